@@ -1,0 +1,1 @@
+"""The mathematics of raretail. Internal: programs import `raretail`."""

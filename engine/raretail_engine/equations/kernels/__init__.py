@@ -1,0 +1,1 @@
+"""Trees as LLVM vector code, one particle to a lane."""

@@ -1,0 +1,203 @@
+"""Vector code for one evaluation of a model's expressions."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any
+
+from llvmlite import ir
+
+from raretail_engine.equations.kernels import maths
+from raretail_engine.equations.kernels.layout import Shape, Slot
+from raretail_engine.equations.kernels.random import Stream
+from raretail_engine.equations.kernels.vector import F32, F64, I64, Code, Index, Local, Memory, Value
+from raretail_engine.equations.system import DT
+from raretail_engine.equations.tree import COMPARISONS, DRAWS, REDUCTIONS, Node
+
+# Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
+UNROLLED_TERMS = 1000
+
+_EXACT: dict[str, Callable[..., Value]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negative": operator.neg,
+    "abs": lambda x: x.intrinsic("fabs"),
+    "sqrt": lambda x: x.intrinsic("sqrt"),
+    "floor": lambda x: x.intrinsic("floor"),
+    "minimum": maths.minimum,
+    "maximum": maths.maximum,
+    "where": lambda test, a, b: test.test("!=", 0).choose(a, b),
+    "and": lambda a, b: a.test("!=", 0) & b.test("!=", 0),
+    "or": lambda a, b: a.test("!=", 0) | b.test("!=", 0),
+    "not": lambda a: a.test("==", 0),
+}
+_IN_FLOAT64 = {"**": maths.power, **{name: getattr(maths, name) for name in ("exp", "log", "sin", "cos", "tanh")}}
+COMBINERS = {"sum": operator.add, "mean": operator.add, "min": maths.minimum, "max": maths.maximum}
+_NEUTRAL = {"sum": 0.0, "mean": 0.0, "min": float("inf"), "max": -float("inf")}
+
+
+class Kernel(Code):
+    """A function with the calling convention of `layout`."""
+
+    def __init__(self, module: ir.Module, name: str) -> None:
+        super().__init__(module, name, I64, [I64] * 5)
+
+    def slot(self, slot: Slot) -> Value:
+        with self.at_entry():
+            return self.memory(self.arguments[0], I64)[slot]
+
+    def array(self, slot: Slot, element: Any, lanes: int | None = None) -> Memory:
+        address = self.slot(slot)
+        with self.at_entry():
+            return self.memory(address, element, lanes)
+
+    @property
+    def stream(self) -> Stream:
+        return Stream(self.slot(Slot.SEED), self.slot(Slot.RUN))
+
+
+class ModelKernel(Kernel):
+    """A kernel over tiles of one model's particles."""
+
+    def __init__(self, module: ir.Module, name: str, shape: Shape) -> None:
+        super().__init__(module, name)
+        self.shape, self.dynamics, self.lanes = shape, shape.dynamics, shape.lanes
+        self.real = F64 if shape.itemsize == 8 else F32
+        self.constants = self.array(Slot.CONSTANTS, F64)
+        self.so_far = self.array(Slot.SO_FAR, F64, self.lanes)
+        self.scratch = self.array(Slot.SCRATCH, F64, self.lanes)
+        self.lets = self.reserve(shape.let_rows, F64)
+        self.draws = {
+            "normal": self.reserve(self.dynamics.normals, F64),
+            "uniform": self.reserve(self.dynamics.uniforms, F64),
+        }
+
+    def reserve(self, rows: int, element: Any) -> Memory:
+        reserved, self.scratch = self.scratch, self.scratch + rows
+        return reserved.viewed(self.lanes, element)
+
+    def tile(self, index: Value) -> Memory:
+        return self.array(Slot.STATE, self.real, self.lanes) + index * self.dynamics.rows
+
+    def run_constant(self, index: int, element: Any = F64) -> Value:
+        with self.at_entry():
+            return self.constants[index].to(element).splat(self.lanes)
+
+    def time(self, step: Value, fraction: float = 0.0) -> Value:
+        steps = (step - self.slot(Slot.ORIGIN)).to(F64) + fraction
+        result: Value = self.run_constant(DT) * steps
+        return result
+
+    def fail_if(self, bad: Value, tile: Value) -> None:
+        alive = (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.slot(Slot.COUNT))
+        with self.when((bad & alive).any(), likely=False):
+            self.finish(tile)
+
+
+@dataclass
+class Evaluation:
+    """Expressions at one state and time. Each let, and each value that all sites share, is computed once."""
+
+    kernel: ModelKernel
+    state: Memory
+    time: Value
+    element: Any = F64
+    so_far: Value | None = None
+    known: dict[Any, Value] = field(default_factory=dict)
+
+    def prepare(self, *roots: Node) -> "Evaluation":
+        lets = self.kernel.dynamics.lets
+        for index in self.kernel.dynamics.lets_used(*roots):
+            if lets[index].size is None:
+                self.known["let", index] = self.value(lets[index])
+                continue
+            for site, (value,) in self.sites(lets[index].rows, lets[index]):
+                self.let_rows(index)[site] = value
+        return self
+
+    def let_rows(self, index: int) -> Memory:
+        starts = list(accumulate((let.size or 0 for let in self.kernel.dynamics.lets), initial=0))
+        return self.kernel.lets.viewed(self.kernel.lanes, self.element) + starts[index]
+
+    def sites(self, count: int, *nodes: Node, unroll: bool = False) -> Iterator[tuple[Index, list[Value]]]:
+        """The nodes' values at each of `count` sites. Shared values are computed before the loop."""
+        pending, terms = list(nodes), 0
+        while pending:
+            node, terms = pending.pop(), terms + 1
+            if node.size is None:
+                self.value(node)
+            else:
+                pending.extend(node.args)
+        loaded: dict[Any, Value] = {}
+        for site in self.kernel.each(count, count == 1 or (unroll and count * terms <= UNROLLED_TERMS)):
+            yield site, [self.value(node, site, loaded) for node in nodes]
+
+    def value(self, node: Node, site: Index = 0, loaded: dict[Any, Value] | None = None) -> Value:
+        if node.size is not None:
+            return self.compute(node, site, {} if loaded is None else loaded)
+        if node not in self.known:
+            self.known[node] = self.compute(node, 0, {})
+        return self.known[node]
+
+    def compute(self, node: Node, site: Index, loaded: dict[Any, Value]) -> Value:
+        if not node.args:
+            return self.leaf(node, site, loaded).to(self.element)
+        if node.op in REDUCTIONS:
+            total = Local(self.kernel.constant(_NEUTRAL[node.op], self.element, self.kernel.lanes))
+            for _, (value,) in self.sites(node.args[0].rows, node.args[0]):
+                total.set(COMBINERS[node.op](total.get(), value))
+            return total.get() / node.args[0].rows if node.op == "mean" else total.get()
+        if self.element != F64 and node.size is None and node.uses("t") and not node.uses("state", "let"):
+            # A forcing's phase would drift if time were rounded like the state.
+            return replace(self, element=F64, known={}).value(node).to(self.element)
+        args = [self.value(arg, site, loaded) for arg in node.args]
+        if node.op in COMPARISONS:
+            return args[0].test(node.op, args[1]).to(self.element)
+        if node.op == "**" and node.args[1].op == "number":
+            exponent = node.args[1].number
+            if exponent == 0.5:
+                return args[0].intrinsic("sqrt")
+            if exponent.is_integer() and abs(exponent) < 64:
+                return maths.whole_power(args[0], int(exponent))
+        if node.op in _EXACT:
+            return _EXACT[node.op](*args).to(self.element)
+        result: Value = _IN_FLOAT64[node.op](*(arg.to(F64) for arg in args))
+        return result.to(self.element)
+
+    def leaf(self, node: Node, site: Index, loaded: dict[Any, Value]) -> Value:
+        kernel = self.kernel
+        if node.op == "number":
+            return kernel.constant(node.number, F64, kernel.lanes)
+        if node.op == "constant":
+            return kernel.run_constant(node.index, self.element)
+        if node.op == "table":
+            return kernel.constants[site + node.index].splat(kernel.lanes)
+        if node.op == "i":
+            return kernel.integer(site).to(F64).splat(kernel.lanes)
+        if node.op == "so_far" and self.so_far:
+            return self.so_far
+        if node.op == "t":
+            return self.time
+        if node.op in DRAWS:
+            drawn = kernel.draws[node.op][site + node.index]
+            rounds_to_one = node.op == "uniform" and self.element != F64
+            return maths.minimum(drawn, drawn.like(1 - 2.0**-24)) if rounds_to_one else drawn
+        if node.op == "let" and ("let", node.index) in self.known:
+            return self.known["let", node.index]
+        row = self.neighbour(node, site)
+        key = (node.op, node.index, row if isinstance(row, int) else ("offset", node.number))
+        if key not in loaded:
+            loaded[key] = (self.let_rows(node.index) if node.op == "let" else self.state + node.index)[row]
+        return loaded[key]
+
+    @staticmethod
+    def neighbour(node: Node, site: Index) -> Index:
+        offset = int(node.number)
+        if isinstance(site, int):
+            return (site + offset) % node.size if node.size else offset
+        return (
+            (site + offset).test("<", node.rows).choose(site + offset, site + (offset - node.rows)) if offset else site
+        )

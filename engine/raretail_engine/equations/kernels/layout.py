@@ -1,0 +1,85 @@
+"""What compiled kernels and their callers agree on.
+
+Every kernel is `int64 f(context, a, b, c, d)`. The context is an array of int64 with the slots below.
+States are stored as (tiles, rows, lanes): a tile holds one particle in each vector lane.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from raretail_engine.equations.tree import Dynamics, Node
+
+SUCCESS = -1  # Otherwise a kernel returns the tile in which something is not finite.
+PURPOSE_SHIFT = 28
+PADDING = 64  # Arrays over particles are padded to a multiple of this, which every tile's width divides.
+MAX_STRATIFIED_NOISES = 16
+
+
+class Slot(IntEnum):
+    SEED = 0
+    RUN = 1
+    COUNT = 2  # Particles alive. Lanes beyond them hold anything.
+    ORIGIN = 3  # The step at which t = 0: the length of the spin-up.
+    STRETCH_END = 4  # The step at which the stratified sum of the noise is used up; 0 without stratification.
+    CONSTANTS = 5
+    SCRATCH = 6
+    STATE = 7
+    SO_FAR = 8  # The observable's running mean, maximum or minimum.
+    GUIDE = 9  # What is left of the stratified sum.
+    DIRECTION = 10
+    SCORE = 11
+    OUTCOME = 12  # The observable as if the horizon were now, negated for a lower tail.
+    COEFFICIENTS = 13
+    VALUES = 14  # Where this selection's tracked expressions go...
+    TRACE = 15  # ...and a pilot's features, or 0.
+    STRIDE = 16  # The distance from one expression to the next, in both.
+    SOURCES = 17
+    TARGETS = 18
+    CLONE_NOISE = 19  # The bits of a float64.
+
+
+class Purpose(IntEnum):
+    """Part of a random number's address."""
+
+    STEP_NORMAL = 0
+    STEP_UNIFORM = 1
+    INITIAL_NORMAL = 2
+    INITIAL_UNIFORM = 3
+    CLONE_NOISE = 4
+    SELECTION = 5
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that decides the machine code which moves a model's particles."""
+
+    dynamics: Dynamics
+    observable: Node
+    over: str
+    itemsize: int
+    vector_bytes: int
+
+    @property
+    def lanes(self) -> int:
+        """Small models take several vectors at once, because one chain of operations leaves the CPU waiting."""
+        rows = self.dynamics.rows
+        vectors = 4 if rows <= 4 else 2 if rows <= 12 or self.dynamics.is_random else 1
+        return min(vectors * self.vector_bytes // self.itemsize, 32)
+
+    @property
+    def let_rows(self) -> int:
+        return sum(let.size or 0 for let in self.dynamics.lets)
+
+    @property
+    def scratch_rows(self) -> int:
+        """In rows of float64: four stages of the state, the lets, and the draws."""
+        return 4 * self.dynamics.rows + self.let_rows + self.dynamics.normals + self.dynamics.uniforms + PADDING
+
+
+@dataclass(frozen=True)
+class Probes:
+    """What is read off the particles at a selection: values to keep for paths, and the features of the score."""
+
+    tracked: tuple[Node, ...]
+    features: tuple[Node, ...]
+    sign: float

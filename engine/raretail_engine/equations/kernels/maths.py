@@ -1,0 +1,184 @@
+"""Elementary functions in vector lanes, in float64. LLVM's own would be one scalar call for each lane.
+
+Each reduces its argument to a short interval, where a Taylor series is exact to rounding.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from functools import wraps
+
+from raretail_engine.equations.kernels.vector import F64, I64, Code, Local, Value
+
+# Adding this rounds a number to a whole one, and leaves that in the low bits.
+ROUNDER = 1.5 * 2.0**52
+ROUNDER_BITS = 0x4338 << 48
+ONE_BITS = 1023 << 52
+MANTISSA = (1 << 52) - 1
+LARGEST_REDUCED_ANGLE = 1e6
+
+
+def _pieces(exact: Fraction, count: int) -> list[float]:
+    """Floats that add up to `exact`; all but the last are short, so that whole multiples of them are exact."""
+    pieces = []
+    for _ in range(count - 1):
+        unit = Fraction(2) ** (math.frexp(exact)[1] - 32)
+        pieces.append(float(round(exact / unit) * unit))
+        exact -= Fraction(pieces[-1])
+    return [*pieces, float(exact)]
+
+
+LN2 = _pieces(Fraction(Decimal(2).ln()), 2)
+HALF_PI = _pieces(Fraction("3.14159265358979323846264338327950288419716939937510582097494459") / 2, 4)
+
+
+def _subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
+    """Emits the function once in a module, and leaves it to LLVM whether to inline the calls."""
+
+    @wraps(body)
+    def call(*args: Value) -> Value:
+        module, name = args[0].code.builder.module, f"{body.__name__}.{args[0].lanes}"
+        if name not in module.globals:
+            code = Code(module, name, args[0].raw.type, [arg.raw.type for arg in args])
+            code.function.linkage = "internal"
+            code.finish(body(*code.arguments))
+        return args[0].wrap(args[0].code.builder.call(module.globals[name], [arg.raw for arg in args]))
+
+    return call
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total.times_plus(x, coefficient)
+    return total
+
+
+def _reduce(x: Value, period: list[float]) -> tuple[Value, Value]:
+    """The nearest whole number of periods, and the remainder."""
+    shifted = x.times_plus(1 / sum(period), ROUNDER)
+    whole = shifted - ROUNDER
+    for piece in period:
+        x = whole.times_plus(-piece, x)
+    return shifted.bits_as(I64) - ROUNDER_BITS, x
+
+
+def _power_of_two(exponent: Value) -> Value:
+    result: Value = ((exponent + 1023) << 52).bits_as(F64)
+    return result
+
+
+def _small_expm1(r: Value) -> Value:
+    result: Value = (r * r).times_plus(_polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return result
+
+
+def maximum(a: Value, b: Value) -> Value:
+    """As in NumPy, NaN wins."""
+    return a.intrinsic("maximum", b)
+
+
+def minimum(a: Value, b: Value) -> Value:
+    return a.intrinsic("minimum", b)
+
+
+@_subroutine
+def exp(x: Value) -> Value:
+    x = x.test("<", -750).choose(-750, x.test(">", 710).choose(710, x))
+    k, r = _reduce(x, LN2)
+    half = ((k + 2048) >> 1) - 1024  # Two factors, since 2**k alone may not be a normal number.
+    result: Value = (_small_expm1(r) + 1) * _power_of_two(half) * _power_of_two(k - half)
+    return result
+
+
+@_subroutine
+def tanh(x: Value) -> Value:
+    size = x.intrinsic("fabs")
+    k, r = _reduce(size.test(">", 20).choose(20, size) * 2, LN2)
+    scale = _power_of_two(k)
+    expm1 = scale.times_plus(_small_expm1(r), scale - 1)
+    result: Value = (expm1 / (expm1 + 2)).intrinsic("copysign", x)
+    return result
+
+
+def log_of_normal(x: Value) -> Value:
+    """For positive, finite numbers that are not subnormal."""
+    root_half_bits = ONE_BITS - (1 << 52) + round((math.sqrt(2) - 1) * 2**52)
+    bits = x.bits_as(I64) + (ONE_BITS - root_half_bits)
+    exponent = ((bits >> 52) + (ROUNDER_BITS - 1023)).bits_as(F64) - ROUNDER
+    f = ((bits & MANTISSA) + root_half_bits).bits_as(F64) - 1
+    s = f / (f + 2)
+    # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
+    series = _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
+    fraction = s.times_plus((s * s).times_plus(series, -f), exponent.times_plus(LN2[1], f))
+    result: Value = exponent.times_plus(LN2[0], fraction)
+    return result
+
+
+@_subroutine
+def log(x: Value) -> Value:
+    tiny = x.test("<", 2.0**-1022)
+    result = log_of_normal(tiny.choose(x * 2.0**54, x)) - tiny.choose(54 * math.log(2), 0)
+    special = x.test("==", 0).choose(-math.inf, x.test("<", 0).choose(math.nan, x))
+    ordinary: Value = x.test(">", 0) & x.test("<", math.inf)
+    return ordinary.choose(result, special)
+
+
+def small_sin_cos(r: Value) -> tuple[Value, Value]:
+    """For angles within pi/4 of zero."""
+    square = r * r
+    odd = _polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 18, 2)])
+    even = _polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(0, 17, 2)])
+    return (r * square).times_plus(odd, r), even
+
+
+def _wave(x: Value, name: str, quarter_turns: int) -> Value:
+    quadrant, r = _reduce(x, HALF_PI)
+    quadrant += quarter_turns
+    sine, cosine = small_sin_cos(r)
+    wave = (quadrant & 1).test("!=", 0).choose(cosine, sine)
+    result = Local((wave.bits_as(I64) ^ ((quadrant & 2) << 62)).bits_as(F64))
+    huge = x.intrinsic("fabs").test(">", LARGEST_REDUCED_ANGLE)
+    with x.code.when(huge.any(), likely=False):
+        result.set(huge.choose(x.intrinsic(name), result.get()))
+    return result.get()
+
+
+@_subroutine
+def sin(x: Value) -> Value:
+    return _wave(x, "sin", 0)
+
+
+@_subroutine
+def cos(x: Value) -> Value:
+    return _wave(x, "cos", 1)
+
+
+def whole_power(x: Value, exponent: int) -> Value:
+    if exponent < 0:
+        return x.like(1) / whole_power(x, -exponent)  # type: ignore[no-any-return]
+    if exponent < 2:
+        return x if exponent else x.like(1)
+    root = whole_power(x, exponent // 2)
+    result: Value = root * root * x if exponent % 2 else root * root
+    return result
+
+
+@_subroutine
+def power(x: Value, y: Value) -> Value:
+    """Whole exponents go by repeated squaring, so that 2**n is exact and ties stay ties."""
+    code, size = x.code, y.intrinsic("fabs")
+    is_whole = y.intrinsic("floor").test("==", y)
+    is_small = is_whole & size.test("<", 64)
+    bits = (is_small.choose(size, 0) + ROUNDER).bits_as(I64)
+    result, square = x.like(1), x
+    for bit in range(6):
+        result, square = (bits & (1 << bit)).test("!=", 0).choose(result * square, result), square * square
+    chosen = Local(y.test("<", 0).choose(1 / result, result))
+    with code.when((~is_small).any()):
+        base = is_whole.choose(x.intrinsic("fabs"), x)
+        general = base.test("==", 1).choose(1, exp(y * log(base)))
+        is_odd = is_whole & (y * 0.5).intrinsic("floor").test("!=", y * 0.5)
+        chosen.set(is_small.choose(chosen.get(), is_odd.choose(general.intrinsic("copysign", x), general)))
+    return chosen.get()

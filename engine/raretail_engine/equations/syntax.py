@@ -1,0 +1,127 @@
+"""Text to Python's syntax tree, through a list of the tokens that equations have.
+
+Only those tokens reach `ast`, with every name and number replaced by a placeholder. So `lambda` can be a
+parameter, `^` is a power, and columns refer to what the user typed.
+"""
+
+import ast
+import math
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+
+from raretail_engine.errors import SpecError, quoted, refusal
+from raretail_engine.spec.fields import PASTED_SIGNS
+
+MAX_BRACKETS = 50
+MAX_DEPTH = 150
+KEYWORDS = ("and", "or", "not")
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d²³][^\W²³]*)"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()\[\],<>≤≥≠²³])"
+    r"|(?P<other>\S)"
+)
+_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
+_SUPERSCRIPTS = {"²": 2.0, "³": 3.0}
+_HINTS = {
+    ".": "attributes are not allowed; write exp(x), not np.exp(x)",
+    "=": "write == to compare; an expression has no assignment",
+    "%": "there is no remainder; write a - b*floor(a/b). Ring indices wrap by themselves",
+    "&": "write 'and'",
+    "|": "write 'or', or abs(x)",
+    "!": "write 'not'",
+    "'": "text is not allowed",
+    '"': "text is not allowed",
+}
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """A parsed expression. Each `ast.Name` in it stands for the name or number that `leaves` gives."""
+
+    field: str
+    root: ast.expr
+    leaves: dict[str, str | float]
+    columns: list[int]
+
+    def fault(self, node: ast.expr, message: str) -> SpecError:
+        return refusal(self.field, message, self.columns[node.col_offset])
+
+    def name(self, node: ast.expr) -> str | None:
+        leaf = self.leaves[node.id] if isinstance(node, ast.Name) else None
+        return leaf if isinstance(leaf, str) else None
+
+    def names(self) -> list[tuple[str, ast.expr]]:
+        """The names that are used as values, not called."""
+        called = {node.func for node in ast.walk(self.root) if isinstance(node, ast.Call)}
+        nodes = (node for node in ast.walk(self.root) if isinstance(node, ast.Name) and node not in called)
+        return [(name, node) for node in nodes if (name := self.name(node))]
+
+
+def _depth(root: ast.AST) -> int:
+    depth, level = 0, [root]
+    while level:
+        depth += 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    return depth
+
+
+def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list[int]]:
+    source, columns = "", []
+    leaves: dict[str, str | float] = {}
+    opened: list[int] = []
+    after_value = False
+
+    def placeholder(leaf: str | float) -> str:
+        leaves[key := f"v{len(leaves)}"] = leaf
+        return key
+
+    for found in _TOKEN.finditer(text.translate(PASTED_SIGNS)):
+        token, column = found[0], found.start() + 1
+        is_value = found.lastgroup in ("number", "name") and token not in KEYWORDS
+        if found["other"]:
+            raise refusal(field, _HINTS.get(token, f"{quoted(token)} is not allowed in an expression"), column)
+        if is_value and after_value:
+            hint = "write where(test, a, b)" if token == "if" else "a product is written with *"
+            raise refusal(field, f"an operator is missing before {quoted(token)}; {hint}", column)
+        if found["number"] and math.isinf(float(token)):
+            raise refusal(field, "this number is too large", column)
+        if token in ("(", "["):
+            opened.append(column)
+            if len(opened) > MAX_BRACKETS:
+                raise refusal(field, f"brackets nest more than {MAX_BRACKETS} deep", column)
+        elif token in (")", "]") and opened:
+            opened.pop()
+        if is_value:
+            word = placeholder(float(token) if found["number"] else unicodedata.normalize("NFKC", token))
+        elif token in _SUPERSCRIPTS:
+            word = "** " + placeholder(_SUPERSCRIPTS[token])
+        else:
+            word = _SPELLINGS.get(token, token)
+        after_value = is_value or token in (")", "]")
+        source += word + " "
+        columns += [column] * (len(word) + 1)
+    if opened:
+        raise refusal(field, "this bracket is never closed", opened[-1])
+    return source, leaves, [*columns, len(text) + 1]
+
+
+def parse(text: str, field: str) -> Syntax:
+    source, leaves, columns = _translate(text, field)
+    if not source:
+        raise refusal(field, "the expression is empty")
+    too_deep = refusal(field, f"operations nest more than {MAX_DEPTH} deep; name parts of them under let")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            root = ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        offset = (error.offset or len(columns)) - 1
+        raise refusal(field, "a value or an operator is missing here", columns[min(offset, len(source))]) from None
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    if _depth(root) > MAX_DEPTH:
+        raise too_deep
+    return Syntax(field, root, leaves, columns)

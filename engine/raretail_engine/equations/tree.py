@@ -1,0 +1,107 @@
+"""The checked expression tree. Code is generated from it, never from a user's text."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+REDUCTIONS = ("sum", "mean", "min", "max")
+DRAWS = ("normal", "uniform")
+UNARY = ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "floor")
+FUNCTIONS = {**dict.fromkeys(UNARY + REDUCTIONS, 1), **dict.fromkeys(DRAWS, 0), "minimum": 2, "maximum": 2, "where": 3}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operation on `args`, giving one number for each particle, or `size` of them if it is a ring.
+
+    | Leaf `op`           | `index`                           | `number`                      |
+    |---------------------|-----------------------------------|-------------------------------|
+    | number              |                                   | its value                     |
+    | constant            | its place in the run's constants  |                               |
+    | table               | likewise, one constant a site     |                               |
+    | state               | the variable's first row          | offset from site i, or a site |
+    | let                 | its place among the lets          | likewise                      |
+    | normal, uniform     | its first row of draws            |                               |
+    | t, i, so_far        |                                   |                               |
+    """
+
+    op: str
+    args: tuple["Node", ...] = ()
+    size: int | None = None
+    index: int = 0
+    number: float = 0.0
+
+    @property
+    def rows(self) -> int:
+        return self.size or 1
+
+    def walk(self) -> Iterator["Node"]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            pending.extend(node.args)
+
+    def uses(self, *ops: str) -> bool:
+        return any(node.op in ops for node in self.walk())
+
+
+def apply(op: str, *args: Node) -> Node:
+    return Node(op, args, size=max((arg.size or 0 for arg in args), default=0) or None)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One variable. `change` is its drift or its next value; `noise` is the factor of dW times a normal draw."""
+
+    row: int
+    size: int | None
+    initial: Node
+    change: Node
+    noise: Node | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.size or 1
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A model's structure, free of names and parameter values. Each let refers only to earlier ones.
+
+    `normals` and `uniforms` count the rows of draws that its expressions refer to.
+    """
+
+    equations: tuple[Equation, ...]
+    lets: tuple[Node, ...]
+    scheme: str
+    normals: int
+    uniforms: int
+
+    @property
+    def rows(self) -> int:
+        return sum(equation.rows for equation in self.equations)
+
+    def lets_used(self, *roots: Node) -> list[int]:
+        used = {node.index for root in roots for node in root.walk() if node.op == "let"}
+        for index in reversed(range(len(self.lets))):
+            if index in used:
+                used.update(node.index for node in self.lets[index].walk() if node.op == "let")
+        return sorted(used)
+
+    def nodes(self, *roots: Node) -> Iterator[Node]:
+        """Every node that evaluating `roots` takes, those of lets included."""
+        for root in (*roots, *(self.lets[index] for index in self.lets_used(*roots))):
+            yield from root.walk()
+
+    @property
+    def step_roots(self) -> list[Node]:
+        return [node for equation in self.equations for node in (equation.change, equation.noise) if node]
+
+    def step_draws(self, kind: str) -> int:
+        """How many rows of draws a step takes. They come before the rows that only initial values use."""
+        return max((node.index + node.rows for node in self.nodes(*self.step_roots) if node.op == kind), default=0)
+
+    @property
+    def is_random(self) -> bool:
+        return any(node.op in DRAWS for node in self.nodes(*self.step_roots))

@@ -1,0 +1,1 @@
+"""Tails, errors, paths and return times: pure functions of stored runs."""

@@ -1,0 +1,53 @@
+"""Ratios between two sets of runs that should agree: the noise check and the time-step check."""
+
+import math
+from typing import Literal
+
+from scipy.special import stdtrit
+
+from raretail_engine.estimates.evidence import Evidence, best_of
+from raretail_engine.estimates.pooling import LOG_LARGEST, Pooled
+from raretail_engine.plan import Role
+from raretail_engine.results.estimates import Check, CheckPoint, CheckReport
+
+FALSE_ALARM = 0.01  # For one check, over all its thresholds.
+MIN_FAMILIES_TO_JUDGE = 20
+
+_COMPARISONS: dict[Literal["noise_brute_force", "noise_halved", "time_step"], tuple[Role, Role, str]] = {
+    "noise_brute_force": ("perturbed", "unperturbed", "brute force with the perturbation, over brute force without it"),
+    "noise_halved": ("estimate", "half_noise", "the estimate at the clone noise, over that at half of it"),
+    "time_step": ("estimate", "half_step", "the estimate at dt, over that at dt/2"),
+}
+
+
+def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> CheckPoint:
+    can_judge = max(top.families, bottom.families) >= MIN_FAMILIES_TO_JUDGE
+    if not (top.reached and bottom.reached):
+        same_effort = top.trials == bottom.trials
+        return CheckPoint(threshold=threshold, distorted=True if can_judge and same_effort else None)
+    log_ratio = max(min(top.log_mean - bottom.log_mean, LOG_LARGEST / 2), -LOG_LARGEST / 2)
+    if top.relative_error is None or bottom.relative_error is None:
+        return CheckPoint(threshold=threshold, ratio=math.exp(log_ratio))
+    a, b = top.relative_error**2 + 1e-24, bottom.relative_error**2 + 1e-24
+    degrees = (a + b) ** 2 / (a**2 / top.degrees + b**2 / bottom.degrees)  # Welch's.
+    half, alarm = (math.sqrt(a + b) * float(stdtrit(degrees, 1 - chance / 2)) for chance in (0.05, FALSE_ALARM / tests))
+    return CheckPoint(
+        threshold=threshold,
+        ratio=math.exp(log_ratio),
+        interval=(math.exp(log_ratio - half), math.exp(log_ratio + half)),
+        distorted=abs(log_ratio) > alarm if can_judge else None,
+    )
+
+
+def checks(evidence: Evidence) -> CheckReport:
+    done, thresholds = [], evidence.thresholds
+    for name, (top, bottom, description) in _COMPARISONS.items():
+        if not evidence.plan.indices(bottom):
+            continue
+        sides = zip(thresholds, *(evidence.by_threshold(thresholds, role) for role in (top, bottom)), strict=True)
+        points = [_compare(threshold, best_of(a)[1], best_of(b)[1], len(thresholds)) for threshold, a, b in sides]
+        verdicts = [point.distorted for point in points if point.distorted is not None]
+        done.append(
+            Check(name=name, description=description, distorted=any(verdicts) if verdicts else None, points=points)
+        )
+    return CheckReport(checks=done)

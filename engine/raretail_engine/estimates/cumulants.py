@@ -1,0 +1,64 @@
+"""The scaled cumulant generating function of a time average."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from raretail_engine.errors import refusal
+from raretail_engine.estimates.evidence import Evidence, best_of, round_grid
+from raretail_engine.estimates.figures import total_and_families
+from raretail_engine.estimates.pooling import Pooled, pool
+from raretail_engine.estimates.tails import tail
+from raretail_engine.results.estimates import CumulantPoint, Scgf
+from raretail_engine.spec.method import Exponential, Selecting
+
+
+def _default_tilts(evidence: Evidence, horizon: float) -> list[float]:
+    """The job's own constant tilts, or else a grid up to about the slope of the log tail at its far end."""
+    method = evidence.spec.method
+    if isinstance(method, Selecting) and method.score is None:
+        tilts = [evidence.sign * w.c / horizon for w in method.weights if isinstance(w, Exponential)]
+        if tilts:
+            return tilts
+    reached = [point for point in tail(evidence).points if point.log10_probability is not None]
+    summaries = [s for group in evidence.plan.indices("estimate") for s in evidence.summaries(group) if len(s.high)]
+    if not reached or not summaries:
+        return []
+    furthest = min(reached, key=lambda point: point.log10_probability or 0.0)
+    mean = np.mean([np.average(s.high, weights=np.exp(s.log_weight - s.log_weight.max())) for s in summaries])
+    distance = float(evidence.sign * furthest.threshold - mean)
+    slope = -2 * np.log(10) * (furthest.log10_probability or 0.0) / distance if distance > 0 else 0.0
+    return [evidence.sign * k + 0.0 for k in round_grid(0.0, float(slope) / horizon)] if slope else [0.0]
+
+
+def _moment(evidence: Evidence, group: int, tilt: float) -> Pooled:
+    terms = [total_and_families(s.log_weight + tilt * s.high, s.family) for s in evidence.summaries(group)]
+    return pool(np.array(terms).reshape(-1, 2), evidence.plan.groups[group].method)
+
+
+def scgf(evidence: Evidence, tilts: Sequence[float] | None = None) -> Scgf:
+    horizon = evidence.spec.horizon
+    if evidence.spec.observable.over != "mean" or not horizon:
+        raise refusal("observable.over", 'the cumulant generating function needs a time average: over = "mean"')
+    points = []
+    for k in _default_tilts(evidence, horizon) if tilts is None else tilts:
+        if not abs(k) * horizon < 1e100:
+            raise refusal("k", "is too large")
+        groups = evidence.plan.indices("estimate")
+        group, best = best_of({group: _moment(evidence, group, evidence.sign * k * horizon) for group in groups})
+        if not best.reached:
+            points.append(CumulantPoint(k=k, status="not_reached"))
+            continue
+        value, error = best.log_mean / horizon, best.relative_error
+        half = 0.0 if error is None else best.half_width / horizon
+        points.append(
+            CumulantPoint(
+                k=k,
+                value=value,
+                standard_error=error and error / horizon,
+                interval=None if error is None else (value - half, value + half),
+                status=best.status,
+                weight=evidence.plan.groups[group].weight,
+            )
+        )
+    return Scgf(points=points)

@@ -1,0 +1,109 @@
+"""A job's stored runs, ready for questions."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.estimates.figures import figures_at
+from raretail_engine.estimates.pooling import Pooled, pool
+from raretail_engine.plan import Plan, Role, by_group
+from raretail_engine.records import Arrays, Contributions, RunRecord
+from raretail_engine.spec.job import JobSpec, sign_of
+
+# Gives one part ("summary", "paths" or "trace") of a group's runs, by replica.
+PartReader = Callable[[int, str], dict[int, Arrays]]
+GRID_POINTS = 16
+
+
+def round_grid(low: float, high: float) -> list[float]:
+    """Round numbers from about `low` to below `high`."""
+    if not high - low > 1e-9 * max(abs(low), abs(high), 1e-290):
+        return [low - max(abs(low), 1.0) / 100, low]
+    rough = (high - low) / GRID_POINTS
+    exponent = math.floor(math.log10(rough))
+    unit = next(unit for unit in (1, 2, 5, 10) if unit * 10.0**exponent >= rough)
+    step = unit * 10.0**exponent
+    return [float(f"{k * unit}e{exponent}") for k in range(math.floor(low / step), math.ceil(high / step))]
+
+
+def weighted_quantiles(
+    values: NDArray[np.floating], weights: NDArray[np.float64], levels: Sequence[float]
+) -> list[float]:
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    picks = np.minimum(np.searchsorted(reached, np.array(levels) * reached[-1]), len(values) - 1)
+    return [float(value) for value in values[order[picks]]]
+
+
+class Evidence:
+    """The runs' large parts are fetched through `read_part` only when a question needs them."""
+
+    def __init__(
+        self, spec: JobSpec, plan: Plan, runs: Iterable[RunRecord], read_part: PartReader | None = None
+    ) -> None:
+        self.spec, self.plan, self.runs = spec, plan, by_group(runs)
+        self.sign = sign_of(spec)
+        self._read_part = read_part
+        self._summaries: dict[int, list[Contributions]] = {}
+
+    @property
+    def model_steps(self) -> int:
+        return sum(run.model_steps for runs in self.runs.values() for run in runs)
+
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(run.cpu_seconds for runs in self.runs.values() for run in runs)
+
+    def part(self, group: int, name: str) -> list[Arrays]:
+        if self._read_part is None:
+            return [getattr(run, name) for run in self.runs[group]]
+        stored = self._read_part(group, name)
+        return [stored[run.replica] for run in self.runs[group] if run.replica in stored]
+
+    def summaries(self, group: int) -> list[Contributions]:
+        if group not in self._summaries:
+            self._summaries[group] = [Contributions(**arrays) for arrays in self.part(group, "summary")]
+        return self._summaries[group]
+
+    @cached_property
+    def thresholds(self) -> list[float]:
+        """The job's own, or else a grid from the median to the furthest that any run came."""
+        if self.plan.thresholds:
+            return self.plan.thresholds
+        summaries = [s for group in self.plan.indices("estimate") for s in self.summaries(group) if len(s.high)]
+        if not summaries:
+            return []
+        high, log_weight = (np.concatenate(column) for column in zip(*(s[:2] for s in summaries), strict=True))
+        (median,) = weighted_quantiles(high, np.exp(log_weight - log_weight.max()), [0.5])
+        return [self.sign * level + 0.0 for level in round_grid(median, float(high.max()))]
+
+    def figures(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
+        """Shape (replicas, thresholds, 2): from every particle at the job's thresholds, from summaries elsewhere."""
+        runs, own = self.runs[group], {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
+        figures = np.zeros((len(runs), len(thresholds), 2))
+        exact = [
+            k for k, threshold in enumerate(thresholds) if threshold in own and self.plan.groups[group].role != "pilot"
+        ]
+        others = sorted(set(range(len(thresholds))) - set(exact))
+        if exact and runs:
+            figures[:, exact] = np.stack([run.figures for run in runs])[:, [own[thresholds[k]] for k in exact]]
+        for row, summary in enumerate(self.summaries(group) if others else []):
+            figures[row, others] = figures_at(summary, self.sign * np.array(thresholds, dtype=float)[others])
+        return figures
+
+    def pooled(self, group: int, thresholds: Sequence[float]) -> list[Pooled]:
+        figures = self.figures(group, thresholds)
+        return [pool(figures[:, k], self.plan.groups[group].method) for k in range(len(thresholds))]
+
+    def by_threshold(self, thresholds: Sequence[float], role: Role = "estimate") -> list[dict[int, Pooled]]:
+        """For each threshold, the estimate of each group in a role."""
+        groups = {group: self.pooled(group, thresholds) for group in self.plan.indices(role)}
+        return [{group: pooled[k] for group, pooled in groups.items()} for k in range(len(thresholds))]
+
+
+def best_of(estimates: dict[int, Pooled]) -> tuple[int, Pooled]:
+    """The group with the most families. The lowest measured error would favour runs that missed their big terms."""
+    return max(estimates.items(), key=lambda item: item[1].families, default=(0, Pooled()))

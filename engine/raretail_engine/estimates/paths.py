@@ -1,0 +1,101 @@
+"""The ancestral paths that pass a threshold."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.errors import quoted, refusal, suggestion
+from raretail_engine.estimates.evidence import Evidence, best_of, weighted_quantiles
+from raretail_engine.estimates.figures import total_and_families
+from raretail_engine.estimates.pooling import MIN_FAMILIES, pool
+from raretail_engine.estimates.tails import tail
+from raretail_engine.problem import stop_steps
+from raretail_engine.records import Arrays
+from raretail_engine.results.estimates import Curve, Paths
+from raretail_engine.spec.method import selections_of
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+SAMPLES, KILLED_SAMPLES = 20, 200
+
+
+def default_threshold(evidence: Evidence) -> float:
+    """The rarest one that is ok, or else reached."""
+    rank = {"ok": 2, "unreliable": 1, "not_reached": 0}
+    points = tail(evidence).points
+    if not points:
+        raise refusal("threshold", "is required until the job has results")
+    return max(points, key=lambda point: (rank[point.status], evidence.sign * point.threshold)).threshold
+
+
+def _finite(values: NDArray[Any]) -> NDArray[np.float64]:
+    if not np.isfinite(values).all():
+        raise refusal("expression", "this expression is not finite, or beyond 3e38, on some of the paths")
+    return values.astype(float)
+
+
+def _killed_segments(stored: list[Arrays], row: int, times: list[float]) -> list[Curve]:
+    stops = np.concatenate([run["killed_stop"] for run in stored])
+    values = np.concatenate([run["killed_values"][row] for run in stored]).astype(float)
+    picks = np.unique(np.linspace(0, len(stops) - 1, min(KILLED_SAMPLES, len(stops))).astype(int))
+    picks = picks[np.isfinite(values[picks]).all(axis=1)]
+    return [Curve(times=times[stops[k] - 1 : stops[k] + 1], values=values[k].tolist()) for k in picks]
+
+
+def _group(evidence: Evidence, threshold: float, weight: int | None) -> int | None:
+    groups = evidence.plan.indices("estimate")
+    if weight is None:
+        return best_of(evidence.by_threshold([threshold])[0])[0] if groups else None
+    if not 0 <= weight < max(len(groups), 1):
+        raise refusal("weight", f"the job has {len(groups)} weight(s), counted from 0")
+    return groups[weight] if groups else None
+
+
+def paths(
+    evidence: Evidence, threshold: float | None = None, expression: str | None = None, weight: int | None = None
+) -> Paths:
+    spec = evidence.spec
+    assert spec.horizon
+    assert spec.dt
+    tracked = [spec.observable.expression or "", *spec.paths]
+    expression = tracked[0] if expression is None else expression
+    if expression not in tracked:
+        raise refusal(
+            "expression", f"{quoted(expression)} is not in the spec's `paths`; {suggestion(expression, tracked)}"
+        )
+    row, threshold = tracked.index(expression), default_threshold(evidence) if threshold is None else threshold
+    index = _group(evidence, threshold, weight)
+    steps = round(spec.horizon / spec.dt)
+    method = spec.method if index is None else evidence.plan.groups[index].method
+    times = [spec.horizon * step / steps for step in stop_steps(selections_of(method), spec.horizon, steps)]
+    reply = Paths(threshold=threshold, expression=expression, status="not_reached", times=times)
+    if index is None or not (stored := evidence.part(index, "paths")):
+        return reply
+    group = evidence.plan.groups[index]
+    found: dict[str, Any] = {
+        "weight": group.weight,
+        "killed_samples": _killed_segments(stored, row, times),
+        "fluctuation_path": group.fluctuation_paths[row] if group.fluctuation_paths else None,
+        **{
+            name: np.mean([run[name] for run in stored], axis=0, dtype=float).tolist()
+            for name in ("killed_fraction", "ancestors")
+        },
+    }
+    passing = [(run, run["high"] > evidence.sign * threshold) for run in stored]
+    log_weight = np.concatenate([run["log_weight"][passes] for run, passes in passing])
+    if len(log_weight):
+        values = _finite(np.concatenate([run["values"][row][:, passes] for run, passes in passing], axis=1))
+        weights = np.exp(log_weight - log_weight.max())
+        weights /= weights.sum()
+        figures = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
+        families = pool(np.array(figures), group.method).families
+        bands = np.array([weighted_quantiles(at_time, weights, QUANTILES) for at_time in values])
+        picks = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(SAMPLES) + 0.5) / SAMPLES))
+        found |= {
+            "status": "ok" if families >= MIN_FAMILIES else "unreliable",
+            "families": families,
+            "mean": (values * weights).sum(axis=1).tolist(),
+            "quantiles": {str(level): band.tolist() for level, band in zip(QUANTILES, bands.T, strict=True)},
+            "samples": values[:, picks].T.tolist(),
+        }
+    return reply.model_copy(update=found)

@@ -1,0 +1,91 @@
+"""The replicas of one group, pooled into an estimate with its error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from raretail_engine.results.estimates import PointStatus
+from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
+
+# Below about this many families, intervals were seen to miss the truth too often.
+MIN_FAMILIES = 50
+LOG_LARGEST = 700.0
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """An estimate of a positive quantity. `trials` counts the particles behind it."""
+
+    log_mean: float = -math.inf
+    relative_error: float | None = None
+    families: float = 0.0
+    replicas: int = 0
+    degrees: int = 0
+    trials: int = 0
+    is_binomial: bool = False
+
+    @property
+    def reached(self) -> bool:
+        return self.families > 0
+
+    @property
+    def doubt(self) -> str | None:
+        if self.relative_error is None:
+            return "one replica gives no error bar"
+        if self.families < MIN_FAMILIES:
+            return f"it rests on {self.families:.1f} independent families, and needs {MIN_FAMILIES}"
+        return None
+
+    @property
+    def status(self) -> PointStatus:
+        return "not_reached" if not self.reached else "unreliable" if self.doubt else "ok"
+
+    @property
+    def half_width(self) -> float:
+        """Of the 95% interval for the logarithm."""
+        return min(float(stdtrit(self.degrees, 0.975)) * (self.relative_error or 0.0), LOG_LARGEST)
+
+    @property
+    def probability(self) -> float | None:
+        """None, never 0, when it is not reached or too small for a float."""
+        return 1.0 if self.log_mean > -1e-12 else math.exp(self.log_mean) or None
+
+    @property
+    def probability_interval(self) -> tuple[float, float] | None:
+        if self.probability is None or self.relative_error is None:
+            return None
+        if self.is_binomial or self.relative_error < 1e-12:
+            return _wilson(self.probability, self.relative_error, self.trials)
+        low, high = (math.exp(min(self.log_mean + side * self.half_width, 0.0)) for side in (-1, 1))
+        return low, high
+
+
+def _wilson(p: float, relative_error: float, trials: float) -> tuple[float, float]:
+    """Keeps its width when every particle passes, where the standard error is zero."""
+    if p < 1 and relative_error > 1e-12:
+        trials = (1 - p) / (p * relative_error**2)
+    spread = 1.959964**2 / trials
+    centre, half = p + spread / 2, math.sqrt(spread * p * (1 - p) + spread**2 / 4)
+    return min((centre - half) / (1 + spread), p), 1.0 if p == 1 else min((centre + half) / (1 + spread), 1.0)
+
+
+def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
+    """From each replica's log estimate and effective families, of shape (replicas, 2)."""
+    replicas, trials = len(figures), len(figures) * method.particles
+    if not figures[:, 1].any():
+        return Pooled(replicas=replicas, trials=trials)
+    largest = float(figures[:, 0].max())
+    estimates = np.exp(figures[:, 0] - largest)
+    families = float(estimates.sum() ** 2 / np.sum(estimates**2 / np.maximum(figures[:, 1], 1)))
+    error: float | None
+    if isinstance(method, Selecting):
+        degrees = replicas - 1
+        error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
+    else:  # The particles are independent, so each is a sample of its own.
+        degrees = trials - 1
+        error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None
+    log_mean = largest + math.log(estimates.mean())
+    return Pooled(log_mean, error, round(families, 6), replicas, degrees, trials, isinstance(method, BruteForce))

@@ -1,0 +1,149 @@
+"""The tail curve, its errors, and return times."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from raretail_engine.errors import refusal
+from raretail_engine.estimates.evidence import Evidence, best_of
+from raretail_engine.estimates.pooling import LOG_LARGEST, Pooled
+from raretail_engine.results.estimates import (
+    ErrorPoint,
+    Errors,
+    ReturnTime,
+    ReturnTimes,
+    RunEstimate,
+    Tail,
+    TailPoint,
+    WeightError,
+)
+from raretail_engine.spec.job import is_first_passage
+from raretail_engine.spec.method import Auto, Exponential, TiltedGaussian
+
+
+def _exp_or_none(logarithm: float) -> float | None:
+    return math.exp(logarithm) if logarithm < LOG_LARGEST else None
+
+
+def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> TailPoint:
+    if not pooled.reached:
+        return TailPoint(threshold=threshold, status="not_reached")
+    reason, method = pooled.doubt, evidence.spec.method
+    is_asked = threshold in evidence.plan.thresholds
+    if (
+        not reason
+        and isinstance(method, Auto)
+        and is_asked
+        and (pooled.relative_error or 0) > method.target_relative_error
+    ):
+        reason = f"its error is above the target of {method.target_relative_error:g}"
+    return TailPoint(
+        threshold=threshold,
+        probability=pooled.probability,
+        log10_probability=0.0 if pooled.probability == 1 else pooled.log_mean / math.log(10),
+        relative_error=pooled.relative_error,
+        interval=pooled.probability_interval,
+        status="unreliable" if reason else "ok",
+        weight=evidence.plan.groups[group].weight,
+        families=pooled.families,
+        reason=reason,
+    )
+
+
+def tail(evidence: Evidence, thresholds: Sequence[float] | None = None) -> Tail:
+    thresholds = evidence.thresholds if thresholds is None else thresholds
+    pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
+    return Tail(points=[_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs])
+
+
+def tilted_gaussian_error(level: float, tilt: float) -> float | None:
+    """The relative error of one sample of a standard normal, tilted by exp(tilt * x), above `level`."""
+    log_second_moment = log_ndtr(-level - tilt) + tilt**2 - 2 * log_ndtr(-level)
+    return math.sqrt(max(math.expm1(log_second_moment), 0.0)) if log_second_moment < LOG_LARGEST else None
+
+
+def _exact_errors(evidence: Evidence, threshold: float) -> list[float | None] | None:
+    method, given = evidence.spec.method, evidence.spec.model.parameters
+    if not isinstance(method, TiltedGaussian):
+        return None
+    level = evidence.sign * (threshold - given["mean"]) / abs(given["sd"])
+    tilts = [weight.c * abs(given["sd"]) for weight in method.weights if isinstance(weight, Exponential)]
+    errors = [tilted_gaussian_error(level, tilt) for tilt in tilts]
+    return [error and error / math.sqrt(method.particles) for error in errors]
+
+
+def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pooled]) -> ErrorPoint:
+    spec, (_, best) = evidence.spec, best_of(estimates)
+    brute_force = gain = None
+    if best.reached and spec.horizon and spec.dt:
+        trajectories = evidence.model_steps / round((spec.horizon + spec.spin_up) / spec.dt)
+        miss = 1 - (best.probability or 0.0)
+        log_variance = math.log(miss / trajectories) - best.log_mean if miss else -math.inf
+        brute_force = _exp_or_none(log_variance / 2)
+        gain = _exp_or_none(log_variance - 2 * math.log(best.relative_error)) if best.relative_error else None
+    by_weight = [
+        WeightError(
+            weight=evidence.plan.groups[group].weight,
+            probability=pooled.probability,
+            relative_error=pooled.relative_error,
+            relative_error_per_run=pooled.relative_error and pooled.relative_error * math.sqrt(pooled.replicas),
+            families=pooled.families or None,
+        )
+        for group, pooled in estimates.items()
+    ]
+    return ErrorPoint(
+        threshold=threshold,
+        brute_force_relative_error=brute_force,
+        gain=gain,
+        by_weight=by_weight,
+        exact_relative_error_per_run=_exact_errors(evidence, threshold),
+    )
+
+
+def errors(evidence: Evidence) -> Errors:
+    pairs = zip(evidence.thresholds, evidence.by_threshold(evidence.thresholds), strict=True)
+    return Errors(points=[_error_point(evidence, threshold, estimates) for threshold, estimates in pairs])
+
+
+def run_estimates(
+    evidence: Evidence, after: tuple[int, int] = (-1, -1), limit: int | None = None
+) -> list[tuple[int, RunEstimate]]:
+    """Each run's own estimates, with its group, from after the given (group, replica)."""
+    listed: list[tuple[int, RunEstimate]] = []
+    for group in evidence.plan.indices("estimate"):
+        if group < after[0] or len(listed) == limit:
+            continue
+        logarithms = np.minimum(evidence.figures(group, evidence.thresholds)[:, :, 0], LOG_LARGEST)
+        for run, row in zip(evidence.runs[group], np.exp(logarithms), strict=True):
+            if (group, run.replica) > after and len(listed) != limit:
+                weight = evidence.plan.groups[group].weight
+                listed.append((group, RunEstimate(weight=weight, replica=run.replica, probabilities=row.tolist())))
+    return listed
+
+
+def _return_time(point: TailPoint, window: float) -> ReturnTime:
+    def period(p: float) -> float | None:
+        time = 0.0 if p >= 1 else -window / math.log1p(-p) if p > 0 else math.inf
+        return time if math.isfinite(time) else None
+
+    p = point.probability
+    if p is None:
+        return ReturnTime(threshold=point.threshold, status=point.status)
+    if p == 1:  # Every window has the event, which says only that its return time is short.
+        return ReturnTime(threshold=point.threshold, status="unreliable")
+    return ReturnTime(
+        threshold=point.threshold,
+        return_time=period(p),
+        relative_error=point.relative_error and point.relative_error * p / (1 - p) / -math.log1p(-p),
+        interval=point.interval and (period(point.interval[1]) or 0.0, period(point.interval[0])),
+        status=point.status,
+    )
+
+
+def return_times(evidence: Evidence) -> ReturnTimes:
+    """Treats exceedances as a Poisson process, which needs a stationary start and a horizon well above its memory."""
+    if not is_first_passage(evidence.spec):
+        raise refusal("observable.over", "return times need the upper tail of a max, or the lower tail of a min")
+    return ReturnTimes(points=[_return_time(point, evidence.spec.horizon or 0) for point in tail(evidence).points])

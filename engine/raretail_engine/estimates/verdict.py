@@ -1,0 +1,49 @@
+"""The warnings that a job's results call for, in plain words."""
+
+from collections.abc import Iterable
+
+from raretail_engine.estimates.checks import checks
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.results.estimates import Tail
+from raretail_engine.spec.method import Auto
+
+_SUBJECTS = {
+    "noise_brute_force": ("noise check by brute force", "Lower clone_noise."),
+    "noise_halved": ("noise check at half the noise", "Lower clone_noise."),
+    "time_step": ("time-step check", "Lower dt."),
+}
+
+
+def _listed(thresholds: Iterable[float]) -> str:
+    words = [f"{threshold:g}" for threshold in thresholds]
+    return ", ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]])
+
+
+def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
+    warnings, method = list(evidence.plan.warnings), evidence.spec.method
+    unreliable, unreached = (
+        _listed(p.threshold for p in tail.points if p.status == s) for s in ("unreliable", "not_reached")
+    )
+    if unreliable and isinstance(method, Auto):
+        warnings.append(
+            f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, "
+            "so those points are marked unreliable. Extend it, or raise its budget."
+        )
+    elif unreliable and evidence.plan.thresholds:
+        warnings.append(
+            f"Too few independent paths reached {unreliable}, so those estimates and their error bars are "
+            "unreliable. Add replicas, or a weight that suits them."
+        )
+    if unreached and evidence.plan.thresholds:
+        short = " The target error was not met there." if isinstance(method, Auto) else ""
+        warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
+    for check in checks(evidence).checks:
+        subject, advice = _SUBJECTS[check.name]
+        if check.distorted:
+            where = _listed(point.threshold for point in check.points if point.distorted)
+            warnings.append(
+                f"The {subject} found a distortion at {where}, which the error bars do not include. {advice}"
+            )
+        elif check.distorted is None:
+            warnings.append(f"The {subject} had too few paths to tell. Add replicas, or a lower threshold.")
+    return warnings

@@ -1,0 +1,59 @@
+"""A whole job in this process: the same plans and runs as the service's, and so the same numbers."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import replace
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.particles.run import Run
+from raretail_engine.particles.simulation import Simulation
+from raretail_engine.particles.summary import summarise
+from raretail_engine.planning.limits import Limits, physical_memory
+from raretail_engine.planning.revision import first_plan, revise
+from raretail_engine.problem import Problem
+from raretail_engine.records import RunRecord
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run_all(work: list[tuple[Simulation, int, int]], threads: int, done: Callable[[RunRecord], None]) -> None:
+    """Threads take whole runs while memory allows; any left over share the particles of one run."""
+    fitting = physical_memory() // 2 // max(simulation.settings.bytes_needed for simulation, _, _ in work)
+    side_by_side = max(1, min(threads, len(work), fitting))
+    abandoned = threading.Event()
+
+    def complete(item: tuple[Simulation, int, int]) -> RunRecord:
+        run = Run(*item, threads=threads // side_by_side)
+        while not run.proceed():
+            if abandoned.is_set():
+                raise CancelledError
+        return summarise(run)
+
+    pool = ThreadPoolExecutor(side_by_side)
+    try:
+        for record in (pool.map if side_by_side > 1 else map)(complete, work):
+            done(record)
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def run_job(problem: Problem, limits: Limits, threads: int | None = None) -> Evidence:
+    """Python models run on one thread unless asked, since they may not be safe on several."""
+    threads = threads or (1 if problem.source.python else usable_cores())
+    began, plan = time.monotonic(), first_plan(problem.spec)
+    runs: list[RunRecord] = []
+    while True:
+        plan = revise(problem, Evidence(problem.spec, plan, runs), limits, time.monotonic() - began)
+        work = []
+        for group, replicas in plan.missing((run.group, run.replica) for run in runs):
+            simulation = Simulation(plan.groups[group].settings(problem), plan.thresholds)
+            work += [(simulation, group, replica) for replica in replicas]
+        if not work:
+            return Evidence(problem.spec, plan, [replace(run, trace=None) for run in runs])
+        _run_all(work, threads, runs.append)

@@ -1,0 +1,47 @@
+"""Every model that can be used by name, described so that it can be copied and changed."""
+
+import inspect
+from importlib.metadata import EntryPoint
+from typing import Any
+
+from raretail_engine.models.catalogue import CATALOGUE, Entry
+from raretail_engine.models.plugins import cause_of, installed_models
+from raretail_engine.results.jobs import ModelInfo, Models
+
+
+def _built_in(name: str, entry: Entry) -> ModelInfo:
+    example = {"name": name, "model": {"name": name}, "horizon": entry.horizon, "thresholds": entry.thresholds}
+    return ModelInfo(
+        name=name,
+        description=entry.description,
+        parameters=entry.equations["parameters"],
+        equations=entry.equations,
+        observable=entry.observable,
+        dt=entry.dt,
+        example=example | {"observable": {"expression": entry.observable, "over": entry.over}},
+    )
+
+
+def _installed(name: str, entry: EntryPoint) -> ModelInfo:
+    parameters: dict[str, Any] = {}
+    try:
+        factory = entry.load()
+        description, dt = (inspect.getdoc(factory) or "A Python model.").split("\n\n")[0], getattr(factory, "dt", None)
+        for key, given in inspect.signature(factory).parameters.items():
+            parameters[key] = given.default if isinstance(given.default, int | float) else None
+    except Exception as error:
+        description, dt = f"This model cannot be loaded: {cause_of(error)}", None
+    return ModelInfo(
+        name=name,
+        description=description,
+        parameters=parameters,
+        equations=None,
+        observable="observed",
+        dt=dt if isinstance(dt, int | float) else None,
+        example={"name": name, "model": {"name": name}, "horizon": 1},
+    )
+
+
+def list_models() -> Models:
+    plugins = [_installed(name, entry) for name, entry in sorted(installed_models().items()) if name not in CATALOGUE]
+    return Models(models=[_built_in(name, entry) for name, entry in CATALOGUE.items()] + plugins)

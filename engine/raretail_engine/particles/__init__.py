@@ -1,0 +1,1 @@
+"""The one particle loop, with its selection rules, resamplers and genealogy."""

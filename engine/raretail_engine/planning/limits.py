@@ -1,0 +1,55 @@
+"""What one job may take."""
+
+import os
+from dataclasses import dataclass
+
+from raretail_engine.errors import Fault, SpecError
+from raretail_engine.problem import Problem
+from raretail_engine.settings import Settings
+
+MAX_PARTICLES = 10**9
+MAX_REPLICAS = 1_000_000
+
+
+def physical_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The defaults are those of `estimate`; a server sets its own."""
+
+    max_run_bytes: int = physical_memory()
+    max_model_steps: int = 2**53 - 1
+    max_thresholds: int = 10_000
+    max_runs: int = MAX_REPLICAS
+
+    def check(self, name: str, field: str, needed: float, what: str) -> None:
+        if needed > (limit := getattr(self, name)):
+            raise SpecError(Fault(field, f"this needs {needed:,.0f} {what}; the limit {name} is {limit:,}"))
+
+    def check_memory(self, settings: Settings, field: str = "method.particles") -> None:
+        self.check("max_run_bytes", field, settings.bytes_needed, "bytes of memory for one run")
+        if settings.max_particles > MAX_PARTICLES:
+            raise SpecError(Fault(field, f"one run holds at most {MAX_PARTICLES:,} particles; add replicas instead"))
+
+
+def seconds_per_step(problem: Problem) -> float | None:
+    """A guess from the size of the equations, good to a small factor on a recent CPU."""
+    if problem.source.python:
+        return None
+    dynamics = problem.system.dynamics
+    costs = {
+        "exp": 30,
+        "log": 40,
+        "sin": 50,
+        "cos": 50,
+        "tanh": 50,
+        "**": 5,
+        "/": 8,
+        "sqrt": 12,
+        "normal": 80,
+        "uniform": 40,
+    }
+    terms = sum(node.rows * costs.get(node.op, 1) for node in dynamics.nodes(*dynamics.step_roots))
+    return 1e-9 + 1.2e-11 * terms * {"rk4": 4, "heun": 2}.get(dynamics.scheme, 1)

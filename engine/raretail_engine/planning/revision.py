@@ -1,0 +1,47 @@
+"""From the runs so far to the next plan. A job is over when its revised plan has no run missing."""
+
+from raretail_engine.errors import refusal
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.plan import Plan
+from raretail_engine.planning.auto.planner import revise_auto
+from raretail_engine.planning.fixed import revise_fixed
+from raretail_engine.planning.limits import Limits
+from raretail_engine.problem import Problem
+from raretail_engine.spec.job import Extension, JobSpec
+from raretail_engine.spec.method import Auto
+
+
+def first_plan(spec: JobSpec) -> Plan:
+    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [])
+
+
+def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
+    """Depends only on its arguments, and on `elapsed` only for a job with `max_seconds`."""
+    plan, method = evidence.plan, problem.spec.method
+    if any(plan.missing((run.group, run.replica) for runs in evidence.runs.values() for run in runs)):
+        return plan  # A cancelled job that was extended first finishes what it had begun.
+    if isinstance(method, Auto):
+        return revise_auto(problem, method, evidence, limits, elapsed)
+    return revise_fixed(problem, method, evidence)
+
+
+def extended(spec: JobSpec, extension: Extension, evidence: Evidence) -> tuple[JobSpec, Plan]:
+    """The spec and plan that ask for more runs, and keep those that the job has."""
+    method, plan = spec.method, evidence.plan
+    if not isinstance(method, Auto):
+        for name in ("target_relative_error", "max_model_steps"):
+            if getattr(extension, name):
+                raise refusal(name, "is for auto jobs; add replicas instead")
+        replicas = method.replicas + (extension.replicas or method.replicas)
+        return spec.model_copy(update={"method": method.model_copy(update={"replicas": replicas})}), plan
+    target, budget = method.target_relative_error, method.max_model_steps or 0
+    if extension.replicas:
+        planned = max((plan.groups[index].method.replicas for index in plan.indices("estimate")), default=0)
+        plan = plan.model_copy(update={"notes": plan.notes | {"least_replicas": planned + extension.replicas}})
+    elif extension == Extension() and plan.notes.get("met"):
+        target /= 2
+    changes = {
+        "target_relative_error": extension.target_relative_error or target,
+        "max_model_steps": extension.max_model_steps or evidence.model_steps + budget,
+    }
+    return spec.model_copy(update={"method": method.model_copy(update=changes)}), plan

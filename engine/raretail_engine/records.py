@@ -1,0 +1,78 @@
+"""What is kept of a finished run, and the stored form of its arrays."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Arrays = dict[str, NDArray[Any]]
+FORMAT = b"RT01"
+PARTS = ("summary", "paths", "trace")
+
+
+def pieces(arrays: Arrays) -> Iterator[memoryview]:
+    """The format: its name, the length of a JSON header, the header, and each array padded to 8 bytes."""
+    header = json.dumps([[name, array.dtype.str, array.shape] for name, array in arrays.items()]).encode()
+    header += b" " * (-len(header) % 8)
+    yield memoryview(FORMAT + len(header).to_bytes(4, "little") + header)
+    for array in arrays.values():
+        yield np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+        yield memoryview(bytes(-array.nbytes % 8))
+
+
+def pack(arrays: Arrays) -> bytes:
+    return b"".join(pieces(arrays))
+
+
+def unpack(data: bytes | bytearray) -> Arrays:
+    if data[:4] != FORMAT:
+        raise ValueError("these arrays were stored by a newer raretail, or are damaged")
+    position = 8 + int.from_bytes(data[4:8], "little")
+    arrays = {}
+    for name, dtype, shape in json.loads(data[8:position]):
+        arrays[name] = np.frombuffer(data, dtype, math.prod(shape), position).reshape(shape)
+        position += arrays[name].nbytes + -arrays[name].nbytes % 8
+    return arrays
+
+
+class Contributions(NamedTuple):
+    """Each adds its weight to the probability of passing any level in [low, high). `family` is its time-0 ancestor.
+
+    `low` is left out where it is minus infinity, as it is unless first crossings are banked.
+    """
+
+    high: NDArray[np.float64]
+    log_weight: NDArray[np.float64]
+    family: NDArray[np.int32]
+    low: NDArray[np.float64] | None = None
+
+    def take(self, chosen: NDArray[Any]) -> "Contributions":
+        low = None if self.low is None else self.low[chosen]
+        return Contributions(self.high[chosen], self.log_weight[chosen], self.family[chosen], low)
+
+    def arrays(self) -> Arrays:
+        return {name: array for name, array in self._asdict().items() if array is not None}
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """One run. The three parts are large, and are None where a reader did not ask for them.
+
+    figures: for each of the job's thresholds, from every particle: log of the estimate, and effective families.
+    summary: a bounded, unbiased sample of the contributions.
+    paths: a bounded sample of ancestral paths, with counts of kills and ancestors.
+    trace: every particle's features at every selection. Pilots only, and dropped when the job ends.
+    """
+
+    group: int
+    replica: int
+    model_steps: int
+    cpu_seconds: float
+    figures: NDArray[np.float64]
+    summary: Arrays | None = None
+    paths: Arrays | None = None
+    trace: Arrays | None = None

@@ -1,0 +1,152 @@
+"""Estimates made from a job's runs. No figure is ever NaN or infinite: what is unknown is None."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+PointStatus = Literal["ok", "unreliable", "not_reached"]
+Interval = tuple[float, float]
+
+
+class Reply(BaseModel):
+    """Unknown keys are ignored, so that an older client reads a newer server."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True)
+
+
+class TailPoint(Reply):
+    threshold: float
+    probability: float | None = Field(None, description="Null if not reached, or if too small for a float")
+    log10_probability: float | None = None
+    relative_error: float | None = Field(None, description="The standard error over the probability")
+    interval: Interval | None = Field(None, description="At 95%")
+    status: PointStatus
+    weight: int | None = Field(None, description="The index in `weights` that this point comes from")
+    families: float | None = Field(None, description="The effective number of independent ancestors behind it")
+    reason: str | None = Field(None, description="Why the point is unreliable")
+
+
+class Tail(Reply):
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {
+                    "points": [
+                        TailPoint(
+                            threshold=3,
+                            probability=9.1e-06,
+                            log10_probability=-5.04,
+                            relative_error=0.05,
+                            interval=(8.2e-06, 1.01e-05),
+                            status="ok",
+                            weight=0,
+                            families=310,
+                        ).model_dump(mode="json")
+                    ]
+                }
+            ]
+        }
+    )
+
+    points: list[TailPoint]
+
+
+class WeightError(Reply):
+    weight: int | None
+    probability: float | None = None
+    relative_error: float | None = None
+    relative_error_per_run: float | None = Field(None, description="The paper's RE")
+    families: float | None = None
+
+
+class ErrorPoint(Reply):
+    threshold: float
+    brute_force_relative_error: float | None = Field(None, description="At the cost of the whole job")
+    gain: float | None = Field(None, description="The cost of brute force for the same error, over the job's cost")
+    by_weight: list[WeightError]
+    exact_relative_error_per_run: list[float | None] | None = Field(
+        None, description="For each weight of `tilted_gaussian`, from its variance formula"
+    )
+
+
+class Errors(Reply):
+    points: list[ErrorPoint]
+
+
+class Curve(Reply):
+    times: list[float]
+    values: list[float]
+
+
+class Paths(Reply):
+    """The paths that pass a threshold. Every flat list lies beside `times`."""
+
+    threshold: float
+    expression: str
+    status: PointStatus
+    weight: int | None = None
+    families: float | None = None
+    times: list[float]
+    mean: list[float] | None = None
+    quantiles: dict[str, list[float]] = Field({}, description="By level: 0.05, 0.25, 0.5, 0.75 and 0.95")
+    samples: list[list[float]] = []
+    killed_samples: list[Curve] = Field([], description="The last stretch of some paths that were killed")
+    killed_fraction: list[float] = []
+    ancestors: list[float] = Field([], description="Distinct ancestors of a run's final population, on average")
+    fluctuation_path: Curve | None = None
+
+
+class RunEstimate(Reply):
+    weight: int | None
+    replica: int
+    probabilities: list[float]
+
+
+class Runs(Reply):
+    runs: list[RunEstimate]
+    next: str | None = None
+
+
+class CheckPoint(Reply):
+    threshold: float
+    ratio: float | None = None
+    interval: Interval | None = Field(None, description="At 95%")
+    distorted: bool | None = Field(None, description="Null where the runs cannot tell")
+
+
+class Check(Reply):
+    name: Literal["noise_brute_force", "noise_halved", "time_step"]
+    description: str
+    distorted: bool | None
+    points: list[CheckPoint]
+
+
+class CheckReport(Reply):
+    checks: list[Check]
+
+
+class ReturnTime(Reply):
+    threshold: float
+    return_time: float | None = None
+    relative_error: float | None = None
+    interval: tuple[float, float | None] | None = None
+    status: PointStatus
+
+
+class ReturnTimes(Reply):
+    points: list[ReturnTime]
+
+
+class CumulantPoint(Reply):
+    k: float
+    value: float | None = Field(None, description="log E[exp(k * integral of the observable)] / horizon")
+    standard_error: float | None = None
+    interval: Interval | None = None
+    status: PointStatus
+    weight: int | None = None
+
+
+class Scgf(Reply):
+    """The scaled cumulant generating function at the job's horizon."""
+
+    points: list[CumulantPoint]

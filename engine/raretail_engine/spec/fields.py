@@ -1,0 +1,147 @@
+"""Field types that accept values as people type them, and refuse what is ambiguous."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from numbers import Real as RealNumber
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, model_validator
+from pydantic_core import PydanticCustomError
+
+from raretail_engine.errors import quoted, suggestion
+
+MAX_EXPRESSION_LENGTH = 4000
+MAX_EXACT_INTEGER = 2**53 - 1
+PASTED_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
+
+
+def _real(value: object) -> float:
+    if isinstance(value, str):
+        text = value.translate(PASTED_SIGNS).strip()
+        if "," in text:
+            raise ValueError(f"{quoted(value)} is ambiguous: write a decimal point, and no thousands separator")
+        try:
+            value = float(text)
+        except ValueError:
+            raise ValueError(f"{quoted(value)} is not a number") from None
+    if isinstance(value, bool) or not isinstance(value, RealNumber):
+        raise ValueError("must be a number")
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise ValueError("must be a finite number")
+
+
+def _whole(value: object) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2}\.000\s*", value):
+        raise ValueError(f"{quoted(value)} is ambiguous: write the count without a point")
+    number = _real(value)
+    if not number.is_integer():
+        raise ValueError(f"must be a whole number, not {number:g}")
+    return int(number)
+
+
+def _parameter(value: object) -> int | float:
+    number = _real(value)
+    return int(number) if number.is_integer() and abs(number) <= MAX_EXACT_INTEGER else number
+
+
+def _expression(value: object) -> str:
+    return value if isinstance(value, str) else repr(_parameter(value))
+
+
+def _name(value: str) -> str:
+    name = unicodedata.normalize("NFKC", value.strip())
+    if not name.isidentifier() or len(name) > 64:
+        raise ValueError(f"{quoted(value)} is not a name: use up to 64 letters, digits and underscores")
+    return name
+
+
+def _label(value: str) -> str:
+    if "\0" in value:
+        raise ValueError("cannot contain a NUL character")
+    return value
+
+
+def listed(value: Any) -> Any:
+    """Lets NumPy arrays, tuples and ranges stand for lists."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple | range) else value
+
+
+Real = Annotated[float, BeforeValidator(_real)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_real)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_real)]
+Fraction = Annotated[float, Field(gt=0, le=1), BeforeValidator(_real)]
+Count = Annotated[int, Field(ge=1, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
+Seed = Annotated[int, Field(ge=0, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
+Reals = Annotated[list[Real], Field(min_length=1), BeforeValidator(listed)]
+Parameter = Annotated[int | float, BeforeValidator(_parameter)]
+Name = Annotated[str, AfterValidator(_name)]
+Label = Annotated[str, Field(max_length=200), AfterValidator(_label)]
+Expression = Annotated[
+    str, Field(max_length=MAX_EXPRESSION_LENGTH), BeforeValidator(_expression, json_schema_input_type=str | float)
+]
+
+
+def canonical(word: object, known: Iterable[str]) -> str | None:
+    """The known word that `word` spells, ignoring case, spaces and punctuation."""
+
+    def letters(text: str) -> str:
+        return re.sub(r"[\W_]", "", text.lower())
+
+    if not isinstance(word, str):
+        return None
+    return next((name for name in known if letters(name) == letters(word)), None)
+
+
+def _unknown(key: object, message: str) -> PydanticCustomError:
+    return PydanticCustomError("unknown", "{message}", {"message": message, "key": str(key)})
+
+
+def tagged(key: str, known: list[str], default: str | None = None) -> tuple[Discriminator, BeforeValidator]:
+    """Annotations for a union of tables told apart by `key`; a bare word stands for a table with only that key."""
+
+    def spell(value: Any) -> Any:
+        table = {key: value} if isinstance(value, str) else value
+        if not isinstance(table, dict):
+            return table
+        word = table.get(key, default)
+        if word is None:
+            raise _unknown(key, f"is required; {suggestion('', known)}")
+        if (name := canonical(word, known)) is None:
+            raise _unknown(key, f"{quoted(word)} is unknown; {suggestion(str(word), known)}")
+        return {**table, key: name}
+
+    return Discriminator(key), BeforeValidator(spell)
+
+
+def by_shape(choose: Callable[[Any], str]) -> Discriminator:
+    """For a union whose members look different, so that an error speaks of the member that was meant."""
+    return Discriminator(lambda value: choose(listed(value)))
+
+
+class Table(BaseModel):
+    """A table of a spec. An unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        spelled = dict(table)
+        for key, value in table.items():
+            if key not in cls.model_fields:
+                raise _unknown(key, f"unknown key; {suggestion(str(key), cls.model_fields)}")
+            annotation = cls.model_fields[key].annotation
+            for option in (annotation, *get_args(annotation)):
+                if get_origin(option) is Literal:
+                    spelled[key] = canonical(value, get_args(option)) or value
+        return spelled

@@ -1,0 +1,107 @@
+"""The job spec, and the requests that are built on it."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field, JsonValue, Tag
+
+from raretail_engine.spec.fields import (
+    Count,
+    Expression,
+    Fraction,
+    Label,
+    NonNegative,
+    Positive,
+    Real,
+    Reals,
+    Seed,
+    Table,
+    by_shape,
+    listed,
+)
+from raretail_engine.spec.method import Auto, Method
+from raretail_engine.spec.model import Model, Observable
+
+EXAMPLE: dict[str, Any] = {
+    "name": "Ornstein-Uhlenbeck tail",
+    "model": {"name": "ornstein_uhlenbeck"},
+    "horizon": 2,
+    "thresholds": [2, 3, 4],
+    "seed": 1,
+}
+
+
+class Grid(Table):
+    """Evenly spaced thresholds, both ends included."""
+
+    start: Real
+    stop: Real
+    count: Count
+
+
+class Checks(Table):
+    """Extra runs that look for bias which the error bars cannot show."""
+
+    noise: bool = Field(False, description="Does the clone noise distort the tail?")
+    time_step: bool = Field(False, description="Does halving dt change the tail?")
+
+
+def _one_or_many(value: Any) -> Any:
+    value = listed(value)
+    return [value] if isinstance(value, int | float | str) else value
+
+
+Thresholds = Annotated[
+    Annotated[Reals, Tag("<list>")] | Annotated[Grid, Tag("<grid>")],
+    by_shape(lambda value: "<grid>" if isinstance(value, dict | Grid) else "<list>"),
+    BeforeValidator(_one_or_many),
+]
+
+
+class JobSpec(Table):
+    """A question: how likely is this observable of this model to pass these thresholds?"""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [EXAMPLE]})
+
+    name: Label | None = None
+    model: Model
+    horizon: Positive | None = Field(None, description="Required, except for the gaussian model")
+    dt: Positive | None = Field(None, description="Optional for catalogue and discrete-time models")
+    spin_up: NonNegative = Field(0.0, description="Time simulated before t = 0, without selection")
+    observable: Annotated[Observable, BeforeValidator(lambda value: value, Observable | str)] = Observable()
+    thresholds: Thresholds | None = Field(None, description="Left out: a grid over what was reached")
+    tail: Literal["upper", "lower"] = "upper"
+    seed: Seed | None = Field(None, description="Left out: drawn and recorded")
+    precision: Literal["float64", "float32"] = Field("float64", description="Of the state alone")
+    method: Method = Auto()
+    paths: list[Expression] = Field([], max_length=8, description="More expressions to summarise along paths")
+    checks: Checks = Checks()
+
+
+def sign_of(spec: JobSpec) -> float:
+    """Inside the engine every tail is an upper one: outcomes and levels are multiplied by this."""
+    return 1.0 if spec.tail == "upper" else -1.0
+
+
+def is_first_passage(spec: JobSpec) -> bool:
+    """Whether the event, once it has happened, stays so: a maximum above, or a minimum below."""
+    return (spec.observable.over, spec.tail) in (("max", "upper"), ("min", "lower"))
+
+
+class Extension(Table):
+    """More runs for a job that has ended. With nothing set, its replicas double or its target error halves."""
+
+    replicas: Count | None = Field(None, description="Runs to add for each weight")
+    target_relative_error: Fraction | None = Field(None, description="A new target, for an `auto` job")
+    max_model_steps: Count | None = Field(None, description="A new total budget, for an `auto` job")
+
+
+class SweepSpec(Table):
+    """One job for each value of one field."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"spec": EXAMPLE, "field": "model.parameters.sigma", "values": [0.8, 1]}]}
+    )
+
+    spec: JobSpec
+    field: Label = Field(description="A dotted path, such as method.particles or method.weights[0].c")
+    values: Annotated[list[JsonValue], Field(min_length=1, max_length=100), BeforeValidator(listed)]

@@ -1,0 +1,108 @@
+"""Specs from bytes, files and dictionaries: the one place where input is decoded."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from raretail_engine.errors import Fault, SpecError, printable, quoted, refusal
+from raretail_engine.spec.job import JobSpec
+
+SpecLike = JobSpec | Mapping[str, Any] | str | os.PathLike[str]
+Validated = TypeVar("Validated", bound=BaseModel)
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_STRING_OR_PASTED_SIGN = re.compile(r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|([−–])|([\u00a0\u202f\u2009])""")
+_WORDING = {"missing": "is required", "model_type": "must be a table", "model_attributes_type": "must be a table"}
+
+
+def decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            return re.sub(r"\r+\n?", "\n", data.decode(attempt).lstrip("\ufeff"))
+        except UnicodeDecodeError:
+            continue
+    raise refusal("", "the text is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {quoted(key)} appears twice")
+        table[key] = value
+    return table
+
+
+def parse_document(data: bytes) -> Any:
+    """JSON or TOML, told apart by content so that a file's name does not matter."""
+    text = _STRING_OR_PASTED_SIGN.sub(lambda found: "-" if found[1] else " " if found[2] else found[0], decode(data))
+    is_json = re.match(r"\s*(\{|\[\s*[\]\[{\d])", text) is not None
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise refusal("", "the document is nested too deeply") from None
+    except ValueError as error:
+        hint = "; curly quotes must be straight ones" if re.search("[“”‘’]", text) else ""
+        raise refusal("", f"not valid {'JSON' if is_json else 'TOML'}: {printable(str(error), 200)}{hint}") from None
+
+
+def _field_path(location: Iterable[str | int]) -> str:
+    """Drops the labels that pydantic puts in a location to say which member of a union it tried."""
+    path, after_union = "", False
+    for part in location:
+        if isinstance(part, int):
+            after_union = path.endswith("weights")
+            path += f"[{part}]"
+        elif after_union or part.startswith(("<", "[")):
+            after_union = False
+        else:
+            path += ("." if path else "") + printable(part, 64)
+            after_union = path in ("method", "spec.method")
+    return path
+
+
+def faults_of(errors: Iterable[Mapping[str, Any]]) -> list[Fault]:
+    faults = []
+    for error in errors:
+        field = _field_path(error["loc"])
+        if key := error.get("ctx", {}).get("key"):
+            field += ("." if field else "") + printable(key, 64)
+        message = _WORDING.get(error["type"], error["msg"]).removeprefix("Value error, ")
+        faults.append(Fault(field, printable(message.replace("Input should", "must"))))
+    return faults[:20]
+
+
+def validate(kind: type[Validated], document: Any) -> Validated:
+    try:
+        return kind.model_validate(document)
+    except ValidationError as error:
+        raise SpecError(*faults_of(error.errors())) from None
+
+
+def read_file(path: str | os.PathLike[str]) -> Any:
+    try:
+        return parse_document(Path(path).read_bytes())
+    except OSError as error:
+        raise refusal("", f"cannot read {printable(os.fspath(path))}: {error.strerror}") from None
+
+
+def load_spec(spec: SpecLike) -> JobSpec:
+    """A spec from a dictionary, or from the path of a JSON or TOML file."""
+    if isinstance(spec, str | os.PathLike):
+        return validate(JobSpec, read_file(spec))
+    return validate(JobSpec, dict(spec) if isinstance(spec, Mapping) else spec)
