@@ -23,12 +23,13 @@ class Group(BaseModel):
     method: FixedMethod
     weight: int | None = None
     traces: bool = False
+    tentative: bool = False
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
 
     def settings(self, problem: Problem) -> Settings:
         problem = problem.changed(dt=problem.dt / 2) if self.role == "half_step" else problem
         weight = None if isinstance(self.method, BruteForce) else self.method.weights[0]
-        return Settings(problem, self.method, weight, self.traces)
+        return Settings(problem, self.method, weight, self.role == "pilot", self.traces, self.tentative)
 
     def steps_per_run(self, problem: Problem) -> int:
         return self.method.particles * problem.trajectory_steps * (2 if self.role == "half_step" else 1)
@@ -44,6 +45,7 @@ class Plan(BaseModel):
     thresholds: list[float] = []
     expected_steps: int = 0
     warnings: list[str] = []
+    doubts: list[tuple[float, str]] = []  # From this threshold on, points are unreliable, for this reason.
     tuning: Tuning | None = None
     notes: dict[str, float] = {}
 

@@ -159,5 +159,10 @@ class Problem:
         return is_first_passage(self.spec)
 
     @property
+    def stays(self) -> bool:
+        """Whether the event is to stay within a bound: a maximum below, or a minimum above."""
+        return self.spec.observable.over in ("max", "min") and not self.banks
+
+    @property
     def default_score(self) -> str:
         return "so_far" if self.spec.observable.over == "mean" else self.spec.observable.expression or ""

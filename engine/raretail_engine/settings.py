@@ -35,12 +35,15 @@ def padded(count: int) -> int:
 
 @dataclass(frozen=True)
 class Settings:
-    """`weight` stands in for the method's own list. `traces` makes the run a pilot that keeps its features."""
+    """`weight` stands in for the method's own list. A pilot that `traces` keeps its features, and one that is
+    `tentative` tries out settings, so that a blow-up is its result and not the job's failure."""
 
     problem: Problem
     method: FixedMethod
     weight: Weight | None = None
+    is_pilot: bool = False
     traces: bool = False
+    tentative: bool = False
     field: str = "method.weights[0]"
 
     @cached_property

@@ -59,7 +59,7 @@ class Evidence:
 
     def part(self, group: int, name: str) -> list[Arrays]:
         if self._read_part is None:
-            return [getattr(run, name) for run in self.runs[group]]
+            return [arrays for run in self.runs[group] if (arrays := getattr(run, name))]
         stored = self._read_part(group, name)
         return [stored[run.replica] for run in self.runs[group] if run.replica in stored]
 

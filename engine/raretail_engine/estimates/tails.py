@@ -30,7 +30,8 @@ def _exp_or_none(logarithm: float) -> float | None:
 def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> TailPoint:
     if not pooled.reached:
         return TailPoint(threshold=threshold, status="not_reached")
-    reason, method = pooled.doubt, evidence.spec.method
+    doubts = (doubt for start, doubt in evidence.plan.doubts if evidence.sign * threshold >= evidence.sign * start)
+    reason, method = next(doubts, pooled.doubt), evidence.spec.method
     is_asked = threshold in evidence.plan.thresholds
     if (
         not reason

@@ -8,8 +8,10 @@ import math
 from raretail_engine.particles.native import as_float, call, helper
 from raretail_engine.particles.tables import Floats, Kernels, Population, Rule, Workspace
 
-# The share of particles that keeps paths going after their crossing has been banked, for the path summaries.
-CROSSED_SHARE = 0.05
+# Shares of the particles that are dealt by how many thresholds a path's extreme is beyond. They keep paths going
+# after their crossing is banked, for the path summaries; and keep paths that have stayed within a bound.
+CROSSED_SHARE, STAYING_SHARE = 0.05, 0.4
+SETTLED_POTENTIAL = -1e6
 
 
 @helper
@@ -77,21 +79,30 @@ def _share_out(kernels: Kernels, now: Population, work: Workspace, count: int, p
 
 
 @helper
-def _bin_scores(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, ceiling: float) -> None:
-    """Bins run from the weighted mean score to the highest one, or the ceiling. What lies beyond is lumped."""
-    weight = work.spare
+def _is_settled(rule: Rule, outcome: float) -> bool:
+    """Whether nothing that the path does from here on matters to the rarest threshold."""
+    return rule.banks if outcome > rule.levels[-1] else rule.stays
+
+
+@helper
+def _bin(kernels: Kernels, rule: Rule, now: Population, work: Workspace, values: Floats, bins: int, ceiling: float) -> None:
+    """Bins run from the weighted mean value to the highest one, or the ceiling. What lies beyond is lumped."""
+    weight, count = work.spare, len(values)
     for i in range(count):
         weight[i] = 0.0
     call(kernels.exp_of_sum, now.context, now.log_weight, weight, weight, count)
     mean, top = 0.0, -math.inf
     for i in range(count):
-        mean += weight[i] * now.score[i]
-        top = max(top, now.score[i])
+        mean += weight[i] * values[i]
+        top = max(top, values[i])
     mean /= total_of(weight, count)
     width = min(top, ceiling) - mean
-    per_score = (rule.bins - 1) / width if width > 1e-300 else 0.0
+    per_value = (bins - 1) / width if width > 1e-300 else 0.0
     for i in range(count):
-        work.cell[i] = int(min(max((now.score[i] - mean) * per_score + 1.0, 0.0), rule.bins))
+        work.cell[i] = int(min(max((values[i] - mean) * per_value + 1.0, 0.0), bins))
+    if rule.banks or rule.stays:
+        for i in range(count):
+            work.cell[i] *= not _is_settled(rule, now.outcome[i])
 
 
 @helper
@@ -104,41 +115,40 @@ def _follow_profile(kernels: Kernels, rule: Rule, now: Population, work: Workspa
         place = min(max((now.score[i] - low) * per_score, 0.0), last)
         below = int(place)
         potential[i] = profile[below] + (place - below) * (profile[min(below + 1, last)] - profile[below])
-        if rule.banks and now.outcome[i] > rule.levels[-1]:
-            potential[i] = -1e300  # It has nothing left to contribute.
+        if _is_settled(rule, now.outcome[i]):
+            potential[i] = SETTLED_POTENTIAL
     call(kernels.exp_of_sum, now.context, now.log_weight, potential, work.expected, count)
 
 
 @helper
 def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, stop: int) -> bool:
-    """A flat histogram of the score, mixed with the particles that a learned profile asks for."""
-    expected, particles = work.expected, float(rule.particles)
-    crossed = 0
-    if rule.banks:
+    """Flat histograms, mixed with the particles that a learned profile asks for."""
+    expected, beyond = work.expected, 0
+    if rule.banks or rule.stays:
         for i in range(count):
-            crossed += now.outcome[i] > rule.levels[0]
-    kept = min(CROSSED_SHARE * particles, crossed)
-    flat = rule.flat_share * (particles - kept)
+            beyond += now.outcome[i] > rule.levels[0]
+    by_class = min((CROSSED_SHARE if rule.banks else STAYING_SHARE) * rule.particles, beyond)
+    by_observable = rule.observable_share * (rule.particles - by_class)
+    by_score = rule.particles - by_class - by_observable
     scale = 0.0
     if rule.flat_share < 1:
         _follow_profile(kernels, rule, now, work, count, stop)
-        scale = (particles - kept - flat) / total_of(expected, count)
+        scale = (1 - rule.flat_share) * by_score / total_of(expected, count)
     for i in range(count):
         expected[i] = expected[i] * scale if scale else 0.0
-    if flat > 0:
-        _bin_scores(kernels, rule, now, work, count, rule.score_range[stop, 1])
-        if crossed:
-            for i in range(count):
-                if now.outcome[i] > rule.levels[-1]:
-                    work.cell[i] = 0
-        _share_out(kernels, now, work, count, flat, 0)
-    if crossed:
+    if rule.flat_share > 0:
+        _bin(kernels, rule, now, work, now.score[:count], rule.bins, rule.score_range[stop, 1])
+        _share_out(kernels, now, work, count, rule.flat_share * by_score, 0)
+    if by_observable > 0:
+        _bin(kernels, rule, now, work, now.present[:count], rule.bins // 2 + 1, rule.levels[-1])
+        _share_out(kernels, now, work, count, by_observable, 0)
+    if beyond:
         for i in range(count):
             passed = 0
             while passed < len(rule.levels) and now.outcome[i] > rule.levels[passed]:
                 passed += 1
             work.cell[i] = passed
-        _share_out(kernels, now, work, count, kept, 1)
+        _share_out(kernels, now, work, count, by_class, 1)
     if not _is_due(rule, expected, count):
         return False
     call(kernels.log, now.context, expected, work.spare, count, 0)

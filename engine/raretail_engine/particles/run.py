@@ -39,7 +39,7 @@ class Run:
         self.simulation, self.group, self.replica = simulation, group, replica
         self.problem, self.rule, self.kernels = simulation.problem, simulation.rule, simulation.kernels
         self.errors: list[BaseException] = []
-        self.cpu_seconds = 0.0
+        self.cpu_seconds, self.gave_up = 0.0, False
         self._allocate()
         self._fill_context()
         self.python = (
@@ -63,8 +63,9 @@ class Run:
         self.scratch = _aligned((shape.scratch_rows, shape.lanes), float)
         self.so_far, log_weight, banked, score, outcome, guide, expected, spare, uniforms = _aligned((9, slots), float)
         family, children, order, cell, sources, targets = _aligned((6, slots), np.int32)
+        present = _aligned((slots,), float) if shape.over in ("max", "min") else outcome
         context, clock = np.zeros(len(Slot), np.int64), np.zeros(len(Clock), np.int64)
-        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, guide)
+        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, present, guide)
         cell_totals = np.empty((2, max(MAX_BINS, len(self.rule.levels)) + 1))
         self.work = Workspace(expected, spare, uniforms, children, order, cell, sources, targets, cell_totals)
         self.past = History(
@@ -89,6 +90,7 @@ class Run:
             Slot.GUIDE: self.now.guide,
             Slot.SCORE: self.now.score,
             Slot.OUTCOME: self.now.outcome,
+            Slot.PRESENT: self.now.present,
             Slot.SOURCES: self.work.sources,
             Slot.TARGETS: self.work.targets,
         }
@@ -135,10 +137,12 @@ class Run:
         pause_step = int(self.now.clock[Clock.STEP]) + self.stretch
         status = run_until(self.kernels, self.rule, self.now, self.work, self.past, pause_step)
         self.cpu_seconds += time.thread_time() - began_cpu
-        if self.errors:
-            raise self.errors[0]
         if status not in (Status.PAUSED, Status.FINISHED):
-            raise JobFailedError(self._failure(Status(status), pause_step))
+            error = self.errors[0] if self.errors else JobFailedError(self._failure(Status(status), pause_step))
+            if not (self.simulation.settings.tentative and isinstance(error, JobFailedError)):
+                raise error
+            self.gave_up = True
+            return True
         self.stretch = max(1, int(self.stretch * min(8, SECONDS_BETWEEN_PAUSES / (time.perf_counter() - began))))
         return status == Status.FINISHED
 

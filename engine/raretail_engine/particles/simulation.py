@@ -76,7 +76,7 @@ class Simulation:
             kind = Kind.NON_INTERACTING if isinstance(method, NonInteracting) else Kind.NORMALISED
         if profiles is None:
             # Bins beyond the rarest threshold would spend particles on what nobody asked for.
-            ceiling = math.inf if selecting and selecting.score else levels[-1]
+            ceiling = math.inf if (selecting and selecting.score) or problem.stays else levels[-1]
             profiles = np.tile([0.0, ceiling, 0.0], (len(settings.stops), 1))
         perturbs_all = self.clone_noise > 0 and (selecting is None or selecting.perturb == "all")
         bins = weight.bins if isinstance(weight, Flat) and weight.bins else min(max(method.particles // 30, 4), 64)
@@ -91,8 +91,10 @@ class Simulation:
             perturbs_all=perturbs_all,
             stratifies=len(self.direction) > 0,
             banks=problem.banks,
+            stays=problem.stays and len(self.levels) > 0,
             bins=min(bins, MAX_BINS),
             flat_share=(weight.flat_share or 0.0) if isinstance(weight, Learned) else 1.0,
+            observable_share=(weight.observable_share or 0.0) if isinstance(weight, Learned) else 0.0,
             stops=np.array(settings.stops, dtype=np.int64) + problem.spin_up_steps,
             coefficients=settings.coefficients,
             score_range=profiles[:, :2].copy(),

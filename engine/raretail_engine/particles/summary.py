@@ -68,16 +68,20 @@ def _paths(run: Run, slots: NDArray[np.intp]) -> Arrays:
 
 
 def _trace(run: Run) -> Arrays:
-    past = run.past
+    past, outcomes = run.past, {"outcomes": run.now.outcome[: run.count].copy()}
+    if not len(past.trace):
+        return outcomes
     used: NDArray[Any] = np.concatenate(
         [start + np.arange(n) for start, n in zip(past.starts, past.counts, strict=False)]
     )
     parent = past.parent[used]
     parent[: past.counts[0]] = 0
-    return {"counts": past.counts, "parent": parent, "rows": past.trace.take(used, axis=1)}
+    return outcomes | {"counts": past.counts, "parent": parent, "rows": past.trace.take(used, axis=1)}
 
 
 def summarise(run: Run) -> RunRecord:
+    if run.gave_up:
+        return RunRecord(run.group, run.replica, run.model_steps, run.cpu_seconds, np.empty((0, 2)))
     began, now, count, levels = time.thread_time(), run.now, run.count, run.simulation.levels
     outcome = now.outcome[:count]
     log_weight = now.log_weight[:count] + run.simulation.likelihood_ratio(outcome)
@@ -97,6 +101,6 @@ def summarise(run: Run) -> RunRecord:
     picked, log_chance = _sample(importance, max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift), for_paths)
     ends = final.take(picked)._replace(log_weight=final.log_weight[picked] - log_chance)
     figures, paths = figures_at(counted, levels), _paths(run, slots[picked]) | ends.arrays()
-    trace = _trace(run) if len(run.past.trace) else None
+    trace = _trace(run) if run.simulation.settings.is_pilot else None
     seconds = run.cpu_seconds + time.thread_time() - began
     return RunRecord(run.group, run.replica, run.model_steps, seconds, figures, summary.arrays(), paths, trace)

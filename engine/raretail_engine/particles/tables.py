@@ -72,9 +72,11 @@ class Rule(NamedTuple):
     perturbs_clones: bool
     perturbs_all: bool
     stratifies: bool
-    banks: bool
+    banks: bool  # The event is that an extreme passes a bound...
+    stays: bool  # ...or that it does not.
     bins: int
     flat_share: float
+    observable_share: float
     stops: Integers  # Steps since the start of the spin-up.
     coefficients: Floats
     score_range: Floats  # Low and high.
@@ -93,6 +95,7 @@ class Population(NamedTuple):
     banked: Floats  # The outcome up to which the particle's weight has been banked.
     score: Floats
     outcome: Floats
+    present: Floats  # The outcome, or for an extreme the signed observable now.
     guide: Floats
 
 

@@ -60,7 +60,7 @@ def check_solvable(problem: Problem, weight: FluctuationPath, field: str) -> Non
         raise refusal(f"{field}.kind", f"a fluctuation path needs noisy equations, and {kind}; use the auto method")
     if dynamics.step_draws("uniform") or not dynamics.step_draws("normal"):
         raise refusal(f"{field}.kind", "a fluctuation path needs normal noise, with no uniform(); use the auto method")
-    if problem.spec.observable.over in ("max", "min") and not problem.banks:
+    if problem.stays:
         raise refusal(f"{field}.kind", "staying within a bound has no single most likely path; use the auto method")
     if _target(problem, weight) is None:
         raise refusal(f"{field}.target", "is required when the spec has no thresholds")
@@ -79,7 +79,7 @@ def _ornstein_uhlenbeck(problem: Problem, target: float) -> Solution:
     return Solution((mean + variance * costate)[:, None], costate[:, None], multiplier)
 
 
-class _Shooting:
+class Shooting:
     """The outcome as a function of all draws, of shape (steps + 1, normals); row 0 is for the initial state."""
 
     def __init__(self, problem: Problem) -> None:
@@ -144,7 +144,7 @@ def _minimise_action(problem: Problem, target: float) -> Solution:
     """An augmented Lagrangian, with the constraint scaled so that one unit of it costs about one draw."""
     from scipy.optimize import minimize
 
-    shoot = _Shooting(problem)
+    shoot = Shooting(problem)
     draws = np.zeros((len(shoot.times), problem.system.dynamics.normals))
     if not np.linalg.norm(shoot(draws)[1]) > 0:  # A symmetric observable, such as an energy, is flat at rest.
         draws += 1 / math.sqrt(draws.size)

@@ -92,8 +92,8 @@ def _check_weight(problem: Problem, method: FixedMethod, weight: Weight, field: 
         raise refusal(field, f"numbers in a weight must lie within {LARGEST_COEFFICIENT:g} of zero")
     if isinstance(method, NonInteracting) and (isinstance(weight, Flat) or settings.profiles is not None):
         raise refusal(f"{field}.kind", "bins make particles interact; use the genealogical method")
-    if isinstance(weight, Learned) and weight.flat_share and not weight.profiles:
-        raise refusal(f"{field}.flat_share", "needs profiles")
+    if isinstance(weight, Learned) and (weight.flat_share or weight.observable_share) and not weight.profiles:
+        raise refusal(f"{field}.profiles", "is needed with flat_share or observable_share")
     if isinstance(weight, FluctuationPath):
         check_solvable(problem, weight, field)
     return settings

@@ -80,6 +80,7 @@ class Learned(Table):
     coefficients: list[Reals] = Field(description="A row for each selection; a ring feature takes one for each site")
     profiles: list[Profile] | None = Field(None, description="Left out: the score is itself the potential")
     flat_share: Fraction | None = Field(None, description="The share of particles spread evenly over a profile")
+    observable_share: Fraction | None = Field(None, description="Before that, a share spread over the observable")
 
 
 Weight = Annotated[

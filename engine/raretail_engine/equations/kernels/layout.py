@@ -36,6 +36,7 @@ class Slot(IntEnum):
     SOURCES = 17
     TARGETS = 18
     CLONE_NOISE = 19  # The bits of a float64.
+    PRESENT = 20  # For an extreme, the signed observable now.
 
 
 class Purpose(IntEnum):

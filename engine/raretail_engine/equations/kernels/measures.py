@@ -30,5 +30,7 @@ def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
             first += feature.rows
         kernel.array(Slot.SCORE, F64, lanes)[tile] = score.get()
         kernel.array(Slot.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
+        if shape.over in ("max", "min"):
+            kernel.array(Slot.PRESENT, F64, lanes)[tile] = evaluation.value(shape.observable) * probes.sign
         kernel.fail_if(score.get().not_finite() | evaluation.so_far.not_finite(), tile)
     kernel.finish(SUCCESS)

@@ -1,0 +1,92 @@
+"""Learns a score from a pilot's particles: at each stop, a forecast of the outcome from the whole state.
+
+Going back from the horizon, the next stop's forecast is regressed on the present features. A step from a parent
+to its child is a plain sample of the dynamics whatever the selection was, so this needs no weights.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.problem import Problem
+from raretail_engine.records import Arrays
+from raretail_engine.spec.job import sign_of
+
+Floats = NDArray[np.float64]
+RIDGE = 1e-8
+
+
+@dataclass(frozen=True)
+class Generation:
+    """The particles of all of a pilot's runs at one stop. `parent` points into the generation before."""
+
+    features: NDArray[np.float32]
+    log_weight: Floats
+    outcome: Floats
+    parent: NDArray[np.int64]
+
+
+def generations(traces: list[Arrays]) -> list[Generation]:
+    counts = np.array([trace["counts"] for trace in traces])
+    ends, before = np.cumsum(counts, axis=1), np.cumsum(counts, axis=0) - counts
+    joined = []
+    for stop in range(counts.shape[1]):
+        spans = [slice(end - count, end) for end, count in zip(ends[:, stop], counts[:, stop], strict=True)]
+        rows = np.concatenate([trace["rows"][:, span] for trace, span in zip(traces, spans, strict=True)], axis=1)
+        parents = [trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)]
+        rows = np.nan_to_num(rows, copy=False)
+        joined.append(Generation(rows[:-2], rows[-2].astype(float), rows[-1].astype(float), np.concatenate(parents)))
+    return joined
+
+
+def score_of(coefficients: Floats, generation: Generation) -> Floats:
+    """einsum, unlike BLAS, sums in the same order on any number of threads."""
+    score: Floats = np.einsum("f,fn->n", coefficients, generation.features)
+    return score
+
+
+def present_value(problem: Problem, generation: Generation) -> Floats:
+    """The signed observable: for an extreme its value now, and otherwise the outcome so far."""
+    is_extreme = problem.banks or problem.stays
+    return sign_of(problem.spec) * generation.features[0].astype(float) if is_extreme else generation.outcome
+
+
+def _regress(features: NDArray[np.float32], target: Floats, plain: int) -> Floats:
+    """Uses the features beyond the first `plain` only if they earn their place, since noise in a product of
+    variables is amplified where the next pilot goes beyond this one."""
+    centred = features - features.mean(axis=1, dtype=float, keepdims=True)
+    scale = np.sqrt(np.square(centred).mean(axis=1))
+    scale[scale <= 1e-6 * np.abs(features).max(axis=1)] = np.inf  # Constant, to the precision of a trace.
+    centred /= scale[:, None]
+    count, target = len(target), target - target.mean()
+    gram = np.einsum("fn,gn->fg", centred, centred) + RIDGE * count * np.eye(len(scale))
+    moments = np.einsum("fn,n->f", centred, target)
+    small, full = np.zeros(len(scale)), np.linalg.solve(gram, moments)
+    small[:plain] = np.linalg.solve(gram[:plain, :plain], moments[:plain])
+    gained, extra = ((full - small) * moments).sum(), len(scale) - plain
+    noise = max(np.square(target).sum() - (full * moments).sum(), 1e-6 * np.square(target).sum()) / count
+    coefficients: Floats = (full if gained > noise * (extra + 6 * math.sqrt(2 * extra) + 12) else small) / scale
+    return coefficients
+
+
+def learn_scores(problem: Problem, history: list[Generation], plain: int) -> list[Floats]:
+    """Coefficients for each stop but the last. The first `plain` features are always used.
+
+    In chaos the features miss much of what the state knows, so there a particle's target is what its descendants
+    really came to, and a forecast stands in only for those that were killed.
+    """
+    forecast = present_value(problem, history[-1])
+    coefficients = []
+    for now, later in zip(history[-2::-1], history[:0:-1], strict=True):
+        coefficients.append(_regress(now.features[:, later.parent], forecast, plain))
+        score = score_of(coefficients[-1], now)
+        score += (forecast - score[later.parent]).mean()
+        if problem.is_deterministic:
+            children = np.bincount(later.parent, minlength=len(score))
+            score = np.where(children, np.bincount(later.parent, forecast, len(score)) / np.maximum(children, 1), score)
+        if problem.banks or problem.stays:
+            score = (np.maximum if problem.banks else np.minimum)(score, present_value(problem, now))
+        forecast = score
+    return coefficients[::-1]

@@ -1,0 +1,81 @@
+"""Answers that owe nothing to raretail: closed forms, transition kernels on a grid, and brute force in C."""
+
+import math
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.stats import norm
+
+OU = {"model": {"name": "ornstein_uhlenbeck"}, "horizon": 2}
+OU_EQUATIONS = {"state": {"x": {"initial": 0, "drift": "-x", "noise": "1"}}}
+MAXIMUM = {"expression": "x", "over": "max"}
+AVERAGE = {"expression": "x", "over": "mean"}
+
+LORENZ96 = {"model": {"name": "lorenz96"}, "horizon": 1.27}
+# Threshold: probability, and its relative error. Brute force in C with RK4 at 640 steps and no noise after the
+# start: 4e7 trajectories in float64 and 2e8 in float32, which agree.
+LORENZ96_TAIL = {
+    1400: (0.02408, 0.00042),
+    1600: (0.002296, 0.0013),
+    1785: (0.0001639, 0.005),
+    1800: (0.0001297, 0.0057),
+    2000: (4.5e-06, 0.03),
+    2200: (1.25e-07, 0.18),
+}
+# From the Euler-Maruyama kernel at dt = 0.01 on 4000 cells, to about 1e-3. Horizon 10.
+DOUBLE_WELL_CROSSING = {0.04: 0.002162, 0.025: 4.525e-05, 0.01: 1.024e-11}
+OU_MAXIMUM = {3: 0.001282, 4: 1.42e-06}
+
+
+def ou_deviation(horizon=2.0):
+    return math.sqrt(-math.expm1(-2 * horizon) / 2)
+
+
+def ou_tail(threshold, horizon=2.0):
+    return norm.sf(threshold / ou_deviation(horizon))
+
+
+def ou_mean_path(times, threshold, horizon=2.0):
+    deviation = ou_deviation(horizon)
+    final = deviation * norm.pdf(threshold / deviation) / norm.sf(threshold / deviation)
+    return np.sinh(times) / math.sinh(horizon) * final
+
+
+def ou_average_variance(horizon):
+    return (horizon + 2 * math.expm1(-horizon) - math.expm1(-2 * horizon) / 2) / horizon**2
+
+
+def ou_average_tail(threshold, horizon=20.0):
+    return norm.sf(threshold / math.sqrt(ou_average_variance(horizon)))
+
+
+def double_well(eps):
+    model = {"parameters": {"eps": eps}, "state": {"x": {"initial": -1, "drift": "x - x**3", "noise": "sqrt(2*eps)"}}}
+    return {"model": model, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": [0.9]}
+
+
+def euler_deviation(matrix, noise, dt, steps, direction):
+    """Of direction . x after Euler-Maruyama steps of dx = matrix x dt + diag(noise) dW, from 0."""
+    step, covariance = np.eye(len(noise)) + dt * np.array(matrix), np.zeros((len(noise), len(noise)))
+    for _ in range(steps):
+        covariance = step @ covariance @ step.T + dt * np.diag(np.square(noise))
+    return math.sqrt(np.array(direction) @ covariance @ np.array(direction))
+
+
+def linear_flow(matrix, start, time):
+    return expm(np.array(matrix) * time) @ start
+
+
+def on_a_grid(drift, noise, start, dt, steps, low, high, event, cells=1500):
+    """A probability for one Euler-Maruyama variable, by backward recursion on cells from `low` to `high`.
+
+    `event` is "exit" (passes `high` at some step), "stay" (never leaves the range), or a function of the final x.
+    """
+    edges = np.linspace(low, high, cells + 1)
+    points = np.append((edges[1:] + edges[:-1]) / 2, start)
+    above = norm.sf((edges - (points + dt * drift(points))[:, None]) / (noise * math.sqrt(dt)))
+    kernel = above[:, :-1] - above[:, 1:]
+    chance = {"exit": np.zeros(cells + 1), "stay": np.ones(cells + 1)}[event] if isinstance(event, str) else event(points)
+    for _ in range(steps):
+        chance = kernel @ chance[:-1] + (event == "exit") * above[:, -1]
+    return float(chance[-1])
