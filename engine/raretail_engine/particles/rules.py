@@ -112,8 +112,8 @@ def _follow_profile(kernels: Kernels, rule: Rule, now: Population, work: Workspa
     last = len(profile) - 1
     per_score = last / (high - low) if high - low > 1e-300 else 0.0
     for i in range(count):
-        place = min(max((now.score[i] - low) * per_score, 0.0), last)
-        below = int(place)
+        place = min(max((now.score[i] - low) * per_score, -1e6), last)
+        below = int(max(place, 0.0))
         potential[i] = profile[below] + (place - below) * (profile[min(below + 1, last)] - profile[below])
         if _is_settled(rule, now.outcome[i]):
             potential[i] = SETTLED_POTENTIAL

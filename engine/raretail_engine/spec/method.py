@@ -65,7 +65,7 @@ class Flat(Table):
 
 
 class Profile(Table):
-    """The potential at evenly spaced scores from `low` to `high`; constant beyond them."""
+    """The potential at evenly spaced scores from `low` to `high`; continued in a line below, and constant above."""
 
     low: Real
     high: Real

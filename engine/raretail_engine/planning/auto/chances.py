@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from raretail_engine.planning.auto.learning import Floats, Generation, present_value
+from raretail_engine.planning.auto.learning import Floats, Score, Transition, is_open, present_value
 from raretail_engine.problem import Problem
 
-GRID_POINTS = 40
+GRID_POINTS = 28
 MIN_NEIGHBOURS, MAX_NEIGHBOURS = 30, 400
 LOG_NEVER = -3000.0
 
@@ -32,14 +32,11 @@ class Chance:
         return result
 
 
-def is_open(problem: Problem, outcome: Floats, level: float) -> NDArray[np.bool_]:
-    """Which paths could still go either way."""
-    return outcome <= level if problem.banks else outcome > level if problem.stays else np.ones(len(outcome), bool)
-
-
 def _neighbours(score: Floats) -> tuple[Floats, NDArray[np.intp]]:
+    """A grid that covers the range and is finer where particles are, with those nearest to each point."""
     order = np.argsort(score, kind="stable")
-    grid = np.unique(np.linspace(score[order[0]], score[order[-1]], GRID_POINTS))
+    dense = score[order[np.linspace(0, len(score) - 1, GRID_POINTS).astype(int)]]
+    grid = np.union1d(np.linspace(dense[0], dense[-1], GRID_POINTS), dense)
     width = min(max(len(score) // 8, MIN_NEIGHBOURS), MAX_NEIGHBOURS, len(score))
     middle = sum(np.searchsorted(score[order], grid, side) for side in ("left", "right")) // 2
     return grid, order[np.clip(middle - width // 2, 0, len(score) - width)[:, None] + np.arange(width)]
@@ -54,11 +51,12 @@ def _moved_to(grid: Floats, before: Floats, after: Floats) -> Floats:
     return moved
 
 
-def learn_chances(problem: Problem, history: list[Generation], scores: list[Floats], level: float) -> list[Chance]:
+def learn_chances(problem: Problem, steps: list[Transition], scores: list[Score], level: float) -> list[Chance]:
     """For each stop but the last."""
     chances: list[Chance] = []
-    next_score = present_value(problem, history[-1])
-    for now, later, score in zip(history[-2::-1], history[:0:-1], scores[::-1], strict=True):
+    for stop, (now, later) in reversed(list(enumerate(steps))):
+        score = scores[stop].of(now)
+        next_score = scores[stop + 1].of(later) if chances else present_value(problem, later)
         was_open = is_open(problem, now.outcome, level)[later.parent]
         children = np.flatnonzero(was_open) if was_open.any() else np.arange(len(was_open))
         grid, near = _neighbours(score[later.parent[children]])
@@ -77,5 +75,4 @@ def learn_chances(problem: Problem, history: list[Generation], scores: list[Floa
         largest = log_next.max(axis=1)
         total = np.log(np.exp(log_next - largest[:, None]).sum(axis=1)) + largest
         chances.append(Chance(grid, total - math.log(near.shape[1])))
-        next_score = score
     return chances[::-1]

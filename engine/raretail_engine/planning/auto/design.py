@@ -8,14 +8,14 @@ import numpy as np
 from raretail_engine.equations.interpreter import Interpreter
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.estimates.evidence import weighted_quantiles
-from raretail_engine.planning.auto.chances import Chance, is_open, learn_chances
+from raretail_engine.planning.auto.chances import Chance, learn_chances
 from raretail_engine.planning.auto.features import state_as_scalars
-from raretail_engine.planning.auto.learning import Floats, Generation, score_of
+from raretail_engine.planning.auto.learning import Floats, Generation, Score, Transition, is_open, learn_scores, transitions
 from raretail_engine.planning.fluctuation import Shooting
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Learned, Profile
 
-PROFILE_POINTS = 13
+PROFILE_POINTS = 20
 NO_CEILING = 1e99
 OBSERVABLE_SHARE = 0.1  # In case a learned score overlooks a way to the event.
 # A selection is due once the log chance has spread by this variance since the last.
@@ -28,29 +28,36 @@ def _rounded(values: Floats, digits: int) -> list[float]:
 
 @dataclass(frozen=True)
 class Design:
-    """`steps` are the pilot's stops. `coefficients` and `history` lie beside them."""
+    """`history` lies beside `steps`, a pilot's stops. Without `given` coefficients, the score is learned."""
 
     problem: Problem
     features: list[str]
+    plain_features: int
     steps: list[int]
     history: list[Generation]
-    coefficients: list[Floats]
     level: float
-    is_learned: bool
+    given: Floats | None
 
     @cached_property
-    def _scores(self) -> list[Floats]:
-        return [score_of(*pair) for pair in zip(self.coefficients, self.history, strict=False)]
+    def _transitions(self) -> list[Transition]:
+        return transitions(self.problem, self.history, self.level)
+
+    @cached_property
+    def scores(self) -> list[Score]:
+        if self.given is None:
+            return learn_scores(self.problem, self._transitions, self.plain_features)
+        return [Score(self.given)] * len(self._transitions)
 
     @cached_property
     def _chances(self) -> list[Chance]:
-        return learn_chances(self.problem, self.history, self._scores, self.level)
+        return learn_chances(self.problem, self._transitions, self.scores, self.level)
 
     @cached_property
     def _relevance(self) -> list[tuple[Floats, Floats, Floats]]:
         """At each stop: each particle's score, log chance, and share of what is still to come of the event."""
         found = []
-        for now, score, chance in zip(self.history, self._scores, self._chances, strict=False):
+        for now, rule, chance in zip(self.history, self.scores, self._chances, strict=False):
+            score = rule.of(now)
             log_share = now.log_weight + chance(score) - 1e6 * ~is_open(self.problem, now.outcome, self.level)
             share = np.exp(log_share - log_share.max())
             found.append((score, chance(score), share / share.sum()))
@@ -59,7 +66,9 @@ class Design:
     def worthwhile_stops(self) -> list[int]:
         """Follows each lineage from the last selection, and selects again when its chance has moved enough."""
         due = DETERMINISTIC_SPREAD if self.problem.is_deterministic else NOISY_SPREAD
-        chosen, last = [], len(self.coefficients) - 1
+        chosen, last = [], len(self.scores) - 1
+        if (self.problem.banks or self.problem.stays) and not self.problem.is_deterministic:
+            return list(range(1, last + 1))  # A crossing can come at any time.
         reference, share = np.zeros(len(self.history[0].outcome)), np.ones(len(self.history[0].outcome))
         for stop in range(1, last + 1):
             parent, (_, log_chance, now_share) = self.history[stop].parent, self._relevance[stop]
@@ -76,23 +85,37 @@ class Design:
         return [float(f"{self.steps[stop] * self.problem.dt:.14g}") for stop in stops]
 
     def _profile(self, stop: int) -> Profile:
-        score, _, share = self._relevance[stop]
-        log_weight = self.history[stop].log_weight
-        low, typical = weighted_quantiles(score, np.exp(log_weight - log_weight.max()), [0.01, 0.5])
-        (high,) = weighted_quantiles(score, share, [0.998])
-        high = max(high + 0.15 * (high - typical), low)
-        potential = np.maximum.accumulate(self._chances[stop](np.linspace(low, high, PROFILE_POINTS)))
+        """Over the scores that matter at this stop, with room to spare."""
+        chance, (score, _, share) = self._chances[stop], self._relevance[stop]
+        if self.problem.banks or self.problem.stays:
+            low, high = chance.grid[0], chance.grid[np.argmax(chance.log_chance >= chance.log_chance.max() - 0.1)]
+        else:
+            low, high = weighted_quantiles(score, share, [0.002, 0.998])
+            low, high = low - 0.25 * (high - low), high + 0.25 * (high - low)
+        potential = np.maximum.accumulate(chance(np.linspace(low, high, PROFILE_POINTS)))
         return Profile(low=low, high=high, potential=_rounded(np.maximum(potential - potential.max(), -1e4), 5))
 
-    def weight(self, stops: list[int], flat_share: float | None) -> Learned:
-        """With no `flat_share`, a flat histogram with no ceiling: it climbs as far as it can."""
-        open_ended = Profile(low=0, high=NO_CEILING, potential=[0])
+    def exploring(self, stops: list[int], goal: float) -> Learned:
+        """A flat histogram that climbs until the score says that the goal is reached."""
+        ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if self.scores_outcome else NO_CEILING for stop in stops)
+        return self._weight(stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, 3 * OBSERVABLE_SHARE)
+
+    def aiming(self, stops: list[int], flat_share: float) -> Learned:
+        return self._weight(stops, [self._profile(stop) for stop in stops], flat_share, OBSERVABLE_SHARE)
+
+    @property
+    def scores_outcome(self) -> bool:
+        """Whether the score is in the outcome's units, which a user's hint need not be."""
+        is_default = self.given is None or bool(self.given[self.features.index(self.problem.default_score)])
+        return is_default and not self.problem.stays
+
+    def _weight(self, stops: list[int], profiles: list[Profile], flat_share: float, observable_share: float) -> Learned:
         return Learned(
             features=self.features,
-            coefficients=[_rounded(self.coefficients[stop], 10) for stop in stops],
-            profiles=[self._profile(stop) if flat_share else open_ended for stop in stops],
-            flat_share=flat_share or 1,
-            observable_share=(OBSERVABLE_SHARE if flat_share else 3 * OBSERVABLE_SHARE) if self.is_learned else None,
+            coefficients=[_rounded(self.scores[stop].coefficients, 10) for stop in stops],
+            profiles=profiles,
+            flat_share=flat_share,
+            observable_share=observable_share if self.given is None else None,
         )
 
     def noise_direction(self) -> list[float] | None:
@@ -112,7 +135,7 @@ class Design:
         interpreter = Interpreter(system.dynamics.lets, system.constants, inputs)
         with np.errstate(all="ignore"):
             slopes = shooting.stacked(interpreter, [(1, node) for node in nodes], len(times), 1)[: len(rows)]
-            by_state = np.einsum("rfn,nf->rn", slopes, np.array(self.coefficients))
+            by_state = np.einsum("rfn,nf->rn", slopes, np.array([score.coefficients for score in self.scores]))
             by_noise = np.einsum("drn,rn->dn", shooting.step(states, draws, times, slopes=True)[len(rows) :][:noises], by_state)
             gram = np.nan_to_num(np.einsum("dn,en->de", by_noise, by_noise), posinf=0, neginf=0)
         sizes, directions = np.linalg.eigh(gram)

@@ -6,6 +6,8 @@ to its child is a plain sample of the dynamics whatever the selection was, so th
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ from raretail_engine.spec.job import sign_of
 
 Floats = NDArray[np.float64]
 RIDGE = 1e-8
+POOLED_STEPS = 6000
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,49 @@ def generations(traces: list[Arrays]) -> list[Generation]:
     return joined
 
 
-def score_of(coefficients: Floats, generation: Generation) -> Floats:
-    """einsum, unlike BLAS, sums in the same order on any number of threads."""
-    score: Floats = np.einsum("f,fn->n", coefficients, generation.features)
-    return score
+Transition = tuple[Generation, Generation]
+
+
+def is_open(problem: Problem, outcome: Floats, level: float) -> NDArray[np.bool_]:
+    """Which paths could still go either way."""
+    return outcome <= level if problem.banks else outcome > level if problem.stays else np.ones(len(outcome), bool)
+
+
+def _taken(history: list[Generation], picks: list[NDArray[np.intp]]) -> Generation:
+    pairs = list(zip(history, picks, strict=True))
+    features = np.concatenate([now.features[:, pick] for now, pick in pairs], axis=1)
+    outcome = np.concatenate([now.outcome[pick] for now, pick in pairs])
+    return Generation(features, np.zeros(len(outcome)), outcome, np.arange(len(outcome)))
+
+
+def transitions(problem: Problem, history: list[Generation], level: float) -> list[Transition]:
+    """The steps to learn from at each stop.
+
+    A pilot's crossings come in bursts, which would teach that only those times matter. So for an extreme of noisy
+    equations that do not mention time, every stop learns from one sample of the steps of all times.
+    """
+    dynamics, own = problem.system.dynamics, list(pairwise(history))
+    is_timeless = not any(node.op == "t" for node in dynamics.nodes(problem.observable, *dynamics.step_roots))
+    if not (problem.banks or problem.stays) or not is_timeless or problem.is_deterministic or problem.source.python:
+        return own
+    stride = max(1, sum(len(later.parent) for _, later in own) // POOLED_STEPS)
+    picks = [np.flatnonzero(is_open(problem, now.outcome, level)[later.parent])[k % stride :: stride] for k, (now, later) in enumerate(own)]
+    if not any(map(len, picks)):
+        return own
+    parents = [later.parent[pick] for later, pick in zip(history[1:], picks, strict=True)]
+    return [(_taken(history[:-1], parents), _taken(history[1:], picks))] * len(own)
+
+
+class Score(NamedTuple):
+    """With the offset, a score is in the units of the outcome."""
+
+    coefficients: Floats
+    offset: float = 0.0
+
+    def of(self, generation: Generation) -> Floats:
+        """einsum, unlike BLAS, sums in the same order on any number of threads."""
+        score: Floats = np.einsum("f,fn->n", self.coefficients, generation.features)
+        return score
 
 
 def present_value(problem: Problem, generation: Generation) -> Floats:
@@ -71,22 +113,23 @@ def _regress(features: NDArray[np.float32], target: Floats, plain: int) -> Float
     return coefficients
 
 
-def learn_scores(problem: Problem, history: list[Generation], plain: int) -> list[Floats]:
-    """Coefficients for each stop but the last. The first `plain` features are always used.
+def learn_scores(problem: Problem, steps: list[Transition], plain: int) -> list[Score]:
+    """A score for each stop but the last. The first `plain` features are always used.
 
     In chaos the features miss much of what the state knows, so there a particle's target is what its descendants
     really came to, and a forecast stands in only for those that were killed.
     """
-    forecast = present_value(problem, history[-1])
-    coefficients = []
-    for now, later in zip(history[-2::-1], history[:0:-1], strict=True):
-        coefficients.append(_regress(now.features[:, later.parent], forecast, plain))
-        score = score_of(coefficients[-1], now)
-        score += (forecast - score[later.parent]).mean()
+    scores: list[Score] = []
+    realised = None
+    for now, later in reversed(steps):
+        target = present_value(problem, later)
+        if scores:
+            forecast = scores[-1].of(later) + scores[-1].offset
+            forecast = forecast if realised is None else np.where(np.isnan(realised), forecast, realised)
+            target = np.maximum(forecast, target) if problem.banks else np.minimum(forecast, target) if problem.stays else forecast
+        score = Score(_regress(now.features[:, later.parent], target, plain))
+        scores.append(score._replace(offset=float((target - score.of(now)[later.parent]).mean())))
         if problem.is_deterministic:
-            children = np.bincount(later.parent, minlength=len(score))
-            score = np.where(children, np.bincount(later.parent, forecast, len(score)) / np.maximum(children, 1), score)
-        if problem.banks or problem.stays:
-            score = (np.maximum if problem.banks else np.minimum)(score, present_value(problem, now))
-        forecast = score
-    return coefficients[::-1]
+            children = np.bincount(later.parent, minlength=len(now.outcome))
+            realised = np.bincount(later.parent, target, len(children)) / np.where(children, children, np.nan)
+    return scores[::-1]

@@ -16,7 +16,7 @@ from raretail_engine.plan import Group
 from raretail_engine.planning.auto import noise
 from raretail_engine.planning.auto.design import Design
 from raretail_engine.planning.auto.features import choose_features
-from raretail_engine.planning.auto.learning import Floats, generations, learn_scores
+from raretail_engine.planning.auto.learning import Floats, generations
 from raretail_engine.planning.limits import Limits
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Genealogical, Learned
@@ -95,8 +95,7 @@ class Pilots:
         history = generations(self.evidence.part(pilot, "trace"))
         steps = self.evidence.plan.groups[pilot].settings(self.problem).stops
         given = self.evidence.sign * (np.array(self.features) == (self.auto.score or self.problem.default_score))
-        scores = learn_scores(self.problem, history, self.plain_features) if learned else [given] * (len(steps) - 1)
-        return Design(self.problem, self.features, steps, history, scores, level, learned)
+        return Design(self.problem, self.features, self.plain_features, steps, history, level, None if learned else given)
 
     def _outcomes(self, *pilots: int) -> Floats:
         """How far a pilot's particles came, unweighted. Empty if any run blew up."""
@@ -125,7 +124,7 @@ class Pilots:
 
     def selection_times(self) -> list[float]:
         design = self.design(SURVEY, self.frontier(SURVEY), self.can_learn)
-        return design.times(list(range(self.first_stop(SURVEY), len(design.coefficients))))
+        return design.times(list(range(self.first_stop(SURVEY), len(design.scores))))
 
     def choose_noise(self) -> None:
         """Small pilots strike out the noises with an evident effect; large ones then go down the rest in turn."""
@@ -153,7 +152,11 @@ class Pilots:
         )
 
     def selecting(self, design: Design, stops: list[int], flat_share: float | None) -> Group:
-        return self.traced(design.weight(stops, flat_share), design.times(stops), stratified_noise=design.noise_direction())
+        """Without a flat share, the pilot explores."""
+        goal = self.goal(SURVEY)
+        beyond = goal + 0.15 * abs(goal - self.outcomes(SURVEY).mean())
+        weight = design.aiming(stops, flat_share) if flat_share else design.exploring(stops, beyond)
+        return self.traced(weight, design.times(stops), stratified_noise=design.noise_direction())
 
     def first_stop(self, pilot: int) -> int:
         """In chaos, selections are wasted until the state says something about the outcome."""
@@ -163,7 +166,7 @@ class Pilots:
 
     def on_every_stop(self, pilot: int, level: float, learned: bool, flat_share: float | None) -> Group:
         design = self.design(pilot, level, learned)
-        return self.selecting(design, list(range(self.first_stop(pilot), len(design.coefficients))), flat_share)
+        return self.selecting(design, list(range(self.first_stop(pilot), len(design.scores))), flat_share)
 
     def goal(self, pilot: int) -> float:
         """The rarest level wanted. Without thresholds, it is known once a pilot has passed the default depth."""
@@ -232,10 +235,10 @@ class Pilots:
             pilot = self.run(partial(self.on_every_stop, teacher, min(level, self.frontier(teacher)), tried, flat_share))
             if self.frontier(pilot) > -math.inf:
                 found = self.evidence.pooled(pilot, [self.evidence.sign * level])[0].families
-                if found > families * (1 if tried == learned else 1.5):
+                if found > (families if tried == learned else 1.5 * families + min(families, 1)):
                     best, learned, families = pilot, tried, found
         design = self.design(best, level if families else min(level, self.frontier(best)), learned)
-        stops = [stop for stop in design.worthwhile_stops() if stop >= self.first_stop(best)] or [len(design.coefficients) - 1]
+        stops = [stop for stop in design.worthwhile_stops() if stop >= self.first_stop(best)] or [len(design.scores) - 1]
         wanted = min(max(self.size * FAMILIES_PER_RUN / max(families, 1), 500), 8000, self.trajectories / 40)
         method = self.selecting(design, stops, flat_share).method.model_copy(update={"particles": max(2, int(float(f"{wanted:.2g}")))})
         self.choice.method = method = self.fitted(Group(role="estimate", method=method)).method
