@@ -75,7 +75,9 @@ def on_a_grid(drift, noise, start, dt, steps, low, high, event, cells=1500):
     points = np.append((edges[1:] + edges[:-1]) / 2, start)
     above = norm.sf((edges - (points + dt * drift(points))[:, None]) / (noise * math.sqrt(dt)))
     kernel = above[:, :-1] - above[:, 1:]
-    chance = {"exit": np.zeros(cells + 1), "stay": np.ones(cells + 1)}[event] if isinstance(event, str) else event(points)
+    chance = (
+        {"exit": np.zeros(cells + 1), "stay": np.ones(cells + 1)}[event] if isinstance(event, str) else event(points)
+    )
     for _ in range(steps):
         chance = kernel @ chance[:-1] + (event == "exit") * above[:, -1]
     return float(chance[-1])

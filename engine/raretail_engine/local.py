@@ -1,6 +1,5 @@
 """A whole job in this process: the same plans and runs as the service's, and so the same numbers."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -11,14 +10,11 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.particles.run import Run
 from raretail_engine.particles.simulation import Simulation
 from raretail_engine.particles.summary import summarise
-from raretail_engine.planning.limits import Limits, physical_memory
-from raretail_engine.planning.revision import first_plan, revise
+from raretail_engine.plan import first_plan
+from raretail_engine.planning.limits import Limits, physical_memory, usable_cores
+from raretail_engine.planning.revision import revise
 from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _run_all(work: list[tuple[Simulation, int, int]], threads: int, done: Callable[[RunRecord], None]) -> None:

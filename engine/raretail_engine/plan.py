@@ -11,6 +11,7 @@ from raretail_engine.records import RunRecord
 from raretail_engine.results.estimates import Curve
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.settings import Settings
+from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import BruteForce, FixedMethod
 
 Role = Literal["estimate", "pilot", "unperturbed", "perturbed", "half_noise", "half_step"]
@@ -66,6 +67,10 @@ class Plan(BaseModel):
                 if first < min(replica, group.method.replicas):
                     yield index, range(first, min(replica, group.method.replicas))
                 first = replica + 1
+
+
+def first_plan(spec: JobSpec) -> Plan:
+    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [])
 
 
 def by_group(runs: Iterable[RunRecord]) -> dict[int, list[RunRecord]]:

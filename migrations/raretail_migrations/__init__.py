@@ -1,0 +1,29 @@
+"""Alembic migrations, shipped with the package and applied at start."""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, MetaData
+
+
+class NewerSchemaError(Exception):
+    pass
+
+
+def configuration(connection: Connection, declared: MetaData | None = None) -> Config:
+    """With the `declared` schema, Alembic can draft a new migration."""
+    config = Config(attributes={"connection": connection, "metadata": declared})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    return config
+
+
+def upgrade(connection: Connection) -> None:
+    """Within the caller's transaction, so that a failed migration leaves nothing half done."""
+    config = configuration(connection)
+    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    if (current := MigrationContext.configure(connection).get_current_revision()) not in {None, *known}:
+        raise NewerSchemaError(f"the database has schema {current}, from a newer raretail; upgrade this installation")
+    command.upgrade(config, "head")

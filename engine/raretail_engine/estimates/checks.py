@@ -23,8 +23,9 @@ _COMPARISONS: dict[Literal["noise_brute_force", "noise_halved", "time_step"], tu
 def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> CheckPoint:
     can_judge = max(top.families, bottom.families) >= MIN_FAMILIES_TO_JUDGE
     if not (top.reached and bottom.reached):
-        same_effort = top.trials == bottom.trials
-        return CheckPoint(threshold=threshold, distorted=True if can_judge and same_effort else None)
+        # The families that the empty side should have had, for its effort.
+        due = (top.families * bottom.trials**2 + bottom.families * top.trials**2) / max(top.trials * bottom.trials, 1)
+        return CheckPoint(threshold=threshold, distorted=True if due >= MIN_FAMILIES_TO_JUDGE else None)
     log_ratio = max(min(top.log_mean - bottom.log_mean, LOG_LARGEST / 2), -LOG_LARGEST / 2)
     if top.relative_error is None or bottom.relative_error is None:
         return CheckPoint(threshold=threshold, ratio=math.exp(log_ratio))

@@ -36,24 +36,24 @@ def _moment(evidence: Evidence, group: int, tilt: float) -> Pooled:
     return pool(np.array(terms).reshape(-1, 2), evidence.plan.groups[group].method)
 
 
-def scgf(evidence: Evidence, tilts: Sequence[float] | None = None) -> Scgf:
+def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
     horizon = evidence.spec.horizon
     if evidence.spec.observable.over != "mean" or not horizon:
         raise refusal("observable.over", 'the cumulant generating function needs a time average: over = "mean"')
     points = []
-    for k in _default_tilts(evidence, horizon) if tilts is None else tilts:
-        if not abs(k) * horizon < 1e100:
+    for tilt in _default_tilts(evidence, horizon) if k is None else k:
+        if not abs(tilt) * horizon < 1e100:
             raise refusal("k", "is too large")
         groups = evidence.plan.indices("estimate")
-        group, best = best_of({group: _moment(evidence, group, evidence.sign * k * horizon) for group in groups})
+        group, best = best_of({group: _moment(evidence, group, evidence.sign * tilt * horizon) for group in groups})
         if not best.reached:
-            points.append(CumulantPoint(k=k, status="not_reached"))
+            points.append(CumulantPoint(k=tilt, status="not_reached"))
             continue
         value, error = best.log_mean / horizon, best.relative_error
         half = 0.0 if error is None else best.half_width / horizon
         points.append(
             CumulantPoint(
-                k=k,
+                k=tilt,
                 value=value,
                 standard_error=error and error / horizon,
                 interval=None if error is None else (value - half, value + half),

@@ -50,6 +50,10 @@ class Evidence:
         self._summaries: dict[int, list[Contributions]] = {}
 
     @property
+    def done(self) -> list[tuple[int, int]]:
+        return [(run.group, run.replica) for runs in self.runs.values() for run in runs]
+
+    @property
     def model_steps(self) -> int:
         return sum(run.model_steps for runs in self.runs.values() for run in runs)
 
@@ -57,11 +61,16 @@ class Evidence:
     def cpu_seconds(self) -> float:
         return sum(run.cpu_seconds for runs in self.runs.values() for run in runs)
 
+    def part_by_replica(self, group: int, name: str) -> dict[int, Arrays]:
+        stored = (
+            self._read_part(group, name)
+            if self._read_part
+            else {run.replica: getattr(run, name) for run in self.runs[group]}
+        )
+        return {run.replica: stored[run.replica] for run in self.runs[group] if stored.get(run.replica)}
+
     def part(self, group: int, name: str) -> list[Arrays]:
-        if self._read_part is None:
-            return [arrays for run in self.runs[group] if (arrays := getattr(run, name))]
-        stored = self._read_part(group, name)
-        return [stored[run.replica] for run in self.runs[group] if run.replica in stored]
+        return list(self.part_by_replica(group, name).values())
 
     def summaries(self, group: int) -> list[Contributions]:
         if group not in self._summaries:

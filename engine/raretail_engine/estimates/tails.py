@@ -15,6 +15,7 @@ from raretail_engine.results.estimates import (
     ReturnTime,
     ReturnTimes,
     RunEstimate,
+    Runs,
     Tail,
     TailPoint,
     WeightError,
@@ -108,20 +109,22 @@ def errors(evidence: Evidence) -> Errors:
     return Errors(points=[_error_point(evidence, threshold, estimates) for threshold, estimates in pairs])
 
 
-def run_estimates(
-    evidence: Evidence, after: tuple[int, int] = (-1, -1), limit: int | None = None
-) -> list[tuple[int, RunEstimate]]:
-    """Each run's own estimates, with its group, from after the given (group, replica)."""
-    listed: list[tuple[int, RunEstimate]] = []
+def runs(evidence: Evidence, cursor: str | None = None, limit: int = 100) -> Runs:
+    """Each run's own estimates. A cursor is the group and replica of the last run seen."""
+    after = tuple(map(int, cursor.split("-"))) if cursor else (-1, -1)
+    listed: list[tuple[str, RunEstimate]] = []
     for group in evidence.plan.indices("estimate"):
-        if group < after[0] or len(listed) == limit:
-            continue
-        logarithms = np.minimum(evidence.figures(group, evidence.thresholds)[:, :, 0], LOG_LARGEST)
-        for run, row in zip(evidence.runs[group], np.exp(logarithms), strict=True):
-            if (group, run.replica) > after and len(listed) != limit:
-                weight = evidence.plan.groups[group].weight
-                listed.append((group, RunEstimate(weight=weight, replica=run.replica, probabilities=row.tolist())))
-    return listed
+        if group >= after[0] and len(listed) <= limit:
+            estimates = np.exp(np.minimum(evidence.figures(group, evidence.thresholds)[:, :, 0], LOG_LARGEST))
+            weight = evidence.plan.groups[group].weight
+            later = [
+                pair for pair in zip(evidence.runs[group], estimates, strict=True) if (group, pair[0].replica) > after
+            ]
+            listed += [
+                (f"{group}-{run.replica}", RunEstimate(weight=weight, replica=run.replica, probabilities=row.tolist()))
+                for run, row in later[: limit + 1]
+            ]
+    return Runs(runs=[run for _, run in listed[:limit]], next=listed[limit - 1][0] if len(listed) > limit else None)
 
 
 def _return_time(point: TailPoint, window: float) -> ReturnTime:

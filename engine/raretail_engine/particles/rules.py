@@ -85,7 +85,9 @@ def _is_settled(rule: Rule, outcome: float) -> bool:
 
 
 @helper
-def _bin(kernels: Kernels, rule: Rule, now: Population, work: Workspace, values: Floats, bins: int, ceiling: float) -> None:
+def _bin(
+    kernels: Kernels, rule: Rule, now: Population, work: Workspace, values: Floats, bins: int, ceiling: float
+) -> None:
     """Bins run from the weighted mean value to the highest one, or the ceiling. What lies beyond is lumped."""
     weight, count = work.spare, len(values)
     for i in range(count):

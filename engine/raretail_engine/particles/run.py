@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 class Run:
-    """Call `proceed` until it returns True. The arrays are sized for the worst case, but only what is used is paged in."""
+    """Call `proceed` until it returns True. Arrays are sized for the worst case; only what is used is paged in."""
 
     def __init__(
         self, simulation: Simulation, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1
@@ -96,13 +97,13 @@ class Run:
         }
         for slot, array in arrays.items():
             context[slot] = array.ctypes.data
-        context[Slot.SEED], context[Slot.RUN] = self.problem.spec.seed, self.group << REPLICA_BITS | self.replica
+        context[Slot.SEED], context[Slot.RUN] = self.problem.spec.seed or 0, self.group << REPLICA_BITS | self.replica
         context[Slot.COUNT], context[Slot.ORIGIN] = self.rule.particles, self.problem.spin_up_steps
         context[Slot.STRIDE] = len(self.past.parent)
         context[Slot.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
 
     def _route_kernels(self, threads: int) -> None:
-        routes = {}
+        routes: dict[str, Callable[[int, int, int, int], int]] = {}
         if self.python:
             routes = {"advance": self.python.advance}
         elif threads > 1:

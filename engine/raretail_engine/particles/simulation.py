@@ -31,7 +31,7 @@ class Simulation:
         self.constants = settings.constants
         method = settings.method
         self.clone_noise = 0.0 if isinstance(method, TiltedGaussian) else method.clone_noise
-        direction = np.array(isinstance(method, Selecting) and method.stratified_noise or [], dtype=float)
+        direction = np.array((isinstance(method, Selecting) and method.stratified_noise) or [], dtype=float)
         self.direction = direction / (math.hypot(*direction) or 1.0)
         self.rule = self._rule()
         self.libraries = (
@@ -86,7 +86,7 @@ class Simulation:
             particles=method.particles,
             max_particles=settings.max_particles,
             lanes=self.shape.lanes,
-            ess_threshold=selecting and selecting.ess_threshold or 2.0,
+            ess_threshold=(selecting and selecting.ess_threshold) or 2.0,
             perturbs_clones=self.clone_noise > 0 and not perturbs_all,
             perturbs_all=perturbs_all,
             stratifies=len(self.direction) > 0,

@@ -98,9 +98,9 @@ def _report_selections(problem: Problem, warnings: list[str]) -> None:
 
 def _check_checks(problem: Problem) -> None:
     spec = problem.spec
-    if spec.checks.noise and not getattr(spec.method, "clone_noise", 0):
-        if not (isinstance(spec.method, Auto) and spec.method.clone_noise is None and problem.is_deterministic):
-            raise refusal("checks.noise", "this job has no clone noise to check")
+    will_choose_noise = isinstance(spec.method, Auto) and problem.is_deterministic
+    if spec.checks.noise and not (getattr(spec.method, "clone_noise", None) or will_choose_noise):
+        raise refusal("checks.noise", "this job has no clone noise to check")
     if spec.checks.time_step:
         model = problem.source.equations
         texts = [*model.let.values(), *(variable.step or "" for variable in model.state.values())]

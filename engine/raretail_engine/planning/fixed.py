@@ -9,6 +9,7 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.plan import Group, Plan, Role
 from raretail_engine.planning.fluctuation import fluctuation_weight
 from raretail_engine.problem import Problem
+from raretail_engine.results.estimates import Curve
 from raretail_engine.spec.method import (
     BruteForce,
     Exponential,
@@ -71,7 +72,7 @@ def _estimate_groups(problem: Problem, method: FixedMethod, evidence: Evidence) 
         return [estimate_group(method)]
     groups = []
     for index, weight in enumerate(method.weights):
-        paths = []
+        paths: list[Curve] = []
         if isinstance(weight, Shift):
             weight = Exponential(c=weight.sigmas / _score_deviation(evidence))
         elif isinstance(weight, FluctuationPath):

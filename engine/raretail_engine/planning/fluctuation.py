@@ -84,7 +84,7 @@ class Shooting:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.dynamics, self.constants = problem, problem.system.dynamics, problem.system.constants
-        self.times = (np.arange(problem.trajectory_steps + 1) - problem.spin_up_steps) * problem.dt
+        self.times: Any = (np.arange(problem.trajectory_steps + 1) - problem.spin_up_steps) * problem.dt
         self.shares = np.zeros(len(self.times))
         if problem.spec.observable.over == "mean":
             self.shares[problem.spin_up_steps :] = 1 / problem.steps
@@ -157,7 +157,7 @@ def _minimise_action(problem: Problem, target: float) -> Solution:
         if not (math.isfinite(miss * miss) and np.isfinite(gradient).all()):
             return 1e30, flat
         pull = (penalty * miss - multiplier) / scale
-        return flat @ flat / 2 - multiplier * miss + penalty * miss**2 / 2, flat + pull * gradient.ravel()
+        return float(flat @ flat) / 2 - multiplier * miss + penalty * miss**2 / 2, flat + pull * gradient.ravel()
 
     for _ in range(10 if 0 < scale < math.inf else 0):
         found = minimize(objective, draws.ravel(), jac=True, method="L-BFGS-B", options={"maxfun": 60, "ftol": 1e-10})

@@ -2,6 +2,7 @@
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.tails import tail
 from raretail_engine.plan import Plan
 from raretail_engine.planning.auto.planner import revise_auto
 from raretail_engine.planning.fixed import revise_fixed
@@ -11,23 +12,19 @@ from raretail_engine.spec.job import Extension, JobSpec
 from raretail_engine.spec.method import Auto
 
 
-def first_plan(spec: JobSpec) -> Plan:
-    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [])
-
-
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     """Depends only on its arguments, and on `elapsed` only for a job with `max_seconds`."""
     plan, method = evidence.plan, problem.spec.method
-    if any(plan.missing((run.group, run.replica) for runs in evidence.runs.values() for run in runs)):
+    if any(plan.missing(evidence.done)):
         return plan  # A cancelled job that was extended first finishes what it had begun.
     if isinstance(method, Auto):
         return revise_auto(problem, method, evidence, limits, elapsed)
     return revise_fixed(problem, method, evidence)
 
 
-def extended(spec: JobSpec, extension: Extension, evidence: Evidence) -> tuple[JobSpec, Plan]:
+def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:
     """The spec and plan that ask for more runs, and keep those that the job has."""
-    method, plan = spec.method, evidence.plan
+    spec, method, plan = evidence.spec, evidence.spec.method, evidence.plan
     if not isinstance(method, Auto):
         for name in ("target_relative_error", "max_model_steps"):
             if getattr(extension, name):
@@ -37,11 +34,13 @@ def extended(spec: JobSpec, extension: Extension, evidence: Evidence) -> tuple[J
     target, budget = method.target_relative_error, method.max_model_steps or 0
     if extension.replicas:
         planned = max((plan.groups[index].method.replicas for index in plan.indices("estimate")), default=0)
+        limits.check("max_runs", "replicas", planned + extension.replicas, "runs")
         plan = plan.model_copy(update={"notes": plan.notes | {"least_replicas": planned + extension.replicas}})
     elif extension == Extension() and plan.notes.get("met"):
-        target /= 2
+        reached = [point.relative_error for point in tail(evidence).points if point.relative_error]
+        target = min(target, max(reached, default=target)) / 2
     changes = {
         "target_relative_error": extension.target_relative_error or target,
-        "max_model_steps": extension.max_model_steps or evidence.model_steps + budget,
+        "max_model_steps": extension.max_model_steps or min(evidence.model_steps + budget, limits.max_model_steps),
     }
     return spec.model_copy(update={"method": method.model_copy(update=changes)}), plan

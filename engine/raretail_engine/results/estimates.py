@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 PointStatus = Literal["ok", "unreliable", "not_reached"]
+FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times"]
 Interval = tuple[float, float]
 
 
@@ -150,3 +151,14 @@ class Scgf(Reply):
     """The scaled cumulant generating function at the job's horizon."""
 
     points: list[CumulantPoint]
+
+
+REPLIES: dict[str, type[Reply]] = {
+    "tail": Tail,
+    "errors": Errors,
+    "paths": Paths,
+    "runs": Runs,
+    "checks": CheckReport,
+    "return_times": ReturnTimes,
+    "scgf": Scgf,
+}

@@ -36,10 +36,10 @@ class JobSummary(Reply):
     shared: bool = False
     created_at: datetime
     ended_at: datetime | None = None
+    spec: JobSpec = Field(description="With every default filled in")
 
 
 class JobInfo(JobSummary):
-    spec: JobSpec = Field(description="With every default filled in")
     tuning: Tuning | None = None
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, model_validator
 from pydantic_core import PydanticCustomError
 
-from raretail_engine.errors import quoted, suggestion
+from raretail_engine.errors import printable, quoted, suggestion
 
 MAX_EXPRESSION_LENGTH = 4000
 MAX_EXACT_INTEGER = 2**53 - 1
@@ -101,7 +101,7 @@ def canonical(word: object, known: Iterable[str]) -> str | None:
 
 
 def _unknown(key: object, message: str) -> PydanticCustomError:
-    return PydanticCustomError("unknown", "{message}", {"message": message, "key": str(key)})
+    return PydanticCustomError("unknown", "{message}", {"message": message, "key": printable(str(key), 64)})
 
 
 def tagged(key: str, known: list[str], default: str | None = None) -> tuple[Discriminator, BeforeValidator]:

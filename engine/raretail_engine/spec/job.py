@@ -88,7 +88,7 @@ def is_first_passage(spec: JobSpec) -> bool:
 
 
 class Extension(Table):
-    """More runs for a job that has ended. With nothing set, its replicas double or its target error halves."""
+    """More runs for a job that has ended. By default replicas double, or an `auto` job aims at half its error."""
 
     replicas: Count | None = Field(None, description="Runs to add for each weight")
     target_relative_error: Fraction | None = Field(None, description="A new target, for an `auto` job")

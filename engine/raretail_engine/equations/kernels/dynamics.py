@@ -154,7 +154,7 @@ def _advance(module: ir.Module, shape: Shape) -> None:
 
 def _particle(kernel: ModelKernel, slot: Value) -> Memory:
     """Row r of the particle is at r * lanes."""
-    return kernel.tile(slot >> (kernel.lanes.bit_length() - 1)).viewed(None) + (slot & (kernel.lanes - 1))
+    return kernel.tile(slot >> (kernel.lanes.bit_length() - 1)).viewed(None) + kernel.integer(slot & (kernel.lanes - 1))
 
 
 def _copy(module: ir.Module, shape: Shape) -> None:

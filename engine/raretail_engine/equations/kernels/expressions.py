@@ -80,7 +80,7 @@ class ModelKernel(Kernel):
         return reserved.viewed(self.lanes, element)
 
     def tile(self, index: Value) -> Memory:
-        return self.array(Slot.STATE, self.real, self.lanes) + index * self.dynamics.rows
+        return self.array(Slot.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.rows)
 
     def run_constant(self, index: int, element: Any = F64) -> Value:
         with self.at_entry():

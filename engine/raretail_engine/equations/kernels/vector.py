@@ -53,7 +53,7 @@ class Value:
         return self.wrap(self.code.builder.fneg(self.raw))
 
     def __invert__(self) -> "Value":
-        return self ^ 1
+        return self.wrap(self.code.builder.not_(self.raw))
 
     def test(self, relation: str, other: "Operand") -> "Value":
         """As in NumPy, only != holds for NaN."""

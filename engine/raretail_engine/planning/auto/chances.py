@@ -43,7 +43,7 @@ def _neighbours(score: Floats) -> tuple[Floats, NDArray[np.intp]]:
 
 
 def _moved_to(grid: Floats, before: Floats, after: Floats) -> Floats:
-    """Where the neighbours would have gone had they begun on the grid point. Without this, bins would blur the steps."""
+    """Where the neighbours would have gone from the grid point itself. Without this, bins would blur the steps."""
     centred = before - before.mean(axis=1, keepdims=True)
     spread = np.square(centred).sum(axis=1, keepdims=True) + 1e-12 * (grid[-1] - grid[0]) ** 2 + 1e-300
     slope = np.maximum((centred * after).sum(axis=1, keepdims=True) / spread, 0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -10,11 +11,20 @@ from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.estimates.evidence import weighted_quantiles
 from raretail_engine.planning.auto.chances import Chance, learn_chances
 from raretail_engine.planning.auto.features import state_as_scalars
-from raretail_engine.planning.auto.learning import Floats, Generation, Score, Transition, is_open, learn_scores, transitions
+from raretail_engine.planning.auto.learning import (
+    Floats,
+    Generation,
+    Score,
+    Transition,
+    is_open,
+    learn_scores,
+    transitions,
+)
 from raretail_engine.planning.fluctuation import Shooting
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Learned, Profile
 
+ScoreKind = Literal["forecast", "distance", "hint", "observable"]
 PROFILE_POINTS = 20
 NO_CEILING = 1e99
 OBSERVABLE_SHARE = 0.1  # In case a learned score overlooks a way to the event.
@@ -36,6 +46,7 @@ class Design:
     steps: list[int]
     history: list[Generation]
     level: float
+    kind: ScoreKind
     given: Floats | None
 
     @cached_property
@@ -97,17 +108,14 @@ class Design:
 
     def exploring(self, stops: list[int], goal: float) -> Learned:
         """A flat histogram that climbs until the score says that the goal is reached."""
-        ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if self.scores_outcome else NO_CEILING for stop in stops)
-        return self._weight(stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, 3 * OBSERVABLE_SHARE)
+        in_units = self.kind in ("forecast", "observable") and not self.problem.stays
+        ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if in_units else NO_CEILING for stop in stops)
+        return self._weight(
+            stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, 3 * OBSERVABLE_SHARE
+        )
 
     def aiming(self, stops: list[int], flat_share: float) -> Learned:
         return self._weight(stops, [self._profile(stop) for stop in stops], flat_share, OBSERVABLE_SHARE)
-
-    @property
-    def scores_outcome(self) -> bool:
-        """Whether the score is in the outcome's units, which a user's hint need not be."""
-        is_default = self.given is None or bool(self.given[self.features.index(self.problem.default_score)])
-        return is_default and not self.problem.stays
 
     def _weight(self, stops: list[int], profiles: list[Profile], flat_share: float, observable_share: float) -> Learned:
         return Learned(
@@ -115,7 +123,7 @@ class Design:
             coefficients=[_rounded(self.scores[stop].coefficients, 10) for stop in stops],
             profiles=profiles,
             flat_share=flat_share,
-            observable_share=observable_share if self.given is None else None,
+            observable_share=observable_share if self.kind != "observable" else None,
         )
 
     def noise_direction(self) -> list[float] | None:
@@ -126,9 +134,15 @@ class Design:
             return [1.0]
         if not 0 < noises <= MAX_STRATIFIED_NOISES or not scalars:
             return None
-        rows, system, shooting = [self.features.index(name) for name in scalars], problem.system.fork(), Shooting(problem)
+        rows, system, shooting = (
+            [self.features.index(name) for name in scalars],
+            problem.system.fork(),
+            Shooting(problem),
+        )
         shares = [share for _, _, share in self._relevance]
-        states = np.array([(now.features[rows] * share).sum(axis=1) for now, share in zip(self.history, shares, strict=False)])
+        states = np.array(
+            [(now.features[rows] * share).sum(axis=1) for now, share in zip(self.history, shares, strict=False)]
+        )
         times, draws = np.array(self.steps[:-1]) * problem.dt, np.zeros((len(states), system.dynamics.normals))
         nodes = [system.measure(feature, "method.score") for feature in self.features]
         inputs = shooting.interpreter(states, draws, times, slopes=True).inputs | {"so_far": (np.zeros((1, 1)), None)}
@@ -136,7 +150,9 @@ class Design:
         with np.errstate(all="ignore"):
             slopes = shooting.stacked(interpreter, [(1, node) for node in nodes], len(times), 1)[: len(rows)]
             by_state = np.einsum("rfn,nf->rn", slopes, np.array([score.coefficients for score in self.scores]))
-            by_noise = np.einsum("drn,rn->dn", shooting.step(states, draws, times, slopes=True)[len(rows) :][:noises], by_state)
+            by_noise = np.einsum(
+                "drn,rn->dn", shooting.step(states, draws, times, slopes=True)[len(rows) :][:noises], by_state
+            )
             gram = np.nan_to_num(np.einsum("dn,en->de", by_noise, by_noise), posinf=0, neginf=0)
         sizes, directions = np.linalg.eigh(gram)
         helps = sizes[-1] > 0.5 * sizes.sum() > 0

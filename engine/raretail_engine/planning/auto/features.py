@@ -12,7 +12,9 @@ MAX_LISTED_SITES = 128
 
 def state_as_scalars(problem: Problem) -> list[str] | None:
     """A small state's numbers, in the order of its rows."""
-    variables = problem.system.variables
+    variables = dict(problem.system.variables)
+    if problem.source.python:
+        del variables["observed"]
     if sum(node.rows for node in variables.values()) > 2 * SMALL_STATE:
         return None
     return [f"{name}[{site}]" if node.size else name for name, node in variables.items() for site in range(node.rows)]
@@ -54,11 +56,11 @@ def choose_features(problem: Problem, hint: str | None) -> tuple[list[str], int]
     """Single numbers, the observable first; and how many come before the products of variables."""
     variables = problem.system.variables
     features = [problem.spec.observable.expression or ""]
-    features += ["so_far"] * (problem.spec.observable.over == "mean") + [hint] * bool(hint)
+    features += ["so_far"] * (problem.spec.observable.over == "mean") + [hint or ""]
     scalars = state_as_scalars(problem)
     rings = {} if scalars else {name: node.rows for name, node in variables.items() if node.size}
     scalars = scalars or [name for name in variables if name not in rings]
-    products = _products([name for name in scalars if not (problem.source.python and name == "observed")])
+    products = _products(scalars)
     features += scalars
     for ring, size in rings.items():
         features += [f"mean({ring})", *_singled_out_sites(problem, ring)]

@@ -6,7 +6,7 @@ to its child is a plain sample of the dynamics whatever the selection was, so th
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,9 @@ def generations(traces: list[Arrays]) -> list[Generation]:
     for stop in range(counts.shape[1]):
         spans = [slice(end - count, end) for end, count in zip(ends[:, stop], counts[:, stop], strict=True)]
         rows = np.concatenate([trace["rows"][:, span] for trace, span in zip(traces, spans, strict=True)], axis=1)
-        parents = [trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)]
+        parents = [
+            trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)
+        ]
         rows = np.nan_to_num(rows, copy=False)
         joined.append(Generation(rows[:-2], rows[-2].astype(float), rows[-1].astype(float), np.concatenate(parents)))
     return joined
@@ -70,7 +72,10 @@ def transitions(problem: Problem, history: list[Generation], level: float) -> li
     if not (problem.banks or problem.stays) or not is_timeless or problem.is_deterministic or problem.source.python:
         return own
     stride = max(1, sum(len(later.parent) for _, later in own) // POOLED_STEPS)
-    picks = [np.flatnonzero(is_open(problem, now.outcome, level)[later.parent])[k % stride :: stride] for k, (now, later) in enumerate(own)]
+    picks = [
+        np.flatnonzero(is_open(problem, now.outcome, level)[later.parent])[k % stride :: stride]
+        for k, (now, later) in enumerate(own)
+    ]
     if not any(map(len, picks)):
         return own
     parents = [later.parent[pick] for later, pick in zip(history[1:], picks, strict=True)]
@@ -126,10 +131,35 @@ def learn_scores(problem: Problem, steps: list[Transition], plain: int) -> list[
         if scores:
             forecast = scores[-1].of(later) + scores[-1].offset
             forecast = forecast if realised is None else np.where(np.isnan(realised), forecast, realised)
-            target = np.maximum(forecast, target) if problem.banks else np.minimum(forecast, target) if problem.stays else forecast
+            target = (
+                np.maximum(forecast, target)
+                if problem.banks
+                else np.minimum(forecast, target)
+                if problem.stays
+                else forecast
+            )
         score = Score(_regress(now.features[:, later.parent], target, plain))
         scores.append(score._replace(offset=float((target - score.of(now)[later.parent]).mean())))
         if problem.is_deterministic:
             children = np.bincount(later.parent, minlength=len(now.outcome))
             realised = np.bincount(later.parent, target, len(children)) / np.where(children, children, np.nan)
     return scores[::-1]
+
+
+def distance_score(features: list[str], scalars: list[str], history: list[Generation]) -> Floats:
+    """The squared distance from the usual states, in units of their covariance: an oscillator's energy, for one.
+
+    A first passage is often a slow climb in this, which no forecast of the mean sees.
+    """
+    rows = [features.index(name) for name in scalars]
+    states = np.concatenate([now.features[rows] for now in history[len(history) // 2 :]], axis=1).astype(float)
+    mean = states.mean(axis=1)
+    scale = np.where(states.std(axis=1) > 0, states.std(axis=1), np.inf)
+    standard = (states - mean[:, None]) / scale[:, None]
+    correlation = np.einsum("an,bn->ab", standard, standard) / states.shape[1]
+    metric = np.linalg.inv(correlation + 1e-3 * np.eye(len(rows))) / np.outer(scale, scale)
+    coefficients = np.zeros(len(features))
+    coefficients[rows] = -2 * (metric * mean).sum(axis=1)
+    for a, b in product(range(len(rows)), repeat=2):
+        coefficients[features.index(f"{scalars[min(a, b)]}*{scalars[max(a, b)]}")] += metric[a, b]
+    return coefficients

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raretail_engine.planning.auto.learning import Floats, Generation
+from raretail_engine.planning.auto.pilots import PILOT_SHARE, SURVEY, Pilots
 from raretail_engine.problem import Problem
 
 CONFIDENCE = 1.645  # Two one-sided tests at 5%.
@@ -34,9 +35,15 @@ def ladder(problem: Problem, features: list[str], last: Generation) -> list[floa
     """Halvings from a sixth of the spread of the variable that spreads least, then far smaller ones."""
     spreads = []
     for name, node in problem.system.variables.items():
-        sites = [k for k, feature in enumerate(features) if feature == name or (feature.startswith(f"{name}[") and "*" not in feature)]
+        sites = [
+            k
+            for k, feature in enumerate(features)
+            if feature == name or (feature.startswith(f"{name}[") and "*" not in feature)
+        ]
         if (square := f"mean({name}*{name}[i+0])") in features and not sites:
-            mean, mean_square = (last.features[features.index(key)].mean(dtype=float) for key in (f"mean({name})", square))
+            mean, mean_square = (
+                last.features[features.index(key)].mean(dtype=float) for key in (f"mean({name})", square)
+            )
             spreads.append(math.sqrt(max(mean_square - mean**2, 0.0)))
         elif sites and (node.size or not problem.source.python):
             spreads += last.features[sites].std(axis=1, dtype=float).tolist()
@@ -61,7 +68,9 @@ class Effect:
             scaled = (sample - centre) / spread
             squares, beyond = np.square(scaled - scaled.mean()) + 1e-12, np.count_nonzero(sample >= level) + 0.5
             changes += side * np.array([scaled.mean(), math.log(squares.mean()) / 2, math.log(beyond / len(sample))])
-            variances += np.array([scaled.var(), squares.var() / squares.mean() ** 2 / 4, len(sample) / beyond]) / len(sample)
+            variances += np.array([scaled.var(), squares.var() / squares.mean() ** 2 / 4, len(sample) / beyond]) / len(
+                sample
+            )
         return cls(changes, np.sqrt(variances))
 
     @property
@@ -79,5 +88,29 @@ class Effect:
         return (
             f"With 95% confidence each, a clone noise of {noise:g} on every particle moves the observable's mean by "
             f"less than {mean:.2g} standard deviations, its spread by less than {math.expm1(spread):.1%}, and the "
-            f"probability of its furthest {TAIL:.0%} by less than {math.expm1(tail):.0%}. Deeper thresholds rest on that bound."
+            f"probability of its furthest {TAIL:.0%} by less than {math.expm1(tail):.0%}. "
+            "Deeper thresholds rest on that bound."
         )
+
+
+def choose_noise(pilots: Pilots) -> tuple[float, str] | None:
+    """The largest noise whose effect is bounded, and that bound in words. A small pilot screens each one first."""
+    target = pilots.evidence.plan.notes["pilot_target"]
+    count = min(samples_needed(target), PILOT_SHARE * pilots.trajectories / 5)
+    plain = pilots.outcomes(SURVEY, pilots.run(lambda: pilots.brute(count - pilots.size)))
+
+    def trial(noise: float, share: float) -> int:
+        def times() -> list[float]:
+            return pilots.design(SURVEY, pilots.frontier(SURVEY), "observable").times(pilots.useful_stops(SURVEY))
+
+        return pilots.run(lambda: pilots.brute(count * share, times(), noise))
+
+    for noise in ladder(pilots.problem, pilots.features, pilots.history(SURVEY)[-1]):
+        if not pilots.can_afford(count + 2 * pilots.size):
+            break
+        screening = trial(noise, SCREENING_SHARE)
+        if not Effect.between(plain, pilots.outcomes(screening)).is_evident():
+            effect = Effect.between(plain, pilots.outcomes(screening, trial(noise, 1 - SCREENING_SHARE)))
+            if effect.is_within(tolerance(target)):
+                return noise, effect.statement(noise)
+    return None

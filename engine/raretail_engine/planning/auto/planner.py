@@ -1,20 +1,32 @@
 """Pilots first; then, with the settings frozen, rounds of fresh runs until the target or the budget is met."""
 
 import math
+from bisect import bisect_left
+from typing import Any
 
+from raretail_engine.estimates.checks import checks
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.plan import Group, Plan
-from raretail_engine.planning.auto.pilots import NeedsPilots, Pilots
+from raretail_engine.planning.auto.pilots import Pilots, PilotsNeededError
+from raretail_engine.planning.auto.tuning import choose
 from raretail_engine.planning.fixed import check_groups
 from raretail_engine.planning.limits import Limits
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.job import Checks
-from raretail_engine.spec.method import Auto, BruteForce
+from raretail_engine.spec.method import Auto, BruteForce, Selecting
 
-FIRST_ROUND = 20
+FIRST_ROUND = 24
 MAX_GROWTH = 3.0
+# Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
+WANTED_FAMILIES = 2 * MIN_FAMILIES
+GUARD_SHARE = 0.2  # Runs at half the clone noise, beside each full one, when tuning chose that noise.
+PILOT_TIME_SHARE = 0.4
+
+
+def _changed(plan: Plan, **fields: Any) -> Plan:
+    return plan.model_copy(update=fields)
 
 
 def _growth(pooled: Pooled, target: float) -> float:
@@ -22,7 +34,7 @@ def _growth(pooled: Pooled, target: float) -> float:
     if pooled.relative_error is None:
         return MAX_GROWTH
     margin = 1 + 1 / math.sqrt(2 * min(pooled.degrees, pooled.families))
-    return max((pooled.relative_error * margin / target) ** 2, MIN_FAMILIES / pooled.families)
+    return max((pooled.relative_error * margin / target) ** 2, WANTED_FAMILIES / pooled.families)
 
 
 def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
@@ -31,55 +43,104 @@ def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
         return 2 if isinstance(method, BruteForce) else FIRST_ROUND
     estimates = evidence.pooled(index, evidence.plan.thresholds)
     growth = max((_growth(pooled, auto.target_relative_error) for pooled in estimates if pooled.reached), default=1.0)
-    # What no run reaches is given up once the runs have cost several times what the pilots did.
-    patience = isinstance(method, BruteForce) or sum(run.model_steps for run in runs) < 0.8 * evidence.model_steps
+    # What selection does not reach is given up once its runs have cost several times what the pilots did.
+    pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
+    patience = isinstance(method, BruteForce) or sum(run.model_steps for run in runs) < 4 * pilot_steps
     if patience and not all(pooled.reached for pooled in estimates):
         growth = MAX_GROWTH
     return len(runs) if growth <= 1 else math.ceil(len(runs) * min(1.05 * growth, MAX_GROWTH)) + 1
 
 
+def _with_checks(problem: Problem, auto: Auto, group: Group) -> list[Group]:
+    groups, method = [group, *check_groups(problem, [group])], group.method
+    if isinstance(method, Selecting) and method.clone_noise and not (auto.clone_noise or problem.spec.checks.noise):
+        halved = method.model_copy(update={"clone_noise": method.clone_noise / 2})
+        groups.append(Group(role="half_noise", method=halved).with_replicas(math.ceil(GUARD_SHARE * method.replicas)))
+    return groups
+
+
+def _doubts(auto: Auto, evidence: Evidence) -> list[tuple[float, str]]:
+    """The bound on the noise was found among likely paths. Rare ones can feed on the noise all the same."""
+    halved = [check for check in checks(evidence).checks if check.name == "noise_halved" and not auto.clone_noise]
+    return [(p.threshold, "it changes when the clone noise is halved") for c in halved for p in c.points if p.distorted]
+
+
+def _loses_to_brute_force(evidence: Evidence, index: int) -> bool:
+    """Whether the rarest point is short of families, and plain trajectories would have brought twice as many."""
+    if isinstance(evidence.plan.groups[index].method, BruteForce):
+        return False
+    rarest = min(evidence.pooled(index, evidence.plan.thresholds), key=lambda pooled: pooled.log_mean)
+    return rarest.families < min(rarest.trials * (rarest.probability or 0) / 2, MIN_FAMILIES)
+
+
 def _next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     plan = evidence.plan
     (index,) = plan.indices("estimate")
-    group, runs = plan.groups[index], evidence.runs[index]
+    group, done = plan.groups[index], len(evidence.runs[index])
     wanted = max(_wanted_replicas(auto, evidence, index), int(plan.notes.get("least_replicas", 0)))
-    one_of_each = [group.with_replicas(1), *check_groups(problem, [group.with_replicas(1)])]
-    steps_per_replica = sum(each.steps_per_run(problem) for each in one_of_each)
-    room = ((auto.max_model_steps or 0) - evidence.model_steps) / steps_per_replica
+    steps_left = float((auto.max_model_steps or 0) - evidence.model_steps)
     if auto.max_seconds and evidence.cpu_seconds:
         # Half of the time that is left, so that a later round can correct for a machine that is busy.
-        seconds_per_replica = steps_per_replica * evidence.cpu_seconds / evidence.model_steps
-        room = min(room, (auto.max_seconds - elapsed) / seconds_per_replica / 2)
-    replicas = max(min(wanted, len(runs) + int(room), limits.max_runs // len(one_of_each)), len(runs), 1)
-    group = group.with_replicas(replicas)
-    plain = problem.spec.model_copy(update={"method": group.method, "thresholds": plan.thresholds, "checks": Checks()})
-    revised = plan.model_copy(
-        update={
-            "groups": [*plan.groups[:index], group, *check_groups(problem, [group])],
-            "tuning": Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=plain),
-            "notes": plan.notes | {"met": float(wanted == len(runs))},
-        }
+        steps_left = min(steps_left, (auto.max_seconds - elapsed) / 2 * evidence.model_steps / evidence.cpu_seconds)
+
+    def fits(replicas: int) -> bool:
+        groups = _with_checks(problem, auto, group.with_replicas(replicas))
+        new = (
+            each.steps_per_run(problem) * (each.method.replicas - len(evidence.runs[index + k]))
+            for k, each in enumerate(groups)
+        )
+        return sum(new) <= steps_left and sum(each.method.replicas for each in groups) <= limits.max_runs
+
+    replicas = max(done + bisect_left(range(done + 1, wanted + 1), True, key=lambda count: not fits(count)), 1)
+    groups = _with_checks(problem, auto, group.with_replicas(replicas))
+    plain = problem.spec.model_copy(
+        update={"method": groups[0].method, "thresholds": plan.thresholds, "checks": Checks()}
     )
-    return revised.model_copy(update={"expected_steps": int(revised.planned_steps(problem) * 1.1)})
+    plan = _changed(
+        plan,
+        groups=plan.groups[:index] + groups,
+        tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=plain),
+        doubts=_doubts(auto, evidence),
+        notes=plan.notes | {"met": float(wanted == done)},
+    )
+    return _changed(plan, expected_steps=int(plan.planned_steps(problem) * 1.1))
+
+
+def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
+    """The plan with one more pilot, or with the chosen settings."""
+    # Pilots keep the budget and target that they began with, even if the job is extended.
+    notes = {"pilot_budget": float(auto.max_model_steps or 0), "pilot_target": auto.target_relative_error}
+    evidence.plan = plan = _changed(evidence.plan, notes=notes | evidence.plan.notes)
+    try:
+        choice = choose(
+            Pilots(problem, auto, evidence, limits, elapsed > PILOT_TIME_SHARE * (auto.max_seconds or math.inf))
+        )
+    except PilotsNeededError as needed:
+        plan = _changed(plan, groups=[*plan.groups, needed.group])
+        return _changed(plan, expected_steps=5 * plan.planned_steps(problem) + 20_000 * problem.trajectory_steps)
+    return _changed(
+        plan,
+        groups=[*plan.groups, Group(role="estimate", method=choice.method)],
+        thresholds=choice.thresholds,
+        warnings=choice.warnings,
+        tuning=Tuning(summary=choice.summary, spec=problem.spec),
+    )
+
+
+def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
+    """The runs so far become pilots, so that the estimate still comes from fresh runs alone."""
+    pilots = [group.model_copy(update={"role": "pilot"}) for group in plan.groups]
+    method = BruteForce(particles=plan.groups[index].method.particles)
+    tuning = Tuning(summary=["Brute force, because selection was tried and did worse."], spec=problem.spec)
+    return _changed(plan, groups=[*pilots, Group(role="estimate", method=method)], tuning=tuning)
 
 
 def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
-    plan = evidence.plan
-    if not plan.indices("estimate"):
-        # Pilots keep the budget and target that they began with, even if the job is extended.
-        notes = {"pilot_budget": float(auto.max_model_steps or 0), "pilot_target": auto.target_relative_error}
-        evidence.plan = plan = plan.model_copy(update={"notes": notes | plan.notes})
-        try:
-            choice = Pilots(problem, auto, evidence, limits, elapsed > 0.4 * (auto.max_seconds or math.inf)).choose()
-        except NeedsPilots as needed:
-            plan = plan.model_copy(update={"groups": plan.groups + needed.groups})
-            return plan.model_copy(update={"expected_steps": 5 * plan.planned_steps(problem) + 20_000 * problem.trajectory_steps})
-        evidence.plan = plan.model_copy(
-            update={
-                "groups": [*plan.groups, Group(role="estimate", method=choice.method)],
-                "thresholds": choice.thresholds,
-                "warnings": choice.warnings,
-                "tuning": Tuning(summary=choice.summary, spec=problem.spec),
-            }
-        )
+    if not evidence.plan.indices("estimate"):
+        evidence.plan = _tuned(problem, auto, evidence, limits, elapsed)
+    if not (estimates := evidence.plan.indices("estimate")):
+        return evidence.plan
+    is_early = evidence.model_steps < (auto.max_model_steps or 0) / 2 and not auto.max_seconds
+    if is_early and _loses_to_brute_force(evidence, estimates[0]):
+        evidence.plan = _as_brute_force(problem, evidence.plan, estimates[0])
     return _next_round(problem, auto, evidence, limits, elapsed)

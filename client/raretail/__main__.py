@@ -1,0 +1,3 @@
+from raretail.cli import main
+
+main()

@@ -1,0 +1,153 @@
+"""Commands that run jobs and look at them."""
+
+import sys
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from raretail.cli.options import AsJson, DataDir, JobId, PlotFile, SaveFile, SpecFile, Url
+from raretail_engine.errors import RaretailError, printable
+
+if TYPE_CHECKING:
+    from raretail.client import Job
+    from raretail.result import Result
+
+
+def _check_outputs(plot: Path | None, save: Path | None) -> None:
+    """Before the job, so that a typing mistake does not cost its time."""
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".eps"):
+        raise RaretailError(f"cannot save a figure as {plot}: end its name with .png, .pdf or .svg")
+    for file in filter(None, (plot, save)):
+        if not file.parent.is_dir():
+            raise RaretailError(f"cannot write {file}: there is no folder {file.parent}")
+
+
+def _report(job: "Job", result: "Result", as_json: bool, plot: Path | None, save: Path | None) -> None:
+    if as_json:
+        print(result.tail.model_dump_json())
+        notes = [f"Warning: {printable(warning)}" for warning in result.warnings]
+    else:
+        cost = f"{result.cost.model_steps:.3g} model steps, {result.cost.cpu_seconds:.1f} s of CPU"
+        print(result, *(result.tuning.summary if result.tuning else []), sep="\n")
+        notes = [f"Job {job.id} {job.status}: {cost}, seed {result.spec.seed}."]
+    if plot:
+        result.plot(plot)
+    if save:
+        result.save(save)
+    notes += [
+        f"The {what} is saved in {printable(str(file))}" for what, file in (("figure", plot), ("result", save)) if file
+    ]
+    for note in notes:
+        print(note, file=sys.stderr if as_json else sys.stdout)
+
+
+def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: bool) -> None:
+    from raretail.cli.connection import connect
+    from raretail.terminal import columns
+    from raretail_engine.results.tables import HEADINGS, point_in_words
+    from raretail_engine.spec.job import SweepSpec
+    from raretail_engine.spec.reading import validate
+
+    sweep = validate(SweepSpec, document)
+    with connect(url, data_dir, runs_jobs=True) as client:
+        done = client.sweep(sweep.spec, sweep.field, sweep.values).wait()
+    rows = [[str(row.value), *point_in_words(point)] for row in done.rows for point in row.tail]
+    print(done.model_dump_json() if as_json else columns([done.field, *HEADINGS], rows))
+    for row in done.rows:
+        for text in filter(None, [row.job.error, *row.job.warnings]):
+            print(printable(f"With {row.value}: {text}"), file=sys.stderr)
+    if done.status != "succeeded":
+        raise RaretailError("not every job of the sweep succeeded")
+
+
+def run(
+    spec: SpecFile,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+    plot: PlotFile = None,
+    save: SaveFile = None,
+) -> None:
+    """Run a job, or a sweep, and print its tail. Starts a service for the time it takes, if none is running."""
+    from raretail.cli.connection import connect
+    from raretail_engine.spec.job import JobSpec
+    from raretail_engine.spec.reading import read_file, validate
+
+    document = read_file(spec)
+    if isinstance(document, dict) and "spec" in document:
+        if plot or save:
+            raise RaretailError("--plot and --save are for one job, not a sweep")
+        return _run_sweep(document, url, data_dir, as_json)
+    checked = validate(JobSpec, document)
+    _check_outputs(plot, save)
+    with connect(url, data_dir, runs_jobs=True) as client:
+        job = client.submit(checked)
+        return _report(job, job.wait(), as_json, plot, save)
+
+
+def jobs(url: Url = None, data_dir: DataDir = None, limit: Annotated[int, typer.Option(min=1)] = 20) -> None:
+    """List jobs, newest first."""
+    from raretail.cli.connection import connect
+    from raretail.terminal import columns
+
+    with connect(url, data_dir) as client:
+        rows = [
+            [job.id, job.status, f"{job.progress:.0%}", f"{job.created_at.astimezone():%Y-%m-%d %H:%M}", job.name or ""]
+            for job in islice(client.jobs(), limit)
+        ]
+    print(columns(["Job", "Status", "Progress", "Submitted", "Name"], rows, left=(0, 1, 3, 4)))
+
+
+def show(
+    job_id: JobId,
+    url: Url = None,
+    data_dir: DataDir = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait for the job to end.")] = False,
+    as_json: AsJson = False,
+    plot: PlotFile = None,
+    save: SaveFile = None,
+) -> None:
+    """Print a job's tail, as far as it has come."""
+    from raretail.cli.connection import connect
+
+    _check_outputs(plot, save)
+    with connect(url, data_dir, runs_jobs=wait) as client:
+        job = client.job(job_id)
+        _report(job, job.wait() if wait else job.result(), as_json, plot, save)
+
+
+def cancel(job_id: JobId, url: Url = None, data_dir: DataDir = None) -> None:
+    """Stop a job, and keep its finished runs."""
+    from raretail.cli.connection import connect
+
+    with connect(url, data_dir) as client:
+        job = client.job(job_id).cancel()
+    print(f"Job {job.id} {job.status}.")
+
+
+def extend(job_id: JobId, url: Url = None, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Add runs to a job that has ended: twice the replicas, or half the error."""
+    from raretail.cli.connection import connect
+
+    with connect(url, data_dir, runs_jobs=True) as client:
+        job = client.job(job_id).extend()
+        _report(job, job.wait(), as_json, None, None)
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(help="The folder for the figures, the table and the specs.")] = Path(
+        "reproduction"
+    ),
+    url: Url = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Run the experiments of Wouters and Bouchet's paper, and compare our figures with theirs."""
+    from raretail.cli.connection import connect
+    from raretail.paper.report import reproduce_paper
+
+    out.mkdir(parents=True, exist_ok=True)
+    with connect(url, data_dir, runs_jobs=True) as client:
+        print(reproduce_paper(client, out))
+    print(f"The figures, this table and the specs are in {printable(str(out))}")

@@ -1,0 +1,84 @@
+"""Commands that help to write a spec."""
+
+import json
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from raretail.cli.options import AsJson, SpecFile
+from raretail_engine.errors import RaretailError, printable, quoted, suggestion
+
+_TEMPLATE = """\
+{description}
+name = {name}
+horizon = {horizon}
+{dt}
+# spin_up = 10             # time simulated before t = 0, to start from the stationary state
+
+# The question is P(observable > threshold). `over` is final, mean, max or min.
+observable = {{expression = {observable}, over = {over}}}
+{thresholds}
+tail = "upper"             # or "lower"
+# seed = 1                 # left out: drawn and recorded
+
+[method]
+name = "auto"              # pilots choose the settings
+target_relative_error = 0.1
+
+{model}"""
+_EQUATIONS = """\
+# The model, to change as you like. A variable has `initial`, and either `drift` (with optional `noise`)
+# or `step`, its next value. With `size` it is a ring, whose sites are x[i-1], x[i], x[i+1].
+"""
+
+
+def new(
+    model: Annotated[str, typer.Argument(help="A catalogue or installed model, such as double_well.")],
+    file: Annotated[Path | None, typer.Argument(help="Default: standard output.")] = None,
+) -> None:
+    """Write a commented spec to start from, with the model's equations."""
+    from raretail_engine.models.listing import list_models
+    from raretail_engine.spec.fields import canonical
+    from raretail_engine.spec.writing import as_toml
+
+    models = {info.name: info for info in list_models().models}
+    if (name := canonical(model, models)) is None:
+        raise RaretailError(f"unknown model {quoted(model)}; {suggestion(model, models)}")
+    info, example = models[name], models[name].example
+    named = {"name": name, "parameters": {key: value for key, value in info.parameters.items() if value is not None}}
+    text = _TEMPLATE.format(
+        description=textwrap.fill(info.description, 100, initial_indent="# ", subsequent_indent="# "),
+        name=json.dumps(name),
+        horizon=example["horizon"],
+        dt=f"dt = {info.dt or example['horizon'] / 64}",
+        observable=json.dumps(info.observable),
+        over=json.dumps(example.get("observable", {}).get("over", "final")),
+        thresholds=f"thresholds = {example['thresholds']}" if "thresholds" in example else "# thresholds = [1, 2]",
+        model=_EQUATIONS + as_toml({"model": info.equations}) if info.equations else as_toml({"model": named}),
+    )
+    if file is None:
+        print(text, end="")
+    elif file.exists():
+        raise RaretailError(f"{file} exists already; choose another name")
+    else:
+        file.write_text(text, encoding="utf-8")
+        print(f"Wrote {printable(str(file))}. Edit it, then: raretail run {printable(str(file))}")
+
+
+def validate(spec: SpecFile, as_json: AsJson = False) -> None:
+    """Check a spec on this machine and estimate its cost, without running it."""
+    from raretail_engine.planning.admission import admit
+    from raretail_engine.planning.limits import Limits
+    from raretail_engine.spec.reading import load_spec
+
+    quote = admit(load_spec(spec), Limits()).quote
+    if as_json:
+        print(quote.model_dump_json())
+        return
+    seconds = f", very roughly {quote.cpu_seconds:.2g} s of CPU" if quote.cpu_seconds else ""
+    cost = f"{'at most ' * (quote.spec.method.name == 'auto')}{quote.model_steps:.3g} model steps{seconds}"
+    print(f"The spec is valid: {cost}, and {quote.memory_bytes / 1e6:.3g} MB for a run.")
+    for warning in quote.warnings:
+        print(f"Warning: {warning}")

@@ -1,0 +1,1 @@
+"""The experiments of Wouters and Bouchet (2016), as ordinary jobs."""

@@ -1,0 +1,185 @@
+"""A job's results, the same whether they came from a service, from `estimate` or from a file."""
+
+import base64
+import html
+import math
+import os
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from importlib import import_module
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, cast
+
+from raretail.terminal import as_plain_text
+from raretail_engine.errors import quoted, refusal, suggestion
+from raretail_engine.results.estimates import (
+    CheckReport,
+    Errors,
+    FigureKind,
+    Paths,
+    ReturnTimes,
+    RunEstimate,
+    Scgf,
+    Tail,
+)
+from raretail_engine.results.jobs import Cost, Tuning
+from raretail_engine.results.tables import COLUMNS, HEADINGS, point_in_words, tail_rows
+from raretail_engine.spec.job import JobSpec
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from raretail_engine.archive import Manifest
+    from raretail_engine.estimates.evidence import Evidence
+
+File = str | os.PathLike[str]
+
+
+def _optional(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"this needs {name}, which raretail does not install by default: pip install {name}"
+        ) from None
+
+
+class Result:
+    """`spec` has every default filled in, the seed among them. Read `warnings` before you trust `tail`."""
+
+    def __init__(
+        self,
+        spec: JobSpec,
+        warnings: list[str],
+        cost: Cost,
+        tuning: Tuning | None,
+        tail: Tail,
+        ask: Callable[..., Any],
+        write: Callable[[IO[bytes]], None],
+    ) -> None:
+        self.spec, self.warnings, self.cost, self.tuning, self.tail = spec, warnings, cost, tuning, tail
+        self._ask, self._write = ask, write
+
+    def tail_at(self, thresholds: Iterable[float]) -> Tail:
+        """At other thresholds than the spec's, from a bounded sample of each run."""
+        return cast(Tail, self._ask("tail", thresholds=finite("thresholds", thresholds)))
+
+    @cached_property
+    def errors(self) -> Errors:
+        return cast(Errors, self._ask("errors"))
+
+    @cached_property
+    def checks(self) -> CheckReport:
+        return cast(CheckReport, self._ask("checks"))
+
+    @cached_property
+    def return_times(self) -> ReturnTimes:
+        return cast(ReturnTimes, self._ask("return_times"))
+
+    @cached_property
+    def runs(self) -> list[RunEstimate]:
+        pages = [self._ask("runs", limit=1000)]
+        while pages[-1].next:
+            pages.append(self._ask("runs", limit=1000, cursor=pages[-1].next))
+        return [run for page in pages for run in page.runs]
+
+    def paths(
+        self, threshold: float | None = None, *, expression: str | None = None, weight: int | None = None
+    ) -> Paths:
+        """The ancestral paths that pass a threshold: by default the rarest that is ok."""
+        threshold = None if threshold is None else finite("threshold", [threshold])[0]
+        return cast(Paths, self._ask("paths", threshold=threshold, expression=expression, weight=weight))
+
+    def scgf(self, k: Iterable[float] | None = None) -> Scgf:
+        """The scaled cumulant generating function of a time average."""
+        return cast(Scgf, self._ask("scgf", k=None if k is None else finite("k", k)))
+
+    def plot(
+        self,
+        file: File | None = None,
+        *,
+        kind: FigureKind = "tail",
+        threshold: float | None = None,
+        expression: str | None = None,
+        weight: int | None = None,
+    ) -> "Figure":
+        """A matplotlib figure, saved too if `file` is given. The last three arguments choose the paths."""
+        from raretail_engine.figures.results import FIGURES, draw
+
+        if kind not in FIGURES:
+            raise ValueError(f"there is no figure {quoted(kind)}; {suggestion(kind, FIGURES)}")
+        if file in FIGURES:
+            raise ValueError(f"the first argument is a file; write plot(kind={file!r})")
+        figure = draw(kind, self.spec, self._ask, threshold=threshold, expression=expression, weight=weight)
+        if file is not None:
+            Path(file).write_bytes(figure.encoded(Path(file).suffix[1:] or "png"))
+        return figure
+
+    def to_pandas(self) -> Any:
+        """The tail as a DataFrame, with a row for each threshold."""
+        types = dict.fromkeys(COLUMNS, "float64") | {"status": "str", "weight": "Int64"}
+        return _optional("pandas").DataFrame(tail_rows(self.tail), columns=COLUMNS).astype(types)
+
+    def to_xarray(self) -> Any:
+        """The tail as a Dataset along `threshold`, with the spec and seed as attributes."""
+        frame = self.to_pandas().astype({"weight": "float64", "status": "object"})
+        variables = {name: ("threshold", frame[name].to_numpy()) for name in COLUMNS}
+        return _optional("xarray").Dataset(
+            variables, attrs={"spec": self.spec.model_dump_json(), "seed": str(self.spec.seed)}
+        )
+
+    def save(self, file: File) -> None:
+        """Writes the spec, the seed and every run to one file. A save that fails leaves an older file as it was."""
+        unfinished = Path(f"{os.fspath(file)}.{os.getpid()}.part")
+        try:
+            with unfinished.open("wb") as stream:
+                self._write(stream)
+            unfinished.replace(file)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    @staticmethod
+    def load(file: File) -> "Result":
+        from raretail_engine.archive import read_archive
+
+        with Path(file).open("rb") as stream:
+            return held_result(*read_archive(stream))
+
+    def __repr__(self) -> str:
+        return as_plain_text(self.spec.name, self.tail, self.warnings)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        picture: Any = self.plot()
+        table = row("th", HEADINGS) + "".join(row("td", point_in_words(point)) for point in self.tail.points)
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
+        png = base64.b64encode(picture.encoded()).decode()
+        image = f'<img alt="The tail" width="640" src="data:image/png;base64,{png}">'
+        title = f"<p><b>{html.escape(self.spec.name or '')}</b></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{table}</table>{notes}{image}</div>'
+
+
+def finite(name: str, numbers: Iterable[float]) -> list[float]:
+    values = [float(number) for number in numbers]
+    if not all(map(math.isfinite, values)):
+        raise refusal(name, "must be a finite number")
+    return values
+
+
+def held_result(manifest: "Manifest", evidence: "Evidence") -> Result:
+    """A result whose runs are in memory."""
+    from raretail_engine.archive import write_archive
+    from raretail_engine.estimates.questions import answer
+
+    write = partial(write_archive, manifest=manifest, evidence=evidence)
+    return Result(
+        manifest.spec,
+        manifest.warnings,
+        manifest.cost,
+        manifest.plan.tuning,
+        manifest.tail,
+        partial(answer, evidence),
+        write,
+    )

@@ -1,0 +1,15 @@
+"""Every question that a job answers, by the name of its route."""
+
+from typing import Any
+
+from raretail_engine.estimates.checks import checks
+from raretail_engine.estimates.cumulants import scgf
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.paths import paths
+from raretail_engine.estimates.tails import errors, return_times, runs, tail
+
+_QUESTIONS: dict[str, Any] = {f.__name__: f for f in (tail, errors, paths, runs, checks, return_times, scgf)}
+
+
+def answer(evidence: Evidence, question: str, **parameters: Any) -> Any:
+    return _QUESTIONS[question](evidence, **parameters)

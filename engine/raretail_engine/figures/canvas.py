@@ -1,0 +1,74 @@
+"""What the figures share: size, colours, and the handling of users' text."""
+
+import io
+import warnings
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from raretail_engine.errors import printable
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#777777",
+)
+SERIES = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY]
+MARKERS = "osD^vP*"
+
+
+class Picture(Figure):
+    """Shows in a notebook without pyplot."""
+
+    def encoded(self, file_format: str = "png") -> bytes:
+        file = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            self.savefig(file, format=file_format, dpi=150)
+        return file.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.encoded()
+
+
+def as_text(text: str, limit: int = 60) -> str:
+    """A dollar sign would otherwise begin a formula."""
+    return printable(text, limit).replace("$", r"\$")
+
+
+def series_style(index: int) -> dict[str, Any]:
+    return {
+        "color": SERIES[index % len(SERIES)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4,
+        "linewidth": 1.2,
+    }
+
+
+def dress(axes: Axes, x_label: str, y_label: str, log: bool = False) -> Axes:
+    axes.set(xlabel=x_label, ylabel=y_label, yscale="log" if log else "linear")
+    axes.grid(color="#e6e6e6")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def canvas(title: str | None, x_label: str, y_label: str, log: bool = False) -> tuple[Picture, Axes]:
+    figure = Picture(figsize=(6.4, 4.2), layout="constrained")
+    axes = dress(figure.add_subplot(), x_label, y_label, log)
+    axes.set_title(as_text(title or ""))
+    return figure, axes
+
+
+def finish(axes: Axes, if_empty: str = "No results yet") -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize="small")
+    else:
+        axes.set(xticks=[], yscale="linear", yticks=[])
+        axes.text(0.5, 0.5, if_empty, transform=axes.transAxes, ha="center", color=GREY)

@@ -1,0 +1,159 @@
+"""A job's figures. Each asks the questions that it needs, of stored runs or of a service alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from raretail_engine.figures.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SKY,
+    VERMILION,
+    Picture,
+    as_text,
+    canvas,
+    dress,
+    finish,
+    series_style,
+)
+from raretail_engine.models.exact import exact_tail
+from raretail_engine.results.estimates import Errors, FigureKind, Paths, ReturnTimes, Tail
+from raretail_engine.spec.job import JobSpec
+
+Ask = Callable[..., Any]
+
+
+def observable_label(spec: JobSpec) -> str:
+    text = as_text(spec.observable.expression or "", 30)
+    return {"final": text, "mean": f"time average of {text}"}.get(
+        spec.observable.over, f"{spec.observable.over} of {text}"
+    )
+
+
+def _estimates(axes: Axes, points: Sequence[Any], field: str) -> None:
+    """Trusted points are filled, joined and banded. The others are hollow, in another colour and shape."""
+    points = sorted(points, key=lambda point: point.threshold)
+    table = np.array(
+        [(p.threshold, getattr(p, field), *(p.interval or (None, None))) for p in points], dtype=float
+    ).reshape(-1, 4)
+    x, y, low, high = table.T
+    is_ok = np.array([point.status == "ok" for point in points], dtype=bool) & (y > 0)
+    if is_ok.any():
+        axes.plot(x, np.where(is_ok, y, np.nan), "o-", color=BLUE, markersize=4, linewidth=1.2, label="estimate")
+        axes.fill_between(x, low, high, where=is_ok.tolist(), color=SKY, alpha=0.45, linewidth=0, label="95% interval")
+        axes.vlines(x[is_ok], low[is_ok], high[is_ok], color=BLUE, linewidth=1)
+    if (doubtful := ~is_ok & (y > 0)).any():
+        axes.plot(x[doubtful], y[doubtful], "D", color=VERMILION, fillstyle="none", markersize=5, label="unreliable")
+        bounds = np.clip(low, y / 100, None)[doubtful], np.clip(high, None, y * 100)[doubtful]
+        axes.vlines(x[doubtful], *bounds, color=VERMILION, linewidth=1, linestyle=":")
+    if (y > 0).any() and (missed := [point.threshold for point in points if point.status == "not_reached"]):
+        axes.plot(
+            missed, [0.02] * len(missed), "x", color=GREY, transform=axes.get_xaxis_transform(), label="not reached"
+        )
+
+
+def tail_figure(spec: JobSpec, ask: Ask) -> Picture:
+    tail: Tail = ask("tail")
+    sign = ">" if spec.tail == "upper" else "<"
+    figure, axes = canvas(spec.name, "threshold a", f"P({observable_label(spec)} {sign} a)", log=True)
+    _estimates(axes, tail.points, "probability")
+    if reached := [point.threshold for point in tail.points if point.probability]:
+        grid = np.linspace(min(reached), max(reached), 200)
+        if (exact := exact_tail(spec, grid)) is not None:
+            axes.plot(grid, exact, "k--" if len(reached) > 1 else "k_", linewidth=1, label="exact")
+    finish(axes, "No threshold has been reached")
+    return figure
+
+
+def errors_figure(spec: JobSpec, ask: Ask) -> Picture:
+    errors: Errors = ask("errors")
+    figure, axes = canvas(spec.name, f"threshold of {observable_label(spec)}", "relative error", log=True)
+    points = sorted(
+        (point for point in errors.points if point.brute_force_relative_error), key=lambda point: point.threshold
+    )
+    x = [point.threshold for point in points]
+    weights = getattr(spec.method, "weights", [])
+    for index in range(len(points[0].by_weight) if points else 0):
+        y = np.array([point.by_weight[index].relative_error or None for point in points], dtype=float)
+        setting = weights and next(
+            (f"{key} = {value:g}" for key, value in weights[index] if isinstance(value, float)), None
+        )
+        label = f"weight {index}: {setting or weights[index].kind}" if weights else "this job"
+        axes.plot(x, y, label=label if index < 12 else None, **series_style(index))
+    if points:
+        y = np.array([point.brute_force_relative_error for point in points])
+        axes.plot(x, y, "k+--", linewidth=1, label="brute force at the whole job's cost")
+        axes.set_ylim(top=min(axes.get_ylim()[1], max(30, 3 * y.min())))
+    finish(axes)
+    return figure
+
+
+def _label_once(lines: list[Any], label: str) -> None:
+    if lines:
+        lines[0].set_label(label)
+
+
+def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
+    paths: Paths = ask("paths")
+    title = f"{spec.name}: " if spec.name else ""
+    figure, axes = canvas(f"{title[:38]}paths past {paths.threshold:g}", "time t", as_text(paths.expression))
+    if paths.mean:
+        killed = [axes.plot(k.times, k.values, color=ORANGE, linewidth=0.7, alpha=0.8)[0] for k in paths.killed_samples]
+        axes.fill_between(
+            paths.times,
+            paths.quantiles["0.05"],
+            paths.quantiles["0.95"],
+            color=SKY,
+            alpha=0.35,
+            linewidth=0,
+            label="5% to 95%",
+        )
+        _label_once(axes.plot(paths.times, np.transpose(paths.samples[:10]), color=GREY, linewidth=0.5), "sample paths")
+        _label_once(killed, "last stretch of killed paths")
+        axes.plot(
+            paths.times, paths.mean, color=BLUE, linewidth=2, label="mean" + " (unreliable)" * (paths.status != "ok")
+        )
+        if curve := paths.fluctuation_path:
+            axes.plot(curve.times, curve.values, "k--", linewidth=1.4, label="fluctuation path")
+    finish(axes, "No path has passed this threshold")
+    return figure
+
+
+def genealogy_figure(spec: JobSpec, ask: Ask) -> Picture:
+    paths: Paths = ask("paths")
+    figure = Picture(figsize=(6.4, 4.2), layout="constrained")
+    above, below = figure.subplots(2, sharex=True)
+    dress(above, "", "fraction killed").set_title(as_text(spec.name or ""))
+    dress(below, "time t", "ancestors of the\nfinal population", log=any(paths.ancestors))
+    if paths.ancestors:
+        above.plot(paths.times[1:-1], paths.killed_fraction[1:-1], **series_style(1) | {"markersize": 2})
+        below.plot(paths.times, paths.ancestors, **series_style(0) | {"markersize": 2})
+    above.set_ylim(bottom=0)
+    return figure
+
+
+def return_times_figure(spec: JobSpec, ask: Ask) -> Picture:
+    times: ReturnTimes = ask("return_times")
+    figure, axes = canvas(
+        spec.name, f"level of {as_text(spec.observable.expression or '', 30)}", "return time", log=True
+    )
+    _estimates(axes, times.points, "return_time")
+    finish(axes, "No threshold has been reached")
+    return figure
+
+
+FIGURES: dict[FigureKind, Callable[[JobSpec, Ask], Picture]] = {
+    "tail": tail_figure,
+    "errors": errors_figure,
+    "paths": paths_figure,
+    "genealogy": genealogy_figure,
+    "return_times": return_times_figure,
+}
+
+
+def draw(kind: FigureKind, spec: JobSpec, ask: Ask, **which_paths: Any) -> Picture:
+    """`which_paths` may give the threshold, expression and weight of the paths to show."""
+    return FIGURES[kind](spec, lambda question: ask(question, **(which_paths if question == "paths" else {})))

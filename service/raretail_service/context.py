@@ -1,0 +1,61 @@
+"""What routes depend on: the server's parts, and the caller."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Header, Request
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_service.watcher import Watcher
+from raretail_store import finding, people, runs
+from raretail_store.database import Database
+from raretail_store.people import Viewer
+from raretail_store.tables import Job
+from raretail_worker.config import Config
+from raretail_worker.tickets import Tickets
+
+COOKIE = "raretail"
+
+
+@dataclass(frozen=True)
+class Context:
+    config: Config
+    database: Database
+    tickets: Tickets
+    watcher: Watcher
+
+
+def viewer_now(request: Request, context: Context) -> Viewer | None:
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    with context.database.reading() as session:
+        return people.identify(
+            session, token.strip() if scheme.lower() == "bearer" else None, request.cookies.get(COOKIE)
+        )
+
+
+@dataclass(frozen=True)
+class Call:
+    """One request, by a viewer whom the gate has let in."""
+
+    request: Request
+    viewer: Viewer
+    context: Context
+
+    @property
+    def database(self) -> Database:
+        return self.context.database
+
+    def evidence(self, job_id: str) -> tuple[Job, Evidence]:
+        with self.database.reading() as session:
+            job = finding.find_job(session, self.viewer, job_id)
+            return job, runs.load_evidence(session, job, self.database.reading)
+
+
+async def _call(request: Request) -> Call:
+    return Call(request, request.state.viewer, request.app.state.context)
+
+
+Caller = Annotated[Call, Depends(_call)]
+IdempotencyKey = Annotated[
+    str | None, Header(max_length=255, description="A repeat of this request with the same key does nothing more")
+]

@@ -1,0 +1,1 @@
+"""Pages for people. They need no build step, and load nothing from elsewhere."""

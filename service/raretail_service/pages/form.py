@@ -1,0 +1,87 @@
+"""The form for a new job. Its fields are the spec's; tables are edited as TOML."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse
+
+from raretail_engine.errors import Fault, SpecError, refusal
+from raretail_engine.models.listing import list_models
+from raretail_engine.spec.reading import load_spec, parse_document
+from raretail_engine.spec.writing import as_document, as_toml
+from raretail_service.context import Call, Caller
+from raretail_service.pages.rendering import render
+from raretail_service.pages.views import form_fields
+from raretail_service.routes.jobs import make_job, read_job
+from raretail_store.errors import QueueFullError
+
+PLAIN_FIELDS = ("name", "horizon", "dt", "seed", "tail")
+TABLES = ("model", "method")
+FIRST_EXAMPLE = "ornstein_uhlenbeck"
+
+router = APIRouter(include_in_schema=False)
+
+
+def _to_fields(document: dict[str, Any]) -> dict[str, str]:
+    rest = dict(document)
+    observable = rest.pop("observable", {})
+    fields = {key: str(rest.pop(key, "")) for key in PLAIN_FIELDS} | {key: as_toml(rest.pop(key, {})) for key in TABLES}
+    fields |= {"observable": observable.get("expression", ""), "over": observable.get("over", "final")}
+    return fields | {"thresholds": ", ".join(map(str, rest.pop("thresholds", []))), "more": as_toml(rest)}
+
+
+def _table(fields: dict[str, str], key: str) -> dict[str, Any]:
+    try:
+        table = parse_document(fields.get(key, "").encode())
+    except SpecError as error:
+        raise SpecError(replace(error.faults[0], field=key)) from None
+    if not isinstance(table, dict):
+        raise refusal(key, "must be a table")
+    return table
+
+
+def _to_document(fields: dict[str, str]) -> dict[str, Any]:
+    document = _table(fields, "more") | {key: _table(fields, key) for key in TABLES}
+    document |= {key: fields[key] for key in PLAIN_FIELDS if fields.get(key, "").strip()}
+    # Only a comma with a space after it separates, so that 1,5 is refused as ambiguous and not read as two numbers.
+    thresholds = [word for word in re.split(r",?\s+|;", fields.get("thresholds", "").strip(" []") + " ") if word]
+    observable = {"expression": fields.get("observable") or None, "over": fields.get("over", "final")}
+    return document | {"observable": observable} | ({"thresholds": thresholds} if thresholds else {})
+
+
+def _form(call: Call, fields: dict[str, str], faults: tuple[Fault, ...] = ()) -> Response:
+    errors = defaultdict(list)
+    for fault in faults:
+        key = re.split(r"[.\[]", fault.field)[0]
+        errors[key if key in (*PLAIN_FIELDS, *TABLES, "observable", "thresholds") else "more"].append(str(fault))
+    examples = [model.name for model in list_models().models]
+    return render(call.request, "new.html", 200, fields=defaultdict(str, fields), errors=errors, examples=examples)
+
+
+@router.get("/new")
+def new_job_page(call: Caller, example: str = FIRST_EXAMPLE, copy: str | None = None) -> Response:
+    if copy:
+        return _form(call, _to_fields(as_document(read_job(call, copy).spec)))
+    models = {model.name: model for model in list_models().models}
+    model = models.get(example, models[FIRST_EXAMPLE])
+    start = {"model": {"name": model.name, "parameters": {k: v for k, v in model.parameters.items() if v is not None}}}
+    return _form(call, _to_fields(model.example | start | {"method": {"name": "auto", "target_relative_error": 0.1}}))
+
+
+def _submit(call: Call, fields: dict[str, str]) -> Response:
+    try:
+        job_id = make_job(call, load_spec(_to_document(fields)), "shared" in fields)
+    except SpecError as error:
+        return _form(call, fields, error.faults)
+    except QueueFullError as error:
+        return _form(call, fields, (Fault("", str(error)),))
+    return RedirectResponse(f"/jobs/{job_id}", 303)
+
+
+@router.post("/new")
+async def submit_form(call: Caller) -> Response:
+    return await run_in_threadpool(_submit, call, await form_fields(call.request))

@@ -1,0 +1,175 @@
+"""A job's results. While it runs, and after it is cancelled, they come from the runs that have finished."""
+
+import re
+import tempfile
+import threading
+from collections.abc import Iterator
+from functools import partial
+from typing import IO, Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BeforeValidator
+
+from raretail_engine.archive import Manifest, write_archive
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.questions import answer
+from raretail_engine.results.estimates import CheckReport, Errors, FigureKind, Paths, ReturnTimes, Runs, Scgf, Tail
+from raretail_engine.results.tables import tail_csv
+from raretail_engine.spec.fields import Real
+from raretail_service.context import Call, Caller
+from raretail_service.routes.jobs import PageSize
+from raretail_store import finding, runs
+from raretail_store.errors import ConflictError
+from raretail_store.tables import Job
+
+IMAGE_TYPES = {"png": "image/png", "svg": "image/svg+xml"}
+_drawing = threading.Lock()  # matplotlib is not safe on several threads.
+
+
+def _split(values: Any) -> Any:
+    return values and [part for value in values for part in value.split(",")]
+
+
+router = APIRouter(prefix="/v1/jobs/{id}", tags=["Results"])
+Numbers = Annotated[list[Real] | None, BeforeValidator(_split), Query(description="Repeated, or separated by commas")]
+Threshold = Annotated[Real | None, Query(description="Default: the rarest that is ok")]
+Tracked = Annotated[str | None, Query(description="One of the spec's `paths`; default: the observable")]
+WeightIndex = Annotated[int | None, Query(description="Default: the weight that the tail uses there")]
+
+
+def usable_evidence(call: Call, job_id: str) -> tuple[Job, Evidence]:
+    job, evidence = call.evidence(job_id)
+    if job.status == "failed":  # The runs that survived are a biased sample.
+        raise ConflictError(f"the job failed, so it has no results: {job.error}")
+    return job, evidence
+
+
+def _ask(call: Call, job_id: str, question: str, **parameters: Any) -> Any:
+    return answer(usable_evidence(call, job_id)[1], question, **parameters)
+
+
+def tail_of(call: Call, job_id: str) -> tuple[Job, Tail]:
+    with call.database.reading() as session:
+        job = finding.find_job(session, call.viewer, job_id)
+        if job.status == "succeeded":
+            return job, runs.stored_tail(session, job)
+    return job, _ask(call, job_id, "tail")
+
+
+def _download(job: Job, ending: str, how: str = "attachment") -> dict[str, str]:
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", job.name or "").strip("-")[:60] or job.id
+    return {"Content-Disposition": f'{how}; filename="{stem}{ending}"'}
+
+
+@router.get("/tail", response_model=Tail, responses={200: {"content": {"text/csv": {}}}})
+def get_tail(
+    call: Caller,
+    id: str,
+    thresholds: Numbers = None,
+    threshold: Numbers = None,
+    format: Literal["json", "csv"] | None = None,
+) -> Any:
+    """The probability of passing each threshold. Others than the job's own are answered from a bounded sample."""
+    job, tail = tail_of(call, id)
+    if asked := (thresholds or []) + (threshold or []):
+        call.context.config.limits.check("max_thresholds", "thresholds", len(asked), "thresholds")
+        tail = _ask(call, id, "tail", thresholds=asked)
+    if format == "csv" or (format is None and call.request.headers.get("accept", "").startswith("text/csv")):
+        return Response(tail_csv(tail), media_type="text/csv", headers=_download(job, "-tail.csv"))
+    return tail
+
+
+@router.get("/errors", response_model=Errors)
+def get_errors(call: Caller, id: str) -> Any:
+    """Each weight's relative error, and the gain over brute force."""
+    return _ask(call, id, "errors")
+
+
+@router.get("/paths", response_model=Paths)
+def get_paths(
+    call: Caller, id: str, threshold: Threshold = None, expression: Tracked = None, weight: WeightIndex = None
+) -> Any:
+    """How the system gets there: the ancestral paths that pass a threshold."""
+    return _ask(call, id, "paths", threshold=threshold, expression=expression, weight=weight)
+
+
+@router.get("/runs", response_model=Runs)
+def get_runs(
+    call: Caller,
+    id: str,
+    cursor: Annotated[str | None, Query(pattern="^[0-9]{1,9}-[0-9]{1,9}$")] = None,
+    limit: PageSize = 100,
+) -> Any:
+    """Each run's own estimates, beside the job's thresholds. Pilots and checks are left out."""
+    return _ask(call, id, "runs", cursor=cursor, limit=limit)
+
+
+@router.get("/checks", response_model=CheckReport)
+def get_checks(call: Caller, id: str) -> Any:
+    """The outcome of the noise and time-step checks."""
+    return _ask(call, id, "checks")
+
+
+@router.get("/return_times", response_model=ReturnTimes)
+def get_return_times(call: Caller, id: str) -> Any:
+    """For a maximum or minimum: the mean time between exceedances of each threshold."""
+    return _ask(call, id, "return_times")
+
+
+@router.get("/scgf", response_model=Scgf)
+def get_scgf(call: Caller, id: str, k: Numbers = None) -> Any:
+    """For a time average: the scaled cumulant generating function."""
+    call.context.config.limits.check("max_thresholds", "k", len(k or []), "values")
+    return _ask(call, id, "scgf", k=k)
+
+
+@router.get(
+    "/figure", response_class=Response, responses={200: {"content": {kind: {} for kind in IMAGE_TYPES.values()}}}
+)
+def get_figure(
+    call: Caller,
+    id: str,
+    kind: FigureKind = "tail",
+    format: Literal["png", "svg"] = "png",
+    threshold: Threshold = None,
+    expression: Tracked = None,
+    weight: WeightIndex = None,
+) -> Response:
+    """A figure. The last three parameters choose the paths."""
+    from raretail_engine.figures.results import draw
+
+    job, evidence = usable_evidence(call, id)
+    with _drawing:
+        figure = draw(
+            kind, evidence.spec, partial(answer, evidence), threshold=threshold, expression=expression, weight=weight
+        )
+        image = figure.encoded(format)
+    return Response(image, media_type=IMAGE_TYPES[format], headers=_download(job, f"-{kind}.{format}", "inline"))
+
+
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    with file:
+        file.seek(0)
+        yield from iter(partial(file.read, 2**20), b"")
+
+
+@router.get("/archive", response_class=Response, responses={200: {"content": {"application/zip": {}}}})
+def get_archive(call: Caller, id: str) -> Response:
+    """The spec, seed and runs as one file, which `raretail.Result.load` opens."""
+    job, evidence = usable_evidence(call, id)
+    about, tail = (
+        finding.summary_of(job),
+        tail_of(call, id)[1] if job.status == "succeeded" else answer(evidence, "tail"),
+    )
+    manifest = Manifest(
+        engine_version=job.engine_version,
+        spec=about.spec,
+        warnings=about.warnings,
+        cost=about.cost,
+        tail=tail,
+        plan=evidence.plan,
+    )
+    file = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it.
+    write_archive(file, manifest, evidence)
+    return StreamingResponse(_chunks(file), media_type="application/zip", headers=_download(job, ".raretail"))

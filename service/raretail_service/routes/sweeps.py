@@ -1,0 +1,71 @@
+"""One request that varies a field, and the jobs' results side by side."""
+
+import json
+import time
+
+from fastapi import APIRouter, Response
+from fastapi.concurrency import run_in_threadpool
+
+from raretail_engine.estimates.tails import errors, tail
+from raretail_engine.planning.admission import admit
+from raretail_engine.planning.sweeps import expand
+from raretail_engine.results.jobs import ACTIVE, JobStatus, SweepInfo, SweepRow
+from raretail_engine.spec.job import SweepSpec
+from raretail_service.context import Call, Caller, IdempotencyKey
+from raretail_service.routes.jobs import MAX_WAIT_SECONDS, Shared, Wait
+from raretail_store import finding, jobs, runs
+from raretail_store.tables import Job
+
+_PRECEDENCE: list[JobStatus] = ["running", "queued", "failed", "cancelled", "succeeded"]
+
+router = APIRouter(prefix="/v1/sweeps", tags=["Sweeps"])
+
+
+def _members(call: Call, sweep_id: str) -> list[Job]:
+    with call.database.reading() as session:
+        return finding.find_sweep(session, call.viewer, sweep_id)
+
+
+def _read_sweep(call: Call, sweep_id: str) -> SweepInfo:
+    rows = []
+    with call.database.reading() as session:
+        for job in finding.find_sweep(session, call.viewer, sweep_id):
+            field, value = json.loads(job.sweep_setting or "")
+            evidence, is_usable = runs.load_evidence(session, job, call.database.reading), job.status != "failed"
+            curve, spread = (tail(evidence).points, errors(evidence).points) if is_usable else ([], [])
+            rows.append(SweepRow(value=value, job=finding.summary_of(job), tail=curve, errors=spread))
+    return SweepInfo(
+        id=sweep_id, field=field, status=min((row.job.status for row in rows), key=_PRECEDENCE.index), rows=rows
+    )
+
+
+@router.post("", status_code=202)
+def submit_sweep(
+    call: Caller, sweep: SweepSpec, response: Response, shared: Shared = False, idempotency_key: IdempotencyKey = None
+) -> SweepInfo:
+    """Queues an ordinary job for each value, or none if any is invalid."""
+    config = call.context.config
+    quotes = expand(sweep, lambda spec: admit(spec, config.limits).quote)
+    with call.database.writing() as session:
+
+        def submit() -> str:
+            jobs.check_room(session, call.viewer.number, len(quotes), config.max_queued_jobs)
+            new_id = jobs.new_id()
+            for quote, value in zip(quotes, sweep.values, strict=True):
+                jobs.submit(session, call.viewer, quote, shared, (new_id, sweep.field, value))
+            return new_id
+
+        sweep_id = jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("sweep", sweep, shared), submit)
+    call.context.tickets.top_up(len(quotes))
+    response.headers["Location"] = f"/v1/sweeps/{sweep_id}"
+    return _read_sweep(call, sweep_id)
+
+
+@router.get("/{id}")
+async def get_sweep(call: Caller, id: str, wait: Wait = 0) -> SweepInfo:
+    """Each value's job, tail and errors."""
+    deadline = time.monotonic() + min(wait, MAX_WAIT_SECONDS)
+    for job in await run_in_threadpool(_members, call, id):
+        if job.status in ACTIVE and (left := deadline - time.monotonic()) > 0:
+            await call.context.watcher.wait(job.id, lambda pulse: pulse[0] not in ACTIVE, left)
+    return await run_in_threadpool(_read_sweep, call, id)

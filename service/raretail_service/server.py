@@ -1,0 +1,116 @@
+"""The whole service in one process tree: API, broker, workers and database."""
+
+import contextlib
+import errno
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from typing import IO
+
+import uvicorn
+
+from raretail_service.app import create_app
+from raretail_service.broker import embedded_broker
+from raretail_service.context import Context
+from raretail_service.folder import lock_folder
+from raretail_service.gate import is_loopback
+from raretail_service.watcher import Watcher
+from raretail_store import jobs, people, tasks
+from raretail_store.database import Database
+from raretail_worker.config import Config, StartupError
+from raretail_worker.supervisor import Supervisor, wait_for_signal
+from raretail_worker.tickets import Tickets
+
+BROKER_START_SECONDS = 10
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except OSError as error:
+        reason = (
+            "the port is already in use; choose another --port" if error.errno == errno.EADDRINUSE else error.strerror
+        )
+        raise StartupError(f"cannot listen on {host}:{port}: {reason}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _prepare(config: Config, database: Database) -> None:
+    with database.writing() as session:
+        if not is_loopback(config.host) and not people.has_users(session):
+            raise StartupError(
+                "a server without users is open to anyone who can reach it, so it listens on loopback only, "
+                f"not {config.host}; add a user first, with `raretail user add NAME`"
+            )
+        if not (config.database_url or config.broker_url):  # Then this server's workers were the only ones.
+            tasks.rescue_all(session)
+        jobs.restart_outdated(session)
+
+
+@contextlib.contextmanager
+def _api(context: Context, listener: socket.socket) -> Iterator[None]:
+    options = uvicorn.Config(
+        create_app(context),
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        timeout_graceful_shutdown=2,
+        timeout_keep_alive=30,
+    )
+    api = uvicorn.Server(options)
+    thread = threading.Thread(target=api.run, args=([listener],), daemon=True)
+    thread.start()
+    try:
+        while not api.started:
+            if not thread.is_alive():
+                raise StartupError("the API did not start; the log has the cause")
+            time.sleep(0.005)
+        yield
+    finally:
+        context.watcher.is_closing = api.should_exit = True
+        thread.join()
+
+
+def _await_broker(tickets: Tickets) -> None:
+    deadline = time.monotonic() + BROKER_START_SECONDS
+    while not tickets.is_reachable():
+        if time.monotonic() > deadline:
+            raise StartupError("the embedded broker did not start; set RARETAIL_BROKER_URL to use another")
+        time.sleep(0.01)
+
+
+@contextlib.contextmanager
+def running_service(config: Config, output: IO[bytes] | None = None) -> Iterator[str]:
+    """Gives its URL, and leaves no process behind. Children write to `output`."""
+    with contextlib.ExitStack() as stack:
+        folder = config.private_folder()
+        lock = stack.enter_context(lock_folder(folder))
+        database = stack.enter_context(contextlib.closing(config.migrated_database()))
+        _prepare(config, database)
+        listener = stack.enter_context(_listen(config.host, config.port))
+        command, url = (None, config.broker_url) if config.broker_url else stack.enter_context(embedded_broker(folder))
+        config = config.model_copy(update={"broker_url": url, "data_dir": folder})
+        tickets = stack.enter_context(contextlib.closing(Tickets(url)))
+        supervisor = Supervisor(config, database, tickets, command, output)
+        supervisor.start()
+        stack.callback(supervisor.stop)
+        if command:
+            _await_broker(tickets)
+        stack.enter_context(_api(Context(config, database, tickets, Watcher(database)), listener))
+        host, port = listener.getsockname()[:2]
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+        print(address, file=lock, flush=True)
+        yield address
+
+
+def serve(config: Config) -> None:
+    wait = wait_for_signal()
+    config.start_logging()
+    with running_service(config) as address:
+        print(f"raretail is serving on {address} with {config.workers} worker(s). Ctrl-C stops it.", flush=True)
+        wait()

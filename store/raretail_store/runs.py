@@ -1,0 +1,62 @@
+"""Run records and estimates, to and from their rows."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from sqlalchemy import insert, select
+from sqlalchemy.orm import Session
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.plan import Plan
+from raretail_engine.records import PARTS, Arrays, RunRecord, pack, unpack
+from raretail_engine.results.estimates import Tail, TailPoint
+from raretail_engine.spec.job import JobSpec
+from raretail_store.tables import Estimate, Job, Run
+
+_POINT_COLUMNS = [name for name in TailPoint.model_fields if name != "interval"]
+
+
+def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
+    row = {name: getattr(record, name) for name in ("group", "replica", "model_steps", "cpu_seconds")}
+    parts = {name: getattr(record, name) and pack(getattr(record, name)) for name in PARTS}
+    return row | parts | {"job_number": job_number, "figures": record.figures.astype("<f8").tobytes()}
+
+
+def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContextManager[Session]]) -> Evidence:
+    """The large parts are read when they are needed, in a session from `later`: a stored run never changes."""
+    job_number = job.number
+    columns = select(Run.group, Run.replica, Run.model_steps, Run.cpu_seconds, Run.figures)
+    runs = [
+        RunRecord(group, replica, steps, seconds, np.frombuffer(figures, "<f8").reshape(-1, 2))
+        for group, replica, steps, seconds, figures in session.execute(columns.where(Run.job_number == job_number))
+    ]
+
+    def read_part(group: int, name: str) -> dict[int, Arrays]:
+        query = select(Run.replica, getattr(Run, name)).where(Run.job_number == job_number, Run.group == group)
+        with later() as reader:
+            return {replica: unpack(data) for replica, data in reader.execute(query) if data}
+
+    return Evidence(JobSpec.model_validate_json(job.spec), Plan.model_validate_json(job.plan), runs, read_part)
+
+
+def save_tail(session: Session, job: Job, tail: Tail) -> None:
+    rows = [
+        {name: getattr(point, name) for name in _POINT_COLUMNS}
+        | dict(zip(("low", "high"), point.interval or (None, None), strict=True))
+        | {"job_number": job.number, "position": position}
+        for position, point in enumerate(tail.points)
+    ]
+    if rows:
+        session.execute(insert(Estimate), rows)
+
+
+def stored_tail(session: Session, job: Job) -> Tail:
+    rows = session.scalars(select(Estimate).where(Estimate.job_number == job.number).order_by(Estimate.position))
+    points = [
+        {name: getattr(row, name) for name in _POINT_COLUMNS}
+        | {"interval": None if row.low is None else (row.low, row.high)}
+        for row in rows
+    ]
+    return Tail.model_validate({"points": points})

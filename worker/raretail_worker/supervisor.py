@@ -1,0 +1,172 @@
+"""Keeps child processes alive, and sweeps up after those that die, here or elsewhere."""
+
+import contextlib
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.orm import Session
+
+from raretail_store import tasks
+from raretail_store.database import Database, cause_of
+from raretail_worker.config import Config, StartupError
+from raretail_worker.tickets import Tickets
+
+POLL_SECONDS, SWEEP_SECONDS, RESTART_SECONDS, GRACE_SECONDS = 0.05, 1.0, 1.0, 4.0
+
+log = logging.getLogger("raretail")
+
+
+def worker_name(pid: int) -> str:
+    return f"{socket.gethostname()}:{pid}"
+
+
+def _cause_of_exit(code: int) -> str:
+    if code >= 0:
+        return f"it exited with status {code}"
+    hint = ", which is what the system sends when memory runs out" if -code == signal.SIGKILL else ""
+    return f"it was killed by {signal.Signals(-code).name}{hint}"
+
+
+@dataclass
+class Child:
+    command: list[str]
+    is_worker: bool
+    process: subprocess.Popen[bytes] | None = None
+    started_at: float = -RESTART_SECONDS
+
+    def kill_group(self) -> None:
+        """Its own session holds whatever a model has started."""
+        if self.process:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+
+
+class Supervisor:
+    """Children are started by this thread alone: on Linux they are tethered to the thread, not the process."""
+
+    def __init__(
+        self, config: Config, database: Database, tickets: Tickets, broker: list[str] | None, output: IO[bytes] | None
+    ) -> None:
+        self.config, self.database, self.tickets, self.output = config, database, tickets, output
+        worker = [sys.executable, "-P", "-m", "raretail_worker.process"]
+        self.children = [Child(broker, False)] if broker else []
+        self.children += [Child(worker, True) for _ in range(config.workers)]
+        self._stopping = threading.Event()
+        self._threads = [threading.Thread(target=target, daemon=True) for target in (self._supervise, self._sweep)]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join()
+
+    def _revive(self, child: Child) -> None:
+        if child.process and (code := child.process.poll()) is not None:
+            name, cause = worker_name(child.process.pid), _cause_of_exit(code)
+            log.warning("the %s %s is restarted: %s", "worker" if child.is_worker else "broker", name, cause)
+            child.kill_group()
+            child.process = None
+            self._try(lambda session: tasks.rescue_from_worker(session, name, cause))
+        if child.process is None and time.monotonic() - child.started_at >= RESTART_SECONDS:
+            tether = [sys.executable, "-I", "-S", str(Path(__file__).with_name("tether.py")), str(os.getpid())]
+            child.started_at = time.monotonic()
+            try:
+                child.process = subprocess.Popen(
+                    tether + child.command,
+                    env=self.config.environment(),
+                    stdin=subprocess.DEVNULL,
+                    stdout=self.output if child.is_worker else subprocess.DEVNULL,
+                    stderr=self.output,
+                    start_new_session=True,
+                )
+            except OSError as error:
+                log.error("cannot start %s: %s", child.command[0], error)
+
+    def _supervise(self) -> None:
+        try:
+            while not self._stopping.is_set():
+                for child in self.children:
+                    self._revive(child)
+                self._stopping.wait(POLL_SECONDS)
+        finally:
+            self._shut_down()
+
+    def _shut_down(self) -> None:
+        """Workers get a moment to store a checkpoint. The broker holds nothing worth saving."""
+        workers = [child.process for child in self.children if child.is_worker and child.process]
+        names, deadline = [worker_name(process.pid) for process in workers], time.monotonic() + GRACE_SECONDS
+        for process in workers:
+            process.terminate()
+        while time.monotonic() < deadline and self._any_busy(names):
+            time.sleep(POLL_SECONDS)
+        for child in reversed(self.children):
+            child.kill_group()
+        for name in names:
+            self._try(partial(tasks.rescue_from_worker, worker=name, cause=None))
+
+    def _any_busy(self, names: list[str]) -> bool:
+        try:
+            with self.database.reading() as session:
+                return tasks.any_held_by(session, names)
+        except SQLAlchemyError:
+            return False
+
+    def _try(self, change: Callable[[Session], None]) -> None:
+        try:
+            with self.database.writing() as session:
+                change(session)
+        except SQLAlchemyError as error:
+            log.warning("the database cannot be reached: %s", cause_of(error))
+
+    def _sweep(self) -> None:
+        """Puts back what a lost worker held, and replaces the tickets that a broker lost."""
+        while not self._stopping.wait(SWEEP_SECONDS):
+            self._try(tasks.rescue_expired)
+            with contextlib.suppress(SQLAlchemyError):
+                with self.database.reading() as session:
+                    waiting = tasks.count_waiting(session)
+                self.tickets.top_up(waiting)
+
+
+def wait_for_signal() -> Callable[[], object]:
+    """From now on Ctrl-C, SIGTERM and a hang-up do nothing but end the wait that this returns."""
+    received: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # Respects nohup.
+            signal.signal(number, lambda number, _: received.append(number))
+
+    def wait() -> None:
+        while not received:
+            time.sleep(POLL_SECONDS)
+
+    return wait
+
+
+def run_workers(config: Config) -> None:
+    """Workers for a shared database and broker, until a signal comes."""
+    if not config.broker_url:
+        raise StartupError("a worker needs RARETAIL_BROKER_URL, and the server's RARETAIL_DATABASE_URL")
+    wait = wait_for_signal()
+    config.start_logging()
+    supervisor = Supervisor(config, config.migrated_database(), Tickets(config.broker_url), None, None)
+    supervisor.start()
+    try:
+        wait()
+    finally:
+        supervisor.stop()

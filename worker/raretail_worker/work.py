@@ -1,0 +1,138 @@
+"""What a worker does with a task: revise the plan, or carry out runs."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from raretail_engine.errors import RaretailError, printable
+from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.verdict import closing_warnings
+from raretail_engine.models.plugins import cause_of
+from raretail_engine.particles.run import Run
+from raretail_engine.particles.simulation import Simulation
+from raretail_engine.particles.summary import summarise
+from raretail_engine.plan import Plan
+from raretail_engine.planning.revision import revise
+from raretail_engine.problem import Problem
+from raretail_engine.records import RunRecord
+from raretail_engine.spec.job import JobSpec
+from raretail_store import tasks
+from raretail_store.checkpoints import load_checkpoint, save_checkpoint
+from raretail_store.database import Database
+from raretail_store.errors import LeaseLost
+from raretail_store.runs import as_row, load_evidence
+from raretail_worker.config import Config
+from raretail_worker.lease import Lease
+
+SLICE_SECONDS = 1.5
+# A run makes way for another user's only after working this many times as long as its checkpoint takes to move.
+WORK_PER_CHECKPOINT = 2
+
+log = logging.getLogger("raretail")
+
+
+@lru_cache(maxsize=8)
+def _problem(spec: str) -> Problem:
+    return Problem.of(JobSpec.model_validate_json(spec))
+
+
+@dataclass
+class Worker:
+    config: Config
+    database: Database
+    is_stopping: Callable[[], bool]
+    _simulations: dict[tuple[str, int], Simulation] = field(default_factory=dict)
+
+    def carry_out(self, claim: tasks.Claim) -> None:
+        with Lease(self.database, claim, self.config.lease_seconds) as lease:
+            try:
+                self._attempt(lease)
+            except LeaseLost:
+                log.debug("job=%s is no longer this worker's", claim.job_id)
+
+    def _attempt(self, lease: Lease) -> None:
+        try:
+            return self._revise(lease) if lease.claim.group is None else self._run(lease, lease.claim.group)
+        except SQLAlchemyError as error:
+            log.warning(
+                "job=%s is handed back, since the database cannot be read: %s", lease.claim.job_id, type(error).__name__
+            )
+            time.sleep(1)
+            return lease.commit(lambda session, held: tasks.commit_runs(session, held, [], 0))
+        except RaretailError as error:
+            message = str(error)
+        except MemoryError:
+            message = "The worker ran out of memory. Use fewer particles, and more replicas."
+        except Exception as error:
+            log.exception("job=%s met an unexpected error", lease.claim.job_id)
+            message = f"raretail met an unexpected error: {cause_of(error)}"
+        return lease.commit(lambda session, held: tasks.commit_failure(session, held, printable(message)))
+
+    def _revise(self, lease: Lease) -> None:
+        began = time.thread_time()
+        with self.database.reading() as session:
+            job = tasks.held(session, lease.claim.lease).job
+            spec, evidence = job.spec, load_evidence(session, job, self.database.reading)
+        problem = _problem(spec)
+        with lease.interruptible():
+            plan = evidence.plan = revise(problem, evidence, self.config.limits, lease.claim.elapsed)
+        if missing := list(plan.missing(evidence.done)):
+            seconds = time.thread_time() - began
+            lease.commit(lambda session, held: tasks.commit_plan(session, held, plan, missing, seconds))
+        else:
+            curve = tail(evidence)
+            warnings = closing_warnings(evidence, curve)
+            lease.commit(lambda session, held: tasks.commit_result(session, held, plan, curve, warnings))
+
+    def _simulation(self, claim: tasks.Claim, group: int) -> Simulation:
+        if (key := (claim.revision, group)) not in self._simulations:
+            with self.database.reading() as session:
+                job = tasks.held(session, claim.lease).job
+                spec, plan = job.spec, Plan.model_validate_json(job.plan)
+            if len(self._simulations) >= 32:
+                self._simulations.clear()
+            self._simulations[key] = Simulation(plan.groups[group].settings(_problem(spec)), plan.thresholds)
+        return self._simulations[key]
+
+    def _run(self, lease: Lease, group: int) -> None:
+        claim = lease.claim
+        rows: list[dict[str, Any]] = []
+        simulation, began = self._simulation(claim, group), time.monotonic()
+        for replica in claim.replicas:
+            if (record := self._one_run(lease, simulation, replica, may_checkpoint=not rows)) is None:
+                break
+            rows.append(as_row(claim.job_number, record))
+            if time.monotonic() - began > SLICE_SECONDS or lease.should_make_way or self.is_stopping():
+                break
+        lease.commit(lambda session, held: tasks.commit_runs(session, held, rows, lease.seconds_used()))
+
+    def _one_run(self, lease: Lease, simulation: Simulation, replica: int, may_checkpoint: bool) -> RunRecord | None:
+        """None if the run was put aside. Only a task's first run has a checkpoint."""
+        claim, began = lease.claim, time.monotonic()
+        saved = load_checkpoint(self.database, claim.checkpoint) if claim.checkpoint and may_checkpoint else None
+        with lease.interruptible():
+            run = Run(simulation, claim.group or 0, replica, saved, self.config.threads)
+        del saved
+        now = time.monotonic()
+        may_yield_at = now + WORK_PER_CHECKPOINT * (now - began) * bool(claim.checkpoint)
+        # After a worker's death, an early checkpoint shows that the run can make progress.
+        checkpoint_at = now if claim.is_rescue else now + self.config.checkpoint_seconds
+        while True:
+            with lease.interruptible():
+                if run.proceed():
+                    return summarise(run)
+            lease.steps_done, now = run.model_steps, time.monotonic()
+            must_leave = self.is_stopping() or (lease.should_make_way and now >= may_yield_at)
+            if not may_checkpoint and (must_leave or now - began > SLICE_SECONDS):
+                return None
+            if may_checkpoint and (must_leave or now >= checkpoint_at):
+                lease.persist(lambda: save_checkpoint(self.database, claim.lease, run.checkpoint()))
+                log.debug("job=%s checkpoint at %d model steps", claim.job_id, run.model_steps)
+                if must_leave:
+                    return None
+                checkpoint_at = time.monotonic() + self.config.checkpoint_seconds
