@@ -125,7 +125,7 @@ class Settings:
         rows = [[profile.low, profile.high, *profile.potential] for profile in self.weight.profiles]
         return self.by_stop(rows, len(rows[0]), "profiles")
 
-    @property
+    @cached_property
     def bytes_needed(self) -> int:
         shape, problem = self.shape(64), self.problem
         state = shape.dynamics.rows * (shape.itemsize + (24 if problem.source.python else 0))

@@ -64,7 +64,7 @@ def main() -> None:
     config.start_logging()
     tickets, worker = Tickets(config.broker_url or ""), Worker(config, config.database(), _is_stopping)
     # Loads the particle loop now, so that the first job does not wait for it.
-    smallest = load_spec({"model": "gaussian", "method": {"name": "brute_force", "particles": 2, "replicas": 1}})
+    smallest = load_spec({"model": "gaussian", "method": {"name": "brute_force", "particles": 1000, "replicas": 1}})
     run_job(admit(smallest, config.limits).problem, config.limits, threads=1)
 
     def work() -> None:

@@ -61,6 +61,10 @@ class Equation:
     noise: Node | None = None
 
     @property
+    def parts(self) -> list[Node]:
+        return [self.change, self.noise] if self.noise else [self.change]
+
+    @property
     def rows(self) -> int:
         return self.size or 1
 
@@ -96,7 +100,7 @@ class Dynamics:
 
     @property
     def step_roots(self) -> list[Node]:
-        return [node for equation in self.equations for node in (equation.change, equation.noise) if node]
+        return [node for equation in self.equations for node in equation.parts]
 
     def step_draws(self, kind: str) -> int:
         """How many rows of draws a step takes. They come before the rows that only initial values use."""

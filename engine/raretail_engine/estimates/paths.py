@@ -35,6 +35,8 @@ def _finite(values: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def _killed_segments(stored: list[Arrays], row: int, times: list[float]) -> list[Curve]:
+    if not (stored := [run for run in stored if "killed_stop" in run]):
+        return []
     stops = np.concatenate([run["killed_stop"] for run in stored])
     values = np.concatenate([run["killed_values"][row] for run in stored]).astype(float)
     picks = np.unique(np.linspace(0, len(stops) - 1, min(KILLED_SAMPLES, len(stops))).astype(int))

@@ -2,6 +2,8 @@
 
 import ctypes
 import itertools
+import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,7 +19,7 @@ from raretail_engine.particles.simulation import Simulation
 from raretail_engine.particles.tables import Floats, Integers
 
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)
-PIECES_PER_THREAD = 8
+PIECES_PER_THREAD = 6
 
 
 class Callback:
@@ -35,12 +37,22 @@ class Callback:
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
 
+def _present_core() -> int:
+    return int(ctypes.CDLL(None).sched_getcpu()) if sys.platform == "linux" else -1
+
+
+def _leave_core(core: int) -> None:
+    """Linux tends to wake a thread on its waker's core, and the work is over before it would move it."""
+    if sys.platform == "linux" and (others := os.sched_getaffinity(0) - {core}):
+        os.sched_setaffinity(0, others)
+
+
 class Threads:
-    """Spreads a kernel's tiles over threads. Tiles are independent, so the bits stay the same."""
+    """Spreads a kernel's range of tiles or moves over threads. These are independent, so the bits stay the same."""
 
     def __init__(self, context: Integers, scratches: list[Floats]) -> None:
         self.context, self.scratches = context, scratches
-        self.pool = ThreadPoolExecutor(len(scratches) - 1)
+        self.pool = ThreadPoolExecutor(len(scratches) - 1, initializer=_leave_core, initargs=(_present_core(),))
 
     def spread(self, address: int) -> Callable[[int, int, int, int], int]:
         kernel = KERNEL(address)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from raretail_engine.equations.kernels.layout import PADDING, SUCCESS, Slot
-from raretail_engine.particles.native import call, entry_point, helper
+from raretail_engine.particles.native import call, entry_point, helper, inlined
 from raretail_engine.particles.resampling import deal_strata, draw_children, plan_moves
 from raretail_engine.particles.rules import by_bins, by_potential, total_of
 from raretail_engine.particles.tables import (
@@ -47,7 +47,7 @@ def _bank(now: Population, past: History, count: int) -> None:
     now.clock[Clock.CROSSINGS.value] = used
 
 
-@helper
+@inlined
 def _count_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace, stop: int, count: int) -> int:
     """The size of the next generation, or -1 if there is no selection here."""
     if stop == 0 or rule.kind == Kind.NONE or count == 0:
@@ -76,7 +76,7 @@ def _inherit(rule: Rule, now: Population, work: Workspace, parent: Slots, moves:
             now.banked[target], now.score[target] = now.banked[source], now.score[source]
 
 
-@helper
+@inlined
 def _select(kernels: Kernels, rule: Rule, now: Population, work: Workspace, past: History, stop: int) -> bool:
     """False if the population outgrows its cap."""
     count, step = past.counts[stop], rule.stops[stop]
@@ -88,18 +88,18 @@ def _select(kernels: Kernels, rule: Rule, now: Population, work: Workspace, past
     for i in range(new_count):
         parent[i] = i
     if children >= 0:
-        killed, copies, moves = plan_moves(work, count, new_count)
+        killed, copies, moves = plan_moves(kernels, now, work, count, new_count)
         past.killed[stop] = killed
         for sample in range(min(killed, KILLED_SAMPLES)):
-            past.killed_slots[stop, sample] = work.order[sample * killed // min(killed, KILLED_SAMPLES)]
+            past.killed_slots[stop, sample] = work.targets[sample * killed // min(killed, KILLED_SAMPLES)]
         _inherit(rule, now, work, parent, moves)
-        call(kernels.copy, now.context, moves, 0, 0, 0)
+        call(kernels.copy, now.context, 0, moves, 0, 0)
         if rule.perturbs_clones:
-            call(kernels.perturb, now.context, copies, step, 0, 0)
+            call(kernels.perturb, now.context, 0, copies, step, 0)
     if rule.perturbs_all and stop > 0:
         for i in range(new_count):
             work.targets[i] = i
-        call(kernels.perturb, now.context, new_count, step, 0, 0)
+        call(kernels.perturb, now.context, 0, new_count, step, 0)
     if rule.stratifies:
         deal_strata(kernels, now, work, new_count, step, rule.stops[stop + 1] - step)
         now.context[Slot.STRETCH_END.value] = rule.stops[stop + 1]
@@ -133,26 +133,3 @@ def run_until(kernels: Kernels, rule: Rule, now: Population, work: Workspace, pa
         if not _select(kernels, rule, now, work, past, stop):
             return Status.OVERPOPULATED.value
         clock[Clock.STOP.value] = stop + 1
-
-
-@entry_point
-def trace_ancestry(past: History, work: Workspace, lineages: Slots, ancestors: Slots) -> None:
-    """Follows the final slots in lineages[-1] back to time 0, and counts the final population's ancestors."""
-    last = len(past.counts) - 1
-    alive, seen_at, count = work.sources, work.cell, past.counts[last]
-    most = 0
-    for alive_then in past.counts:
-        most = max(most, alive_then)
-    for i in range(most):
-        alive[i], seen_at[i] = i, -1
-    ancestors[last] = count
-    for stop in range(last, 0, -1):
-        parent = past.parent[past.starts[stop] :]
-        for path in range(lineages.shape[1]):
-            lineages[stop - 1, path] = parent[np.uint32(lineages[stop, path])]
-        distinct = np.uint64(0)
-        for i in range(count):
-            alive[distinct] = slot = np.uint32(parent[np.uint32(alive[i])])
-            distinct += np.uint64(seen_at[slot] != stop)
-            seen_at[slot] = stop
-        ancestors[stop - 1] = count = np.int64(distinct)

@@ -18,6 +18,11 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(function, **options))
 
 
+def inlined(function: Function) -> Function:
+    """For a helper that mostly calls others: LLVM would otherwise optimise all of them once more."""
+    return cast(Function, numba.njit(function, inline="always"))
+
+
 def entry_point(function: Function) -> Function:
     """Cached under the engine's fingerprint, since numba misses changes in other files. Give it one signature
     only: numba's index has no lock, and with one entry processes cannot confuse each other's."""

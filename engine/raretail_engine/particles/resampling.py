@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from raretail_engine.equations.kernels.layout import CHILD
 from raretail_engine.particles.native import call, call_scalar, helper
 from raretail_engine.particles.rules import total_of
 from raretail_engine.particles.tables import Floats, Kernels, Kind, Population, Resampler, Rule, Workspace
 
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
-RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW = range(3)
+RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW, SUMMARY_ROW = np.arange(4)
 
 
 @helper
@@ -42,7 +43,7 @@ def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int,
     total, gaps = total_of(work.expected, count), work.uniforms
     points = int(total + _uniform(kernels, now, work, step, ROUNDING_ROW))
     call(kernels.uniforms, now.context, gaps, points + 1, step, RESAMPLING_ROW)
-    call(kernels.log, now.context, gaps, gaps, points + 1, 0)
+    call(kernels.log_each, now.context, gaps, gaps, points + 1, 0)
     scale = total / total_of(gaps, points + 1)
     position, parent, reached = 0.0, 0, work.expected[0]
     for point in range(points):
@@ -57,16 +58,16 @@ def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int,
 def draw_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, step: int) -> None:
     expected, children = work.expected, work.children
     if rule.resampler == Resampler.SYSTEMATIC:
-        reached, dealt = _uniform(kernels, now, work, step, RESAMPLING_ROW), 0
+        offset = int(_uniform(kernels, now, work, step, RESAMPLING_ROW) * CHILD)
         if rule.stratifies or rule.kind == Kind.BINNED:
             _order_by(now.score, work, count)
             for rank in range(count):
-                reached += expected[work.order[rank]]
-                children[work.order[rank]], dealt = int(reached) - dealt, int(reached)
+                work.spare[rank] = expected[work.order[rank]]
+            call(kernels.systematic, now.context, work.spare, work.cell, count, offset)
+            for rank in range(count):
+                children[work.order[rank]] = work.cell[rank]
         else:
-            for i in range(count):
-                reached += expected[i]
-                children[i], dealt = int(reached) - dealt, int(reached)
+            call(kernels.systematic, now.context, expected, children, count, offset)
     elif rule.resampler == Resampler.FLOOR:
         call(kernels.uniforms, now.context, work.uniforms, count, step, RESAMPLING_ROW)
         for i in range(count):
@@ -79,33 +80,28 @@ def draw_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace
 
 
 @helper
-def plan_moves(work: Workspace, count: int, new_count: int) -> tuple[int, int, int]:
+def plan_moves(kernels: Kernels, now: Population, work: Workspace, count: int, new_count: int) -> tuple[int, int, int]:
     """Fills sources and targets, and returns the numbers of kills, extra copies and moves.
 
-    Extra copies come first, into the slots of the killed. If the population shrinks, survivors from beyond
-    its new end follow. The killed stay listed in `order`. Whether a particle dies is a coin's toss, so the
-    lists are built without branches.
+    Extra copies come first, into the slots of the killed, which lead the targets. If the population shrinks,
+    survivors from beyond its new end follow.
     """
-    children, sources, targets, dead = work.children, work.sources, work.targets, work.order
-    killed = copies = np.uint64(0)
-    for i in range(count):
-        extra = max(children[i] - 1, 0)
-        dead[killed] = sources[copies] = sources[copies + np.uint64(1)] = i
+    children, sources, targets = work.children, work.sources, work.targets
+    killed, copies = call(kernels.childless, now.context, children, targets, count, 0), 0
+    for parent in work.cell[: call(kernels.cloned, now.context, children, work.cell, count, 0)]:
+        extra = children[np.uint32(parent)] - 1
+        sources[np.uint64(copies)] = sources[np.uint64(copies + 1)] = parent  # Two without a branch, as most need.
         if extra > 2:
-            for copy in range(2, extra):
-                sources[copies + np.uint64(copy)] = i
-        killed += np.uint64(children[i] == 0)
-        copies += np.uint64(extra)
-    moves = np.int64(copies)
+            for copy in range(copies + 2, copies + extra):
+                sources[copy] = parent
+        copies += extra
+    moves = copies
     for i in range(new_count, count):
         sources[moves] = i
         moves += children[i] > 0
-    filled = min(np.int64(killed), moves)
-    for move in range(filled):
-        targets[move] = dead[move]
-    for move in range(filled, moves):
-        targets[move] = count + move - filled
-    return int(np.int64(killed)), int(np.int64(copies)), int(moves)
+    for move in range(killed, moves):
+        targets[move] = count + move - killed
+    return killed, copies, moves
 
 
 @helper

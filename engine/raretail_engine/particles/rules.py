@@ -5,7 +5,9 @@ A rule returns False, and changes no weight, when the effective sample size says
 
 import math
 
-from raretail_engine.particles.native import as_float, call, helper
+import numpy as np
+
+from raretail_engine.particles.native import as_float, call, helper, inlined
 from raretail_engine.particles.tables import Floats, Kernels, Population, Rule, Workspace
 
 # Shares of the particles that are dealt by how many thresholds a path's extreme is beyond. They keep paths going
@@ -66,7 +68,7 @@ def _share_out(kernels: Kernels, now: Population, work: Workspace, count: int, p
         largest[cell[i]] = max(largest[cell[i]], now.log_weight[i])
     for i in range(count):
         relative[i] = now.log_weight[i] - largest[cell[i]]
-    call(kernels.exp, now.context, relative, relative, count, 0)
+    call(kernels.exp_each, now.context, relative, relative, count, 0)
     for i in range(count):
         total[cell[i]] += relative[i]
     occupied = 0
@@ -122,7 +124,7 @@ def _follow_profile(kernels: Kernels, rule: Rule, now: Population, work: Workspa
     call(kernels.exp_of_sum, now.context, now.log_weight, potential, work.expected, count)
 
 
-@helper
+@inlined
 def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, stop: int) -> bool:
     """Flat histograms, mixed with the particles that a learned profile asks for."""
     expected, beyond = work.expected, 0
@@ -140,20 +142,20 @@ def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, coun
         expected[i] = expected[i] * scale if scale else 0.0
     if rule.flat_share > 0:
         _bin(kernels, rule, now, work, now.score[:count], rule.bins, rule.score_range[stop, 1])
-        _share_out(kernels, now, work, count, rule.flat_share * by_score, 0)
+        _share_out(kernels, now, work, count, rule.flat_share * by_score, np.int64(0))
     if by_observable > 0:
         _bin(kernels, rule, now, work, now.present[:count], rule.bins // 2 + 1, rule.levels[-1])
-        _share_out(kernels, now, work, count, by_observable, 0)
+        _share_out(kernels, now, work, count, by_observable, np.int64(0))
     if beyond:
         for i in range(count):
             passed = 0
             while passed < len(rule.levels) and now.outcome[i] > rule.levels[passed]:
                 passed += 1
             work.cell[i] = passed
-        _share_out(kernels, now, work, count, by_class, 1)
+        _share_out(kernels, now, work, count, by_class, np.int64(1))
     if not _is_due(rule, expected, count):
         return False
-    call(kernels.log, now.context, expected, work.spare, count, 0)
+    call(kernels.log_each, now.context, expected, work.spare, count, 0)
     for i in range(count):
         now.log_weight[i] -= work.spare[i]
     return True

@@ -3,17 +3,16 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
 from raretail_engine.equations.kernels.layout import SUCCESS, Slot
 from raretail_engine.errors import JobFailedError
 from raretail_engine.particles.callbacks import KERNEL, Callback, PythonDynamics, Threads
 from raretail_engine.particles.loop import run_until
-from raretail_engine.particles.simulation import MAX_BINS, Simulation
-from raretail_engine.particles.tables import KILLED_SAMPLES, Clock, History, Population, Status, Workspace
+from raretail_engine.particles.memory import address_of, aligned, borrow
+from raretail_engine.particles.simulation import Simulation
+from raretail_engine.particles.tables import Clock, Status
 from raretail_engine.records import Arrays
 
 REPLICA_BITS = 22
@@ -24,14 +23,8 @@ FIRST_STRETCH_WORK = 3e7
 THREADED_WORK = 1e6
 
 
-def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 class Run:
-    """Call `proceed` until it returns True. Arrays are sized for the worst case; only what is used is paged in."""
+    """Call `proceed` until it returns True."""
 
     def __init__(
         self, simulation: Simulation, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1
@@ -41,8 +34,10 @@ class Run:
         self.problem, self.rule, self.kernels = simulation.problem, simulation.rule, simulation.kernels
         self.errors: list[BaseException] = []
         self.cpu_seconds, self.gave_up = 0.0, False
-        self._allocate()
-        self._fill_context()
+        memory = borrow(self, simulation)
+        self.tiles, self.scratch, self.so_far = memory.tiles, memory.scratch, memory.so_far
+        self.now, self.work, self.past = memory.now, memory.work, memory.past
+        self.now.context[Slot.RUN] = group << REPLICA_BITS | replica
         self.python = (
             PythonDynamics(simulation, self.now.context, self.tiles, self.so_far)
             if self.problem.source.python
@@ -57,58 +52,15 @@ class Run:
             self._start()
         self.cpu_seconds += time.thread_time() - began
 
-    def _allocate(self) -> None:
-        settings, shape = self.simulation.settings, self.simulation.shape
-        slots, stops = settings.slots, len(self.rule.stops)
-        self.tiles = _aligned((slots // shape.lanes, shape.dynamics.rows, shape.lanes), self.problem.spec.precision)
-        self.scratch = _aligned((shape.scratch_rows, shape.lanes), float)
-        self.so_far, log_weight, banked, score, outcome, guide, expected, spare, uniforms = _aligned((9, slots), float)
-        family, children, order, cell, sources, targets = _aligned((6, slots), np.int32)
-        present = _aligned((slots,), float) if shape.over in ("max", "min") else outcome
-        context, clock = np.zeros(len(Slot), np.int64), np.zeros(len(Clock), np.int64)
-        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, present, guide)
-        cell_totals = np.empty((2, max(MAX_BINS, len(self.rule.levels)) + 1))
-        self.work = Workspace(expected, spare, uniforms, children, order, cell, sources, targets, cell_totals)
-        self.past = History(
-            starts=np.zeros(stops + 1, np.int64),
-            counts=np.zeros(stops, np.int64),
-            killed=np.zeros(stops, np.int64),
-            killed_slots=np.full((stops, KILLED_SAMPLES), -1, np.int32),
-            parent=np.empty(stops * slots, np.int32),
-            values=np.empty((len(settings.probes.tracked), stops * slots), np.float32),
-            trace=np.empty(((settings.feature_rows + 2) * settings.traces, stops * slots), np.float32),
-            crossings=np.empty((stops * slots * self.rule.banks, 4)),
-        )
-
-    def _fill_context(self) -> None:
-        context, simulation = self.now.context, self.simulation
-        arrays = {
-            Slot.CONSTANTS: simulation.constants,
-            Slot.DIRECTION: simulation.direction,
-            Slot.SCRATCH: self.scratch,
-            Slot.STATE: self.tiles,
-            Slot.SO_FAR: self.so_far,
-            Slot.GUIDE: self.now.guide,
-            Slot.SCORE: self.now.score,
-            Slot.OUTCOME: self.now.outcome,
-            Slot.PRESENT: self.now.present,
-            Slot.SOURCES: self.work.sources,
-            Slot.TARGETS: self.work.targets,
-        }
-        for slot, array in arrays.items():
-            context[slot] = array.ctypes.data
-        context[Slot.SEED], context[Slot.RUN] = self.problem.spec.seed or 0, self.group << REPLICA_BITS | self.replica
-        context[Slot.COUNT], context[Slot.ORIGIN] = self.rule.particles, self.problem.spin_up_steps
-        context[Slot.STRIDE] = len(self.past.parent)
-        context[Slot.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
-
     def _route_kernels(self, threads: int) -> None:
         routes: dict[str, Callable[[int, int, int, int], int]] = {}
         if self.python:
             routes = {"advance": self.python.advance}
         elif threads > 1:
-            pool = Threads(self.now.context, [_aligned(self.scratch.shape, float) for _ in range(threads)])
-            routes = {name: pool.spread(getattr(self.kernels, name)) for name in ("advance", "measure")}
+            pool = Threads(self.now.context, [aligned(self.scratch.shape, float) for _ in range(threads)])
+            routes = {
+                name: pool.spread(getattr(self.kernels, name)) for name in ("advance", "measure", "copy", "perturb")
+            }
         self.callbacks = {name: Callback(function, self.errors) for name, function in routes.items()}
         self.kernels = self.kernels._replace(**{name: callback.address for name, callback in self.callbacks.items()})
 
@@ -122,7 +74,7 @@ class Run:
             raise JobFailedError("An initial value is not a finite number; check `initial` and the parameters.")
 
     def call(self, address: int, a: int, b: int, c: int = 0, d: int = 0) -> int:
-        return int(KERNEL(address)(self.now.context.ctypes.data, a, b, c, d))
+        return int(KERNEL(address)(address_of(self.now.context), a, b, c, d))
 
     @property
     def count(self) -> int:

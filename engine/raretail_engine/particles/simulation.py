@@ -44,7 +44,8 @@ class Simulation:
         quantile = get_cython_function_address("scipy.special.cython_special", "ndtri") if self.rule.stratifies else 0
         self.kernels = Kernels(
             *(moving("advance"), measuring("measure"), moving("copy"), moving("perturb")),
-            *(arrays("array_exp"), arrays("array_log"), arrays("exp_of_sum"), arrays("uniforms"), quantile),
+            *map(arrays, Kernels._fields[4:-1]),
+            quantile,
         )
 
     def _tilt_gaussian(self, settings: Settings) -> Settings:

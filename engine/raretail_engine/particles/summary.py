@@ -7,61 +7,55 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.estimates.figures import figures_at
-from raretail_engine.particles.loop import trace_ancestry
+from raretail_engine.particles.genealogy import pick_sample, trace_ancestry
+from raretail_engine.particles.memory import address_of
+from raretail_engine.particles.resampling import SUMMARY_ROW
 from raretail_engine.particles.run import Run
 from raretail_engine.particles.tables import Clock, Floats
 from raretail_engine.records import Arrays, Contributions, RunRecord
 
 SUMMARY_SIZE = 2048
-MAX_PATHS, PATH_BYTES = 512, 128 * 1024
+MAX_PATHS, PATH_BYTES = 512, 96 * 1024
 # Later replicas keep an eighth as much: by then the job has samples enough.
 DETAILED_REPLICAS = 50
-KILLED_REPLICAS = 4
-SAMPLING_ROW = 3
-
-
-def _importance(contributions: Contributions, levels: Floats) -> Floats:
-    """Each one's share of the weight at or above its own outcome, which spreads a sample over the whole tail.
-
-    The contributions must be in descending order. Those beyond a threshold that was asked for count for more.
-    """
-    log_weight = contributions.log_weight
-    share: Floats = np.exp(log_weight - np.logaddexp.accumulate(log_weight))
-    return share * np.where(contributions.high > levels.min(initial=np.inf), 4.0, 1.0)
-
-
-def _sample(importance: Floats, size: int, uniform: float) -> tuple[NDArray[np.intp], Floats]:
-    """At most `size` indices, with the log of each one's chance of being picked."""
-    if len(importance) <= size:
-        return np.arange(len(importance)), np.zeros(len(importance))
-    importance = np.maximum(importance, 1e-300)
-    chance = np.minimum(importance * (size / importance.sum()), 1.0)
-    for _ in range(4):  # What the certain ones cannot use goes to the rest.
-        uncertain = chance < 1
-        room = size - np.count_nonzero(~uncertain)
-        chance = np.where(uncertain, np.minimum(chance * (max(room, 1) / chance[uncertain].sum()), 1.0), 1.0)
-    picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + uniform), prepend=0.0))
-    return picked, np.log(chance[picked])
+KILLED_REPLICAS = 2
 
 
 def _descending(contributions: Contributions) -> tuple[NDArray[np.intp], Contributions]:
-    order = np.argsort(-contributions.high, kind="stable")
+    order = np.argsort(-contributions.high)
     return order, contributions.take(order)
+
+
+def _sample(
+    contributions: Contributions, levels: Floats, size: int, uniform: float
+) -> tuple[NDArray[np.intp], Contributions]:
+    """About `size` of them, reweighted so that every sum over the sample is unbiased."""
+    count = len(contributions.high)
+    if count <= size:
+        return np.arange(count), contributions
+    chance, picked = np.empty(count), np.empty(count + 1, np.intp)
+    asked = int(np.count_nonzero(contributions.high > levels.min(initial=np.inf)))
+    picked = picked[: pick_sample(contributions.log_weight, asked, size, uniform, chance, picked)]
+    sample = contributions.take(picked)
+    return picked, sample._replace(log_weight=sample.log_weight - np.log(chance[picked]))
 
 
 def _paths(run: Run, slots: NDArray[np.intp]) -> Arrays:
     past = run.past
-    lineages, ancestors = np.empty((len(past.counts), len(slots)), np.int32), np.empty(len(past.counts), np.int32)
-    lineages[-1] = slots
-    trace_ancestry(past, run.work, lineages, ancestors)
-    stop, sample = np.nonzero((past.killed_slots >= 0) & (run.replica < KILLED_REPLICAS))
+    values = np.empty((len(past.values), len(past.counts), len(slots)), np.float32)
+    ancestors = np.empty(len(past.counts), np.int32)
+    trace_ancestry(past, run.work, slots.astype(np.int32), values, ancestors)
+    fractions = (past.killed / np.maximum(past.counts, 1)).astype(np.float32)
+    return {"values": values, "ancestors": ancestors, "killed_fraction": fractions}
+
+
+def _killed_segments(run: Run) -> Arrays:
+    past = run.past
+    stop, sample = np.nonzero(past.killed_slots >= 0)
     ends = past.starts[stop] + past.killed_slots[stop, sample]
     beginnings = past.starts[stop - 1] + past.parent[ends]
     thinning = slice(None, None, 1 + len(stop) // 1024)
     return {
-        "values": past.values.take(lineages + past.starts[:-1, None], axis=1),
-        "ancestors": ancestors,
-        "killed_fraction": (past.killed / np.maximum(past.counts, 1)).astype(np.float32),
         "killed_stop": stop[thinning].astype(np.int32),
         "killed_values": past.values[:, np.stack([beginnings[thinning], ends[thinning]], axis=1)],
     }
@@ -76,7 +70,7 @@ def _trace(run: Run) -> Arrays:
     )
     parent = past.parent[used]
     parent[: past.counts[0]] = 0
-    return outcomes | {"counts": past.counts, "parent": parent, "rows": past.trace.take(used, axis=1)}
+    return outcomes | {"counts": past.counts.copy(), "parent": parent, "rows": past.trace.take(used, axis=1)}
 
 
 def summarise(run: Run) -> RunRecord:
@@ -86,21 +80,18 @@ def summarise(run: Run) -> RunRecord:
     outcome = now.outcome[:count]
     log_weight = now.log_weight[:count] + run.simulation.likelihood_ratio(outcome)
     slots, final = _descending(Contributions(outcome, log_weight, now.family[:count]))
-    counted, importance = final, _importance(final, levels)
-    counted_importance = importance
+    counted = final
     if run.rule.banks:
         high, log_weight, family, low = run.past.crossings[: now.clock[Clock.CROSSINGS]].T
         _, counted = _descending(Contributions(high, log_weight, family.astype(np.int32), low))
-        counted_importance = _importance(counted, levels)
-    run.call(run.kernels.uniforms, run.work.uniforms.ctypes.data, 2, 0, SAMPLING_ROW)
+    run.call(run.kernels.uniforms, address_of(run.work.uniforms), 2, 0, int(SUMMARY_ROW))
     for_summary, for_paths = run.work.uniforms[:2]
     thrift = 1 if run.replica < DETAILED_REPLICAS else 8
-    picked, log_chance = _sample(counted_importance, SUMMARY_SIZE // thrift, for_summary)
-    summary = counted.take(picked)._replace(log_weight=counted.log_weight[picked] - log_chance)
+    _, summary = _sample(counted, levels, SUMMARY_SIZE // thrift, for_summary)
     path_bytes = 4 * len(run.past.values) * len(run.rule.stops)
-    picked, log_chance = _sample(importance, max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift), for_paths)
-    ends = final.take(picked)._replace(log_weight=final.log_weight[picked] - log_chance)
+    picked, ends = _sample(final, levels, max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift), for_paths)
     figures, paths = figures_at(counted, levels), _paths(run, slots[picked]) | ends.arrays()
+    paths |= _killed_segments(run) if run.replica < KILLED_REPLICAS else {}
     trace = _trace(run) if run.simulation.settings.is_pilot else None
     seconds = run.cpu_seconds + time.thread_time() - began
     return RunRecord(run.group, run.replica, run.model_steps, seconds, figures, summary.arrays(), paths, trace)

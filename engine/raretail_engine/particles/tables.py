@@ -53,10 +53,13 @@ class Kernels(NamedTuple):
     measure: int
     copy: int
     perturb: int
-    exp: int
-    log: int
+    exp_each: int
+    log_each: int
     exp_of_sum: int
     uniforms: int
+    systematic: int
+    childless: int
+    cloned: int
     normal_quantile: int
 
 

@@ -6,22 +6,23 @@ from llvmlite import ir
 
 from raretail_engine.equations.kernels import maths
 from raretail_engine.equations.kernels.expressions import Kernel
-from raretail_engine.equations.kernels.layout import SUCCESS, Purpose
-from raretail_engine.equations.kernels.vector import F64, Local, Value
+from raretail_engine.equations.kernels.layout import CHILD, CHILD_BITS, SUCCESS, Purpose
+from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Value
 
 LANES = 16
+EXP_LANES = 32  # Long chains of operations: more lanes keep the CPU busy.
 
 
-def _vectors(count: Value) -> Value:
-    result: Value = (count + (LANES - 1)) / LANES
+def _vectors(count: Value, lanes: int = LANES) -> Value:
+    result: Value = (count + (lanes - 1)) / lanes
     return result
 
 
 def _elementwise(module: ir.Module, name: str) -> None:
     """exp or log(context, source, target, count)"""
-    kernel = Kernel(module, f"array_{name}")
-    source, target = (kernel.memory(address, F64, LANES) for address in kernel.arguments[1:3])
-    for vector in kernel.loop(0, _vectors(kernel.arguments[3])):
+    kernel = Kernel(module, f"{name}_each")
+    source, target = (kernel.memory(address, F64, EXP_LANES) for address in kernel.arguments[1:3])
+    for vector in kernel.loop(0, _vectors(kernel.arguments[3], EXP_LANES)):
         target[vector] = getattr(maths, name)(source[vector])
     kernel.finish(SUCCESS)
 
@@ -44,14 +45,47 @@ def _exp_of_sum(module: ir.Module) -> None:
     largest = Local(kernel.constant(-math.inf, F64, LANES))
     for vector in kernel.loop(0, _vectors(count)):
         total = a[vector] + b[vector]
-        inside = (kernel.lane_numbers(LANES) + vector * LANES).test("<", count)
-        largest.set((inside & total.test(">", largest.get())).choose(total, largest.get()))
-    top = largest.get().lane(0)
-    for lane in range(1, LANES):
-        top = top.intrinsic("maxnum", largest.get().lane(lane))
-    for vector in kernel.loop(0, _vectors(count)):
-        target[vector] = maths.exp(a[vector] + b[vector] - top)
+        largest.set((_inside(kernel, vector, count) & total.test(">", largest.get())).choose(total, largest.get()))
+    top = kernel.call_llvm(f"vector.reduce.fmax.v{LANES}f64", F64, largest.get().raw)
+    a, b, target = (memory.viewed(EXP_LANES) for memory in (a, b, target))
+    for vector in kernel.loop(0, _vectors(count, EXP_LANES)):
+        target[vector] = maths.exp_of_negative(a[vector] + b[vector] - top)
     kernel.finish(top.bits_as(count.element))
+
+
+def _inside(kernel: Kernel, vector: Value, count: Value) -> Value:
+    result: Value = (kernel.lane_numbers(LANES) + vector * LANES).test("<", count)
+    return result
+
+
+def _systematic(module: ir.Module) -> None:
+    """systematic(context, expected, children, count, offset). In fixed point, where a running sum is exact."""
+    kernel = Kernel(module, "systematic")
+    expected, children = kernel.memory(kernel.arguments[1], F64, LANES), kernel.memory(kernel.arguments[2], I32, LANES)
+    count, reached = kernel.arguments[3], Local(kernel.arguments[4])
+    for vector in kernel.loop(0, _vectors(count)):
+        own = _inside(kernel, vector, count).choose(expected[vector], 0).times_plus(CHILD, 0.5).to(I64)
+        running = own
+        for shift in (1, 2, 4, 8):
+            running += running.like(0).shuffle(running, list(range(LANES - shift, 2 * LANES - shift)))
+        end = running + reached.get()
+        children[vector] = (end >> CHILD_BITS) - ((end - own) >> CHILD_BITS)
+        reached.set(reached.get() + running.lane(LANES - 1))
+    kernel.finish(SUCCESS)
+
+
+def _sift(module: ir.Module, name: str, relation: str) -> None:
+    """(context, children, slots, count): lists the slots whose children stand so to 1, and returns how many."""
+    kernel = Kernel(module, name)
+    children, slots = kernel.memory(kernel.arguments[1], I32, LANES), kernel.memory(kernel.arguments[2], I32)
+    count, found = kernel.arguments[3], Local(kernel.integer(0))
+    for vector in kernel.loop(0, _vectors(count)):
+        wanted = children[vector].test(relation, 1) & _inside(kernel, vector, count)
+        numbers = (kernel.lane_numbers(LANES) + vector * LANES).to(I32)
+        store = f"masked.compressstore.v{LANES}i32"
+        kernel.call_llvm(store, ir.VoidType(), numbers.raw, (slots + found.get()).pointer, wanted.raw)
+        found.set(found.get() + kernel.call_llvm(f"vector.reduce.add.v{LANES}i32", I32, wanted.to(I32).raw).to(I64))
+    kernel.finish(found.get())
 
 
 def emit_arrays(module: ir.Module) -> None:
@@ -59,3 +93,6 @@ def emit_arrays(module: ir.Module) -> None:
     _elementwise(module, "log")
     _uniforms(module)
     _exp_of_sum(module)
+    _systematic(module)
+    _sift(module, "childless", "<")
+    _sift(module, "cloned", ">")

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, Protocol
 
 from llvmlite import ir
 
@@ -16,7 +16,7 @@ from raretail_engine.equations.system import DT
 from raretail_engine.equations.tree import COMPARISONS, DRAWS, REDUCTIONS, Node
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
-UNROLLED_TERMS = 1000
+UNROLLED_TERMS, UNROLLED_ROWS = 1000, 64
 
 _EXACT: dict[str, Callable[..., Value]] = {
     "+": operator.add,
@@ -82,6 +82,13 @@ class ModelKernel(Kernel):
     def tile(self, index: Value) -> Memory:
         return self.array(Slot.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.rows)
 
+    def rows(self) -> Iterator[Index]:
+        return self.each(self.dynamics.rows, self.dynamics.rows <= UNROLLED_ROWS)
+
+    def copy_rows(self, source: Memory, target: Memory) -> None:
+        for row in self.rows():
+            target[row] = source[row]
+
     def run_constant(self, index: int, element: Any = F64) -> Value:
         with self.at_entry():
             return self.constants[index].to(element).splat(self.lanes)
@@ -97,12 +104,16 @@ class ModelKernel(Kernel):
             self.finish(tile)
 
 
+class Rows(Protocol):
+    def __getitem__(self, row: Index, /) -> Value: ...
+
+
 @dataclass
 class Evaluation:
     """Expressions at one state and time. Each let, and each value that all sites share, is computed once."""
 
     kernel: ModelKernel
-    state: Memory
+    state: Rows
     time: Value
     element: Any = F64
     so_far: Value | None = None
@@ -190,7 +201,7 @@ class Evaluation:
         row = self.neighbour(node, site)
         key = (node.op, node.index, row if isinstance(row, int) else ("offset", node.number))
         if key not in loaded:
-            loaded[key] = (self.let_rows(node.index) if node.op == "let" else self.state + node.index)[row]
+            loaded[key] = self.let_rows(node.index)[row] if node.op == "let" else self.state[row + node.index]
         return loaded[key]
 
     @staticmethod

@@ -12,6 +12,8 @@ from raretail_engine.equations.tree import Dynamics, Node
 SUCCESS = -1  # Otherwise a kernel returns the tile in which something is not finite.
 PURPOSE_SHIFT = 28
 PADDING = 64  # Arrays over particles are padded to a multiple of this, which every tile's width divides.
+CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
+CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
 
 
@@ -64,8 +66,8 @@ class Shape:
     def lanes(self) -> int:
         """Small models take several vectors at once, because one chain of operations leaves the CPU waiting."""
         rows = self.dynamics.rows
-        vectors = 4 if rows <= 4 else 2 if rows <= 12 or self.dynamics.is_random else 1
-        return min(vectors * self.vector_bytes // self.itemsize, 32)
+        vectors = 8 if rows <= 2 else 4 if rows <= 4 else 2 if rows <= 12 or self.dynamics.is_random else 1
+        return min(vectors * self.vector_bytes // self.itemsize, PADDING)
 
     @property
     def let_rows(self) -> int:

@@ -49,6 +49,12 @@ def _subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Even and odd powers apart, which halves the chain of operations that wait on each other."""
+    square = x * x
+    return _horner(square, coefficients[1::2]).times_plus(x, _horner(square, coefficients[::2]))
+
+
+def _horner(x: Value, coefficients: Sequence[float]) -> Value:
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total.times_plus(x, coefficient)
@@ -90,6 +96,12 @@ def exp(x: Value) -> Value:
     half = ((k + 2048) >> 1) - 1024  # Two factors, since 2**k alone may not be a normal number.
     result: Value = (_small_expm1(r) + 1) * _power_of_two(half) * _power_of_two(k - half)
     return result
+
+
+def exp_of_negative(x: Value) -> Value:
+    """Quicker, for relative weights, where anything below 1e-260 is as good as nothing."""
+    k, r = _reduce(x.test(">", -600).choose(x, -600), LN2)
+    return _power_of_two(k).times_plus(_small_expm1(r), _power_of_two(k))
 
 
 @_subroutine

@@ -1,7 +1,7 @@
 """Arithmetic, memory and loops on LLVM vectors, written like ordinary Python."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,11 +77,7 @@ class Value:
     def intrinsic(self, name: str, *others: "Operand") -> "Value":
         suffix = (f"v{self.lanes}" if self.lanes else "") + f"f{8 * BYTES[self.element]}"
         args = [self.raw, *(self.like(other).raw for other in others)]
-        module, name = self.code.builder.module, f"llvm.{name}.{suffix}"
-        function = module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(self.raw.type, [self.raw.type] * len(args)), name
-        )
-        return self.wrap(self.code.builder.call(function, args))
+        return self.code.call_llvm(f"{name}.{suffix}", self.raw.type, *args)
 
     def times_plus(self, factor: "Operand", term: "Operand") -> "Value":
         return self.intrinsic("fmuladd", factor, term)
@@ -93,9 +89,11 @@ class Value:
         if element == self.element:
             return self
         if self.is_float:
-            cast = "fpext" if element == F64 else "fptrunc"
+            cast = {F64: "fpext", F32: "fptrunc", I64: "fptosi"}[element]
+        elif element in (I32, I64):
+            cast = "zext" if self.element == I1 else "sext" if element == I64 else "trunc"
         else:
-            cast = "sext" if element == I64 else "uitofp" if self.element == I1 else "sitofp"
+            cast = "uitofp" if self.element == I1 else "sitofp"
         return self.wrap(getattr(self.code.builder, cast)(self.raw, self.shaped(element)))
 
     def shuffle(self, other: "Value", picks: list[int]) -> "Value":
@@ -165,6 +163,7 @@ class Code:
     def __init__(self, module: Any, name: str, result: Any, arguments: list[Any]) -> None:
         self.function = ir.Function(module, ir.FunctionType(result, arguments), name)
         self.function.attributes.add("nounwind")
+        self.function.attributes.alignstack = 64  # Or vectors that spill would straddle cache lines.
         self.entry = self.function.append_basic_block()
         self.builder = ir.IRBuilder(self.entry)
         self.builder.branch(body := self.function.append_basic_block())
@@ -186,8 +185,14 @@ class Code:
     def memory(self, address: Value, element: Any, lanes: int | None = None) -> Memory:
         return Memory(self, self.builder.inttoptr(address.raw, POINTER), element, lanes)
 
+    def call_llvm(self, name: str, result: Any, *args: Any) -> Value:
+        module, kind = self.builder.module, ir.FunctionType(result, [arg.type for arg in args])
+        function = module.globals.get(f"llvm.{name}") or ir.Function(module, kind, f"llvm.{name}")
+        return Value(self, self.builder.call(function, args))
+
     def at_entry(self) -> Any:
-        return self.builder.goto_block(self.entry)
+        """For values that loops should not compute again."""
+        return nullcontext() if self.builder.block is self.entry else self.builder.goto_block(self.entry)
 
     def when(self, test: Value, likely: bool | None = None) -> Any:
         return self.builder.if_then(test.raw, likely=likely)
@@ -196,7 +201,7 @@ class Code:
         self.builder.ret(self.integer(result).raw)
 
     def fence(self) -> None:
-        """Stops LLVM from carrying memory's values across this point in registers, which it would then spill."""
+        """No load or store crosses this. LLVM would otherwise reorder them until it runs out of registers."""
         self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
 
     @contextmanager

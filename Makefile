@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+DEVELOPING := .venv/developing
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: install demo serve test lint validate bench chaos
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "raretail needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	@touch $@
+
+$(DEVELOPING): $(INSTALLED)
+	$(PIP) --editable '.[dev]'
+	@touch $@
+
+demo: $(INSTALLED)
+	@mkdir -p build
+	$(BIN)/raretail run examples/lorenz96.toml --data-dir build/demo --plot build/lorenz96.png
+
+serve: $(INSTALLED)
+	exec $(BIN)/raretail serve
+
+test: $(DEVELOPING)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: $(DEVELOPING)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: $(DEVELOPING)
+	$(BIN)/python -m validation $(ONLY)
+
+bench: $(DEVELOPING)
+	$(BIN)/python -m benchmarks $(ONLY)
+
+chaos: $(DEVELOPING)
+	$(BIN)/python -m tests.chaos

@@ -1,0 +1,12 @@
+"""`python -m benchmarks [NAME...]` prints the rows of the table in docs/performance.md."""
+
+import sys
+
+from benchmarks import engine, profile, service
+
+known = {benchmark.__name__: benchmark for benchmark in (*engine.BENCHMARKS, *service.BENCHMARKS, profile.profile)}
+if unknown := set(sys.argv[1:]) - known.keys():
+    sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(known)}")
+print("| Work | Measured | Goal | Met |\n|---|---|---|---|", flush=True)
+for name in sys.argv[1:] or known:
+    known[name]()

@@ -1,0 +1,70 @@
+"""Compiled parts of a run's summary: choosing a sample, and following it back to time 0."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.particles.native import entry_point
+from raretail_engine.particles.tables import Floats, History, Slots, Workspace
+
+ASKED_EMPHASIS = 4.0
+
+
+@entry_point
+def pick_sample(
+    log_weight: Floats, asked: int, size: int, uniform: float, chance: Floats, picked: NDArray[np.intp]
+) -> int:
+    """Fills in each one's chance, lists those that are picked, and returns how many.
+
+    The weights come in descending order of outcome. A chance follows the weight's share of all that lies at or
+    above it, which spreads the sample over the whole tail. The first `asked`, past a threshold, count for more.
+    """
+    largest, above, total = -math.inf, 0.0, 0.0
+    for i in range(len(chance)):
+        if log_weight[i] > largest:
+            largest, above = log_weight[i], above * math.exp(largest - log_weight[i])
+        weight = math.exp(log_weight[i] - largest)
+        above += weight
+        chance[i] = weight / above * (ASKED_EMPHASIS if i < asked else 1.0) + 1e-30
+        total += chance[i]
+    certain = 0
+    for turn in range(4):  # What the certain ones cannot use goes to the rest.
+        scale, total, certain = max(size - certain, 1) / max(total, 1e-30), 0.0, 0
+        for i in range(len(chance)):
+            chance[i] = 1.0 if chance[i] == 1 and turn else min(chance[i] * scale, 1.0)
+            certain += chance[i] == 1
+            total += chance[i] * (chance[i] < 1)
+    reached, count = uniform, 0
+    for i in range(len(chance)):
+        picked[count] = i
+        reached += chance[i]
+        count = min(int(reached), count + 1)
+    return count
+
+
+@entry_point
+def trace_ancestry(past: History, work: Workspace, slots: Slots, values: NDArray[np.float32], ancestors: Slots) -> None:
+    """Gathers the values along the lineages of the final `slots`, and counts the whole final population's ancestors."""
+    last, most = len(past.counts) - 1, 0
+    for alive_then in past.counts:
+        most = max(most, alive_then)
+    alive, seen_at, count = work.sources, work.cell, past.counts[last]
+    for i in range(most):
+        alive[i], seen_at[i] = i, -1
+    for stop in range(last, -1, -1):
+        ancestors[stop], parent = count, past.parent[past.starts[stop] :]
+        for row in range(len(values)):
+            then, gathered = past.values[row, past.starts[stop] :], values[row, stop]
+            for path in range(len(slots)):
+                gathered[path] = then[np.uint32(slots[path])]
+        if stop == 0:
+            return
+        for path in range(len(slots)):
+            slots[path] = parent[np.uint32(slots[path])]
+        distinct = np.uint64(0)
+        for i in range(count):
+            alive[distinct] = slot = np.uint32(parent[np.uint32(alive[i])])
+            distinct += np.uint64(seen_at[slot] != stop)
+            seen_at[slot] = stop
+        count = int(np.int64(distinct))

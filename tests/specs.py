@@ -1,0 +1,79 @@
+"""Small builders and assertions that many tests share."""
+
+import math
+
+import pytest
+
+import raretail
+from raretail_engine.particles.run import Run
+from raretail_engine.particles.simulation import Simulation
+from raretail_engine.planning.admission import admit
+from raretail_engine.planning.limits import Limits
+from raretail_engine.settings import Settings
+from raretail_engine.spec.reading import load_spec
+from tests.exact import LORENZ96, OU
+
+STANDARD_ERRORS = 4
+
+
+def tilts(*values):
+    return [{"kind": "exponential", "c": c} for c in values]
+
+
+def genealogical(*c, **settings):
+    return {"name": "genealogical", "weights": tilts(*c), **settings}
+
+
+def brute_force(particles, replicas=1, **settings):
+    return {"name": "brute_force", "particles": particles, "replicas": replicas, **settings}
+
+
+def one_variable(**keys):
+    return {"state": {"x": {"initial": 0, **keys}}}
+
+
+def lorenz96(particles, replicas):
+    method = genealogical(0.005, particles=particles, replicas=replicas, selections=64, clone_noise=0.1)
+    return LORENZ96 | {"thresholds": [1400, 1600], "seed": 1, "method": method}
+
+
+SMALL = OU | {"thresholds": [1, 2], "seed": 1, "method": genealogical(2, 4, particles=300, replicas=12, selections=16)}
+ENDLESS = lorenz96(2000, 50_000)
+
+
+def admitted(spec, python=None):
+    return admit(load_spec(spec), Limits(), python)
+
+
+def fault_in(spec):
+    with pytest.raises(raretail.SpecError) as raised:
+        admitted(spec)
+    return raised.value.faults[0]
+
+
+def assert_agrees(point, truth, truth_error=0.0, resolves=0.1):
+    """Within four standard errors, which must themselves be small enough for a bias of `resolves` to fail."""
+    error = math.hypot(point.relative_error, truth_error)
+    assert point.status == "ok"
+    assert STANDARD_ERRORS * error < resolves, "too few runs to see a bias"
+    assert abs(point.probability / truth - 1) < STANDARD_ERRORS * error
+
+
+def final_values(model, observable, particles=1, **spec):
+    """Every particle's outcome, in float64."""
+    spec = {"model": model, "horizon": 1, "observable": observable, "seed": 1, "method": brute_force(particles), **spec}
+    run = finished_run(spec)
+    return run.now.outcome[: run.count].copy()
+
+
+def simulation_of(spec, python=None):
+    problem = admitted(spec, python).problem
+    method = problem.spec.method
+    return Simulation(Settings(problem, method, getattr(method, "weights", [None])[0]), problem.spec.thresholds or [])
+
+
+def finished_run(spec, group=0, replica=0, threads=1):
+    run = Run(simulation_of(spec), group, replica, threads=threads)
+    while not run.proceed():
+        pass
+    return run
