@@ -74,7 +74,7 @@ def test_an_impossible_event_is_not_reached_within_the_budget(observable):
     assert result.warnings
 
 
-@pytest.mark.parametrize("budget", [600, 30_000, 3_000_000])
+@pytest.mark.parametrize("budget", [6000, 30_000, 3_000_000])
 def test_a_job_that_ends_short_says_so_and_keeps_to_its_budget(budget):
     method = {"target_relative_error": 0.001, "max_model_steps": budget}
     result = raretail.estimate(OU | {"thresholds": [4], "seed": 1, "method": method})

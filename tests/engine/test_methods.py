@@ -39,7 +39,7 @@ def test_each_weight_is_unbiased(kind):
     ("name", "c", "particles"), [("genealogical", 2, 8), ("non_interacting", 1.5, 8), ("genealogical", 3, 1000)]
 )
 def test_each_resampler_is_unbiased_even_with_few_particles(resampling, name, c, particles):
-    size = {"particles": particles, "replicas": 3000 if particles < 10 else 100, "selections": 4}
+    size = {"particles": particles, "replicas": 6000 if particles < 10 else 100, "selections": 4}
     method = genealogical(c, **size, resampling=resampling) | {"name": name}
     assert_agrees(first_point(COARSE, thresholds=[0.7], method=method), ou_tail(0.7))
 
@@ -50,7 +50,7 @@ def test_each_resampler_is_unbiased_even_with_few_particles(resampling, name, c,
         {"ess_threshold": 0.5},
         {"selections": [0.5, 1, 1.25, 1.5, 1.625, 1.75, 1.875]},
         {"stratified_noise": [1]},
-        {"stratified_noise": [1], "selections": 4},
+        {"stratified_noise": [1], "selections": 8, "particles": 4000},
         {"score": "x + tanh(x)/4"},
     ],
     ids=str,
@@ -94,10 +94,18 @@ def test_a_probability_too_small_for_a_float_keeps_its_logarithm():
 
 
 def test_lower_tails_random_starts_and_spin_up():
-    method = genealogical(4, **SIZE)
+    method = genealogical(4, **SIZE | {"particles": 2000})
     assert_agrees(first_point(COARSE, tail="lower", thresholds=[-2.5], method=method), ou_tail(2.5))
     assert_agrees(
-        first_point(COARSE, horizon=1, spin_up=1, dt=1 / 16, thresholds=[2], method=genealogical(2, **SIZE)), ou_tail(2)
+        first_point(
+            COARSE,
+            horizon=1,
+            spin_up=1,
+            dt=1 / 16,
+            thresholds=[2],
+            method=genealogical(2, **SIZE | {"particles": 4000}),
+        ),
+        ou_tail(2),
     )
     stationary = one_variable(initial="sqrt(0.5)*normal()", step="x*exp(-dt) + sqrt((1 - exp(-2*dt))/2)*normal()")
     assert_agrees(first_point(COARSE, model=stationary, method=method), ou_tail(2.5, math.inf))
@@ -164,7 +172,7 @@ def test_maxima_and_minima_bank_their_first_crossings():
 def test_time_averages_and_their_cumulant_generating_function():
     weights = [{"kind": "expression", "potential": f"{k}*(20*so_far + (1 - exp(t - 20))*x)"} for k in (0.9, 1.4)]
     spec = OU | {"horizon": 20, "dt": 0.01, "observable": AVERAGE, "thresholds": [0.8, 1, 1.3], "seed": 1}
-    method = genealogical(weights=weights, selections=40, replicas=120)
+    method = genealogical(weights=weights, selections=80, replicas=160)
     for point in raretail.estimate(spec | {"method": method}).tail.points:
         assert_agrees(point, exact.ou_average_tail(point.threshold))
     result = raretail.estimate(spec | {"dt": 0.05, "method": genealogical(5, 10, selections=20, replicas=60)})

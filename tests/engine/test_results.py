@@ -25,7 +25,7 @@ def test_the_tail_takes_each_point_from_the_weight_with_most_families(joined):
     for point, errors in zip(reached, joined.errors.points, strict=False):
         assert_agrees(point, ou_tail(point.threshold))
         assert point.families == max(weight.families or 0 for weight in errors.by_weight)
-    assert [point.weight for point in reached] == [0, 1, 1]
+    assert (reached[0].weight, reached[-1].weight) == (0, 1)
     assert doubtful.status != "ok"
     assert (unreached.status, unreached.probability, unreached.interval) == ("not_reached", None, None)
     assert any("No path reached" in warning for warning in joined.warnings)

@@ -23,7 +23,7 @@ from raretail_engine.spec.method import (
     Weight,
 )
 
-MIN_AUTO_PARTICLES = 100
+MIN_AUTO_PARTICLES, MIN_TRAJECTORIES = 100, 20
 DEFAULT_TRAJECTORIES, DEFAULT_SECONDS = 2_000_000, 600
 MAX_PATH_VALUES = 50_000
 LARGEST_COEFFICIENT = 1e100
@@ -45,8 +45,10 @@ def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, i
     default = max(min(DEFAULT_TRAJECTORIES * max(steps, 64), int(affordable)), 20_000 * steps)
     budget = method.max_model_steps or min(default, limits.max_model_steps)
     limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
-    if budget < 2 * steps:
-        raise refusal("method.max_model_steps", f"is too small: one trajectory takes {steps:,} model steps")
+    if budget < MIN_TRAJECTORIES * steps:
+        raise refusal(
+            "method.max_model_steps", f"must allow {MIN_TRAJECTORIES} trajectories, of {steps:,} model steps each"
+        )
     smallest = Settings(problem, BruteForce(particles=MIN_AUTO_PARTICLES))
     limits.check_memory(smallest, "model")
     typical = Settings(problem, BruteForce(particles=4000, selections=min(problem.steps, 128)))

@@ -1,0 +1,94 @@
+"""The pages, in a real browser."""
+
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.conftest import needs
+from tests.servers import Server
+from tests.specs import ENDLESS
+
+NAME = '<img src=x onerror="alert(1)"> $\\frac{ & "costs" $'
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    needs(chromium := shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+    with Server(tmp_path_factory.mktemp("site")) as server, sync_playwright() as playwright:
+        server.token, server.browser = server.add_user("reader"), playwright.chromium.launch(executable_path=chromium)
+        expect.set_options(timeout=60_000)
+        yield server
+
+
+@pytest.fixture
+def page(site):
+    """Signed in. Afterwards, there must have been no console error and no request to anywhere else."""
+    opened, trouble = site.browser.new_page(base_url=site.url), []
+    opened.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    opened.on("request", lambda request: request.url.startswith(f"{site.url}/") or trouble.append(request.url))
+    for event in ("pageerror", "dialog"):
+        opened.on(event, lambda what: trouble.append(str(what)))
+    opened.goto("/new")
+    opened.get_by_label("Token").fill(site.token)
+    opened.get_by_role("button", name="Sign in").click()
+    expect(opened.get_by_role("heading", name="New job")).to_be_visible()
+    yield opened
+    opened.close()
+    assert trouble == []
+
+
+def shows_figure(page, name):
+    expect(page.get_by_alt_text(name)).to_have_js_property("naturalWidth", 960)
+
+
+def test_from_the_form_to_the_figure(page):
+    page.get_by_label("Name", exact=True).fill(NAME)
+    page.get_by_label("Observable").fill("xx")
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("#field-observable .error")).to_contain_text("did you mean 'x'")
+    page.get_by_label("Observable").fill("x")
+    page.get_by_label("Thresholds").fill("2,5")
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("#field-thresholds .error")).to_contain_text("ambiguous")
+    page.get_by_label("Thresholds").fill("2, 3.5")
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("#state .badge")).to_have_text("succeeded")
+    expect(page.get_by_role("heading", level=1)).to_have_text(NAME)
+    expect(page.locator("tr.ok")).to_have_count(2)
+    for name in ("The tail", "How paths get there"):
+        shows_figure(page, name)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="CSV").click()
+    assert download.value.suggested_filename == "img-src-x-onerror-alert-1-frac-costs-tail.csv"
+    before = page.locator("tr.ok").last.inner_text()
+    page.get_by_role("button", name="Extend").click()
+    expect(page.locator("tr.ok").last).not_to_have_text(before, use_inner_text=True)
+    expect(page.locator("#state .badge")).to_have_text("succeeded")
+    page.get_by_role("link", name="Edit a copy").click()
+    expect(page.get_by_label("Name", exact=True)).to_have_value(NAME)
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("#state .badge")).to_have_text("succeeded")
+    page.get_by_role("link", name="Jobs").click()
+    expect(page.get_by_role("link", name=NAME)).to_have_count(2)
+
+
+def test_a_running_job_updates_and_can_be_shared_and_cancelled(site, page):
+    job = site.client(site.token).submit(ENDLESS)
+    page.goto(f"/jobs/{job.id}")
+    shows_figure(page, "The tail")
+    expect(page.locator("tr.ok").first).not_to_have_text(page.locator("tr.ok").first.inner_text(), use_inner_text=True)
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator(".notice").last).to_contain_text("was cancelled")
+    page.get_by_role("button", name="Share with the team").click()
+    expect(page.locator("#state")).to_contain_text("shared with the team")
+
+
+def test_every_page_fits_a_phone(site, page):
+    job = site.client(site.token).submit({"name": "x" * 200, "model": "gaussian", "thresholds": [3]})
+    job.wait()
+    page.set_viewport_size({"width": 360, "height": 700})
+    for path in ("/", "/new", f"/jobs/{job.id}", "/docs"):
+        page.goto(path)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+    expect(page.get_by_text("POST /v1/jobs/{id}/extend")).to_be_visible()
