@@ -36,11 +36,22 @@ def test_errors_follow_from_the_runs(joined):
     runs = np.array([run.probabilities[2] for run in joined.runs if run.weight == point.weight])
     p, error = runs.mean(), stats.sem(runs) / runs.mean()
     assert (point.probability, point.relative_error) == pytest.approx((p, error))
-    assert point.interval == pytest.approx(p * np.exp(stats.t.ppf([0.025, 0.975], 399) * error))
+    assert np.log(np.array(point.interval) / p) == pytest.approx(stats.t.ppf([0.025, 0.975], 399) * error, rel=0.02)
     assert errors.by_weight[1].relative_error_per_run == pytest.approx(error * 20)
     assert joined.cost.model_steps == 3 * 400 * 1000 * 32
     assert errors.brute_force_relative_error == pytest.approx(math.sqrt((1 - p) / p / 1.2e6))
     assert errors.gain == pytest.approx((errors.brute_force_relative_error / error) ** 2)
+
+
+def test_intervals_hold_the_truth_when_a_tilt_is_too_strong_for_its_particles():
+    """Student's intervals alone hold it about three times in four here."""
+    spec = OU | {"dt": 1 / 16, "thresholds": [3, 3.5, 4], "method": genealogical(6, replicas=100)}
+    points = [point for seed in range(60) for point in raretail.estimate(spec | {"seed": seed}, threads=1).tail.points]
+    holds = [
+        point.interval[0] < ou_tail(point.threshold) < point.interval[1] for point in points if point.status == "ok"
+    ]
+    assert len(holds) > 90
+    assert np.mean(holds) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(holds))
 
 
 def test_other_thresholds_come_from_the_summary(joined):

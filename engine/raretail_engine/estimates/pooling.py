@@ -12,6 +12,7 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
+HARMLESS_SCATTER = 0.02
 LOG_LARGEST = 700.0
 
 
@@ -26,6 +27,7 @@ class Pooled:
     degrees: int = 0
     trials: int = 0
     is_binomial: bool = False
+    widening: float = 1.0
 
     @property
     def reached(self) -> bool:
@@ -46,7 +48,7 @@ class Pooled:
     @property
     def half_width(self) -> float:
         """Of the 95% interval for the logarithm."""
-        return min(float(stdtrit(self.degrees, 0.975)) * (self.relative_error or 0.0), LOG_LARGEST)
+        return min(float(stdtrit(self.degrees, 0.975)) * (self.relative_error or 0.0) * self.widening, LOG_LARGEST)
 
     @property
     def probability(self) -> float | None:
@@ -72,6 +74,18 @@ def _wilson(p: float, relative_error: float, trials: float) -> tuple[float, floa
     return min((centre - half) / (1 + spread), p), 1.0 if p == 1 else min((centre + half) / (1 + spread), 1.0)
 
 
+def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> float:
+    """Where replicas scatter widely and each rests on a family or two, their spread misses rare large values.
+
+    That is the mark of a tilt too strong for its particles. Plain intervals were then seen to hold the truth as
+    little as half the time, however many families the replicas had together. Replicas that merely miss the
+    threshold are no such sign, so they count against it.
+    """
+    hits = estimates[estimates > 0]
+    scatter = hits.var() / hits.mean() ** 2 * len(hits) / len(estimates)
+    return 1 + max(float(scatter / np.average(families, weights=estimates)) - HARMLESS_SCATTER, 0.0)
+
+
 def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
     replicas, trials = len(figures), len(figures) * method.particles
@@ -81,11 +95,14 @@ def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
     estimates = np.exp(figures[:, 0] - largest)
     families = float(estimates.sum() ** 2 / np.sum(estimates**2 / np.maximum(figures[:, 1], 1)))
     error: float | None
+    widening = 1.0
     if isinstance(method, Selecting):
-        degrees = replicas - 1
+        degrees, widening = replicas - 1, _widening(estimates, figures[:, 1])
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1
         error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None
     log_mean = largest + math.log(estimates.mean())
-    return Pooled(log_mean, error, round(families, 6), replicas, degrees, trials, isinstance(method, BruteForce))
+    return Pooled(
+        log_mean, error, round(families, 6), replicas, degrees, trials, isinstance(method, BruteForce), widening
+    )

@@ -16,7 +16,7 @@ from raretail_engine.planning.auto.learning import Floats, Score, Transition, is
 from raretail_engine.problem import Problem
 
 GRID_POINTS = 28
-MIN_NEIGHBOURS, MAX_NEIGHBOURS = 30, 400
+MIN_NEIGHBOURS, MAX_NEIGHBOURS = 30, 250
 LOG_NEVER = -3000.0
 
 
@@ -34,7 +34,7 @@ class Chance:
 
 def _neighbours(score: Floats) -> tuple[Floats, NDArray[np.intp]]:
     """A grid that covers the range and is finer where particles are, with those nearest to each point."""
-    order = np.argsort(score, kind="stable")
+    order = np.argsort(score)
     dense = score[order[np.linspace(0, len(score) - 1, GRID_POINTS).astype(int)]]
     grid = np.union1d(np.linspace(dense[0], dense[-1], GRID_POINTS), dense)
     width = min(max(len(score) // 8, MIN_NEIGHBOURS), MAX_NEIGHBOURS, len(score))

@@ -18,7 +18,7 @@ from raretail_engine.spec.job import sign_of
 
 Floats = NDArray[np.float64]
 RIDGE = 1e-8
-POOLED_STEPS = 6000
+POOLED_STEPS = 4000
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def generations(traces: list[Arrays]) -> list[Generation]:
         parents = [
             trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)
         ]
-        rows = np.nan_to_num(rows, copy=False)
+        rows = rows if np.isfinite(rows).all() else np.nan_to_num(rows)
         joined.append(Generation(rows[:-2], rows[-2].astype(float), rows[-1].astype(float), np.concatenate(parents)))
     return joined
 
