@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 DEVELOPING := .venv/developing
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo serve test lint validate bench chaos
+.PHONY: install demo serve test test-slow lint validate bench chaos
 
 install: $(INSTALLED)
 
@@ -27,6 +27,9 @@ serve: $(INSTALLED)
 
 test: $(DEVELOPING)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-slow: $(DEVELOPING)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 lint: $(DEVELOPING)
 	$(BIN)/ruff check .

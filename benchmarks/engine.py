@@ -35,7 +35,7 @@ def ornstein_uhlenbeck(particles):
 
 
 def whole_runs(spec, count=1, threads=1):
-    """Gives a function that makes runs, from allocation to the finished record, and returns seconds per particle-step."""
+    """Gives a function that makes runs, from set-up to finished record, and returns seconds per particle-step."""
     simulation = simulation_of(spec)
     steps = simulation.rule.particles * simulation.problem.steps
 

@@ -54,7 +54,7 @@ def environment_with(name, *requirements):
 
 @contextlib.contextmanager
 def rival(command, low, high):
-    """Gives a function that has the rival run once. Its answer must lie between `low` and `high`, or the race is void."""
+    """Gives a function that has the rival run once. An answer outside `low` to `high` voids the race."""
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
         def run():

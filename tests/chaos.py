@@ -100,5 +100,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder, deployment(folder) as service:
             began, kills = time.monotonic(), run(service, 100, seed)
         print(
-            f"{name}: 100 of 100 jobs equal their undisturbed results, in {time.monotonic() - began:.0f} s. Kills: {dict(kills)}"
+            f"{name}: all 100 jobs are as undisturbed, after {time.monotonic() - began:.0f} s and kills {dict(kills)}"
         )

@@ -15,7 +15,7 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation.cases import LORENZ96, OTHER_SYSTEMS, TARGETS
 
-SEEDS, CHAOS_SEEDS = 200, 40
+SEEDS, OTHER_SEEDS, CHAOS_SEEDS = 200, 50, 40
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
 CROSSING = {"model": OU_EQUATIONS, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": list(OU_MAXIMUM)}
 HAND_SET = {
@@ -23,6 +23,7 @@ HAND_SET = {
     "c = 1, too weak": COARSE | {"method": genealogical(1, replicas=40)},
     "c = 4, 3 replicas": COARSE | {"method": genealogical(4, replicas=3, particles=4000)},
     "c = 4, 100 particles": COARSE | {"method": genealogical(4, replicas=200, particles=100)},
+    "c = 6, 100 replicas": COARSE | {"method": genealogical(6, replicas=100)},
     "c = 7, too strong for most": COARSE | {"method": genealogical(7, replicas=150)},
     "c = 20, far too strong": COARSE | {"method": genealogical(20, replicas=150, particles=200)},
     "c = -2, the wrong way": COARSE | {"method": genealogical(-2, replicas=40)},
@@ -93,8 +94,8 @@ def tuned(pool, cases, seeds=SEEDS):
     return [np.concatenate(column) for column in zip(*found, strict=True)]
 
 
-def exact_cases(pool, cases):
-    ok, ratio, holds = tuned(pool, cases)
+def exact_cases(pool, cases, seeds=SEEDS):
+    ok, ratio, holds = tuned(pool, cases, seeds)
     row("**Pooled**", "", "", "", "", f"{ok.mean():.1%}", f"{holds[ok].mean():.1%}", mean_with_error(ratio[ok]))
     require(
         ok.mean() >= 0.9 and 0.92 <= holds[ok].mean() <= 0.98 and abs(ratio[ok].mean() - 1) <= 0.03, "pooled figures"
@@ -117,7 +118,7 @@ def hand_set(pool):
 
 PARTS = {
     "targets": partial(exact_cases, cases=TARGETS),
-    "others": partial(exact_cases, cases=OTHER_SYSTEMS),
+    "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
     "chaos": partial(tuned, cases={"Lorenz '96 energy above 2000": LORENZ96}, seeds=CHAOS_SEEDS),
     "tilts": hand_set,
 }

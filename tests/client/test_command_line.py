@@ -39,6 +39,7 @@ def test_run_starts_and_stops_a_service_of_its_own(tmp_path):
     assert "succeeded" in cli("jobs", data_dir=folder).stdout
 
 
+@pytest.mark.slow
 def test_a_run_outlives_the_run_whose_service_it_borrowed(tmp_path):
     def start(spec, name):
         return subprocess.Popen(
@@ -120,12 +121,14 @@ def test_serve_stops_everything_on_a_signal(tmp_path, number):
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_new_writes_the_catalogue_model_as_equations(tmp_path, name):
-    assert cli("new", name, file := tmp_path / "new.toml").returncode == 0
+    file = tmp_path / "new.toml"
+    assert cli("new", name, file).returncode == 0
     problem = admitted(file).problem
     named = admitted(problem.spec.model_dump() | {"model": {"name": name}}).problem
     assert (problem.spec.model.name, problem.system.dynamics) == (None, named.system.dynamics)
 
 
 def test_importing_and_help_load_nothing_heavy():
-    code = "import sys, raretail.cli; print(sorted({'numba', 'numpy', 'httpx', 'pydantic', 'sqlalchemy'} & set(sys.modules)))"
+    heavy = {"numba", "numpy", "httpx", "pydantic", "sqlalchemy"}
+    code = f"import sys, raretail.cli; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

@@ -1,4 +1,4 @@
-"""Installed away from the checkout, raretail does the demo's job. .ci/run runs these; `make test` does not."""
+"""Installed away from the checkout, raretail does the demo's job."""
 
 import json
 import subprocess
@@ -11,7 +11,7 @@ from tests.conftest import ROOT
 from tests.servers import environment
 
 
-@pytest.mark.installation
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_clean_installation(source, tmp_path):
     def run(*command):

@@ -12,7 +12,17 @@ from raretail_engine.spec.writing import as_toml
 from tests.exact import LORENZ96, OU
 from tests.specs import SMALL, admitted, brute_force, fault_in, final_values, genealogical, one_variable
 
-TEXT = 'name = "Été – 5 €"\nhorizon = 2\nthresholds = [-1, 2]\n\n[model]\nname = "lorenz96"\n\n[method]\nname = "brute_force"\nparticles = 10000\n'
+TEXT = """name = "Été – 5 €"
+horizon = 2
+thresholds = [-1, 2]
+
+[model]
+name = "lorenz96"
+
+[method]
+name = "brute_force"
+particles = 10000
+"""
 
 
 def read(tmp_path, data):

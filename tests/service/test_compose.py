@@ -24,6 +24,7 @@ def test_only_the_api_is_published_with_no_default_password_and_no_root():
     assert re.findall(r"^USER (\w+)", (ROOT / "Dockerfile").read_text(), re.MULTILINE) == ["raretail"]
 
 
+@pytest.mark.slow
 def test_the_services_run_a_job_with_no_shared_disk(postgres, tmp_path):
     needs(Redis.BINARY, "redis-server")
     api_port = free_port()

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.exact import AVERAGE, MAXIMUM
 from tests.servers import Server
 from tests.specs import SMALL
@@ -10,6 +12,7 @@ from tests.specs import SMALL
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 
 
+@pytest.mark.slow
 def test_schemathesis(new_database, tmp_path):
     with Server(tmp_path, workers=1, max_model_steps=10**7, **new_database()) as server:
         token = server.add_user("fuzzer", "--admin")
@@ -36,7 +39,8 @@ def test_schemathesis(new_database, tmp_path):
         ]
         # With real ids the result routes are reached; a wait of any length would only slow the test.
         (tmp_path / "schemathesis.toml").write_text(
-            f'[parameters]\n"query.wait" = 0\n[[operations]]\ninclude-tag = "Results"\nparameters = {{ id = "{jobs[0].id}" }}\n'
+            f'[parameters]\n"query.wait" = 0\n'
+            f'[[operations]]\ninclude-tag = "Results"\nparameters = {{ id = "{jobs[0].id}" }}\n'
             f'[[operations]]\ninclude-operation-id = "get_scgf"\nparameters = {{ id = "{jobs[1].id}" }}\n'
         )
         report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -15,6 +15,7 @@ from tests.conftest import needs
 from tests.servers import Redis, Server, is_gone, until
 from tests.specs import SMALL, brute_force, lorenz96
 
+pytestmark = pytest.mark.slow
 LONG_RUN = lorenz96(2000, 1) | {"dt": 1.27 / 64_000}
 
 

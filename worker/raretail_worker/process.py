@@ -26,7 +26,7 @@ from raretail_worker.work import Worker
 
 # Beyond this a ticket is handed in for a new one, so that Celery gets to look after its connection.
 TICKET_SECONDS = 5
-NICENESS = 10  # The API answers promptly even when every core is busy.
+NICENESS = 3  # The API answers promptly even when every core is busy.
 
 log = logging.getLogger("raretail")
 
@@ -59,7 +59,6 @@ def _exit_with_parent(parent: int) -> None:
 
 def main() -> None:
     threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
-    os.nice(NICENESS)
     config = Config.load()
     config.start_logging()
     tickets, worker = Tickets(config.broker_url or ""), Worker(config, config.database(), _is_stopping)
@@ -75,6 +74,7 @@ def main() -> None:
 
     tickets.app.task(name=TASK)(work)
     warnings.filterwarnings("ignore", category=SecurityWarning)  # About pickled messages, which are never accepted.
+    os.nice(NICENESS)
     log.info("worker ready, with engine version %s", engine_version())
     options = {"without_gossip": True, "without_mingle": True, "without_heartbeat": True, "redirect_stdouts": False}
     tickets.app.Worker(pool_cls="solo", hostname=f"raretail@{worker_name(os.getpid())}", quiet=True, **options).start()

@@ -50,7 +50,7 @@ def findings(experiments: Experiments) -> Iterator[Finding]:
     lines = {"clone noise 0.1": tail_line(selected), "clone noise 0.05": (tail_line(selected)[0], half)}
     experiments.chart("lorenz96_noise_halved", ("Lorenz '96", *LABELS), lines, reference)
     check = next(check for check in halved.points if check.threshold == 1800)
-    ours = "ratio {:.2f} ({:.2f} to {:.2f}) at 1800".format(check.ratio, *check.interval or ())
+    ours = f"ratio {check.ratio:.2f} ({' to '.join(f'{end:.2f}' for end in check.interval or ())}) at 1800"
     yield finding("Lorenz '96: clone noise 0.1 over 0.05", "no change", ours, halved.distorted is False)
 
     matches = [

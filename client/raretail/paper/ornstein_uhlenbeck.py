@@ -63,7 +63,7 @@ def _tail(experiments: Experiments) -> Iterator[Finding]:
         abs(np.log((p.probability or np.nan) / exact[p.threshold])) / (p.relative_error or np.nan)
         for p in result.tail.points
     ]
-    ours = f"{last.probability:.2e} ± {last.relative_error:.0%} at a = {last.threshold:g} (exact: {exact[last.threshold]:.2e})"
+    ours = f"{last.probability:.2e} ± {last.relative_error:.0%} (exact: {exact[last.threshold]:.2e})"
     yield finding(
         "OU: the joined tail is right down to", "1e-10", ours, last.status == "ok" and np.max(distances) < 3.5
     )

@@ -29,7 +29,7 @@ def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> Check
     log_ratio = max(min(top.log_mean - bottom.log_mean, LOG_LARGEST / 2), -LOG_LARGEST / 2)
     if top.relative_error is None or bottom.relative_error is None:
         return CheckPoint(threshold=threshold, ratio=math.exp(log_ratio))
-    a, b = top.relative_error**2 + 1e-24, bottom.relative_error**2 + 1e-24
+    a, b = (top.relative_error * top.widening) ** 2 + 1e-24, (bottom.relative_error * bottom.widening) ** 2 + 1e-24
     degrees = (a + b) ** 2 / (a**2 / top.degrees + b**2 / bottom.degrees)  # Welch's.
     half, alarm = (math.sqrt(a + b) * float(stdtrit(degrees, 1 - chance / 2)) for chance in (0.05, FALSE_ALARM / tests))
     return CheckPoint(

@@ -10,11 +10,13 @@ from raretail_engine.particles.rules import total_of
 from raretail_engine.particles.tables import Floats, Kernels, Kind, Population, Resampler, Rule, Workspace
 
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
-RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW, SUMMARY_ROW = np.arange(4)
+RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW, SUMMARY_ROW = map(
+    np.int64, range(4)
+)  # Typed, or numba compiles a helper for each.
 
 
 @helper
-def _uniform(kernels: Kernels, now: Population, work: Workspace, step: int, row: int) -> float:
+def _uniform(kernels: Kernels, now: Population, work: Workspace, step: int, row: np.int64) -> float:
     call(kernels.uniforms, now.context, work.uniforms, 1, step, row)
     return float(work.uniforms[0])
 

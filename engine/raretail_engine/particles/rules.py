@@ -55,7 +55,9 @@ def by_potential(kernels: Kernels, rule: Rule, now: Population, work: Workspace,
 
 
 @helper
-def _share_out(kernels: Kernels, now: Population, work: Workspace, count: int, particles: float, first: int) -> None:
+def _share_out(
+    kernels: Kernels, now: Population, work: Workspace, count: int, particles: float, first: np.int64
+) -> None:
     """Deals `particles` equally to the occupied cells from `first` up, and within a cell in proportion to weight."""
     cell, relative = work.cell, work.spare
     largest, total = work.cell_totals[0], work.cell_totals[1]

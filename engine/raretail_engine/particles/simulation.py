@@ -42,11 +42,9 @@ class Simulation:
         moving, measuring, arrays = (library.address for library in self.libraries)
         self.start = moving("start")
         quantile = get_cython_function_address("scipy.special.cython_special", "ndtri") if self.rule.stratifies else 0
-        self.kernels = Kernels(
-            *(moving("advance"), measuring("measure"), moving("copy"), moving("perturb")),
-            *map(arrays, Kernels._fields[4:-1]),
-            quantile,
-        )
+        addresses = {name: moving(name) for name in ("advance", "copy", "perturb")}
+        addresses |= {"measure": measuring("measure"), "normal_quantile": quantile}
+        self.kernels = Kernels(*(addresses[name] if name in addresses else arrays(name) for name in Kernels._fields))
 
     def _tilt_gaussian(self, settings: Settings) -> Settings:
         """Tilting a normal law by exp(c x) moves its mean by c sd**2."""
