@@ -72,6 +72,7 @@ class Experiments:
             axes.plot(x, np.array(y, dtype=float), label=label, **series_style(index))
         axes.plot(reference[1][0], np.array(reference[1][1], dtype=float), "k--", linewidth=1, label=reference[0])
         axes.set(**scales)
+        axes.tick_params("x", which="minor", labelbottom=False)
         finish(axes)
         (self.folder / f"{name}.png").write_bytes(figure.encoded())
 

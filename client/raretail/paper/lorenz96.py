@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from raretail.paper.findings import (
     Experiments,
     Finding,
+    as_line,
     brute_force_errors,
     errors_per_run,
     finding,
@@ -29,7 +30,11 @@ def findings(experiments: Experiments) -> Iterator[Finding]:
     (brute,), (selected,) = (experiments.results[name] for name in ("lorenz96_brute_force", "lorenz96_tail"))
     reference = ("brute force", tail_line(brute))
     experiments.plot("lorenz96_brute_force", brute)
-    experiments.plot("lorenz96_errors", selected, kind="errors")
+    by_tilt = {
+        f"r = {k + 1}": as_line(errors_per_run(selected, k)) for k in range(len(selected.errors.points[0].by_weight))
+    }
+    labels = ("Lorenz '96, 1000 particles", LABELS[0], "relative error of one run")
+    experiments.chart("lorenz96_errors", labels, by_tilt, ("brute force", brute_force_errors(brute, PARTICLES)))
     experiments.chart("lorenz96_tail", ("Lorenz '96", *LABELS), {"four tilts, joined": tail_line(selected)}, reference)
     point = point_at(brute, 1785)
     ours = f"{point.probability:.1e} ± {point.relative_error:.0%}"

@@ -34,11 +34,15 @@ class Pooled:
         return self.families > 0
 
     @property
+    def families_needed(self) -> float:
+        return MIN_FAMILIES * self.widening
+
+    @property
     def doubt(self) -> str | None:
         if self.relative_error is None:
             return "one replica gives no error bar"
-        if self.families < MIN_FAMILIES:
-            return f"it rests on {self.families:.1f} independent families, and needs {MIN_FAMILIES}"
+        if self.families < self.families_needed:
+            return f"it rests on {self.families:.1f} independent families, and needs {self.families_needed:.0f}"
         return None
 
     @property

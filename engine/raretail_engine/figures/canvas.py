@@ -19,8 +19,8 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#777777",
 )
-SERIES = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY]
-MARKERS = "osD^vP*"
+SERIES = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "#332288"]
+MARKERS = "osD^vP*X<"
 
 
 class Picture(Figure):
@@ -67,8 +67,11 @@ def canvas(title: str | None, x_label: str, y_label: str, log: bool = False) -> 
 
 
 def finish(axes: Axes, if_empty: str = "No results yet") -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize="small")
+    entries = len(axes.get_legend_handles_labels()[0])
+    if entries > 5:
+        axes.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    elif entries:
+        axes.legend(edgecolor="none", fontsize="small")
     else:
         axes.set(xticks=[], yscale="linear", yticks=[])
         axes.text(0.5, 0.5, if_empty, transform=axes.transAxes, ha="center", color=GREY)

@@ -85,7 +85,7 @@ def errors_figure(spec: JobSpec, ask: Ask) -> Picture:
         axes.plot(x, y, label=label if index < 12 else None, **series_style(index))
     if points:
         y = np.array([point.brute_force_relative_error for point in points])
-        axes.plot(x, y, "k+--", linewidth=1, label="brute force at the whole job's cost")
+        axes.plot(x, y, "k+--", linewidth=1, label="brute force, at the job's cost")
         axes.set_ylim(top=min(axes.get_ylim()[1], max(30, 3 * y.min())))
     finish(axes)
     return figure
@@ -131,7 +131,8 @@ def genealogy_figure(spec: JobSpec, ask: Ask) -> Picture:
     if paths.ancestors:
         above.plot(paths.times[1:-1], paths.killed_fraction[1:-1], **series_style(1) | {"markersize": 2})
         below.plot(paths.times, paths.ancestors, **series_style(0) | {"markersize": 2})
-    above.set_ylim(bottom=0)
+    below.tick_params("y", which="minor", labelleft=False)
+    above.set_ylim(0, 1.15 * max(paths.killed_fraction, default=0) or 1)
     return figure
 
 

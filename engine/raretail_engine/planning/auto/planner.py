@@ -34,7 +34,9 @@ def _growth(pooled: Pooled, target: float) -> float:
     if pooled.relative_error is None:
         return MAX_GROWTH
     margin = 1 + 1 / math.sqrt(2 * min(pooled.degrees, pooled.families))
-    return max((pooled.relative_error * margin / target) ** 2, WANTED_FAMILIES / pooled.families)
+    return max(
+        (pooled.relative_error * margin / target) ** 2, max(WANTED_FAMILIES, pooled.families_needed) / pooled.families
+    )
 
 
 def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
@@ -120,7 +122,10 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
         return _changed(plan, expected_steps=5 * plan.planned_steps(problem) + 20_000 * problem.trajectory_steps)
     return _changed(
         plan,
-        groups=[*plan.groups, Group(role="estimate", method=choice.method)],
+        groups=[
+            *plan.groups,
+            Group(role="estimate", method=choice.method, weight=None if isinstance(choice.method, BruteForce) else 0),
+        ],
         thresholds=choice.thresholds,
         warnings=choice.warnings,
         tuning=Tuning(summary=choice.summary, spec=problem.spec),
