@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any, Self
 from urllib.parse import quote
 
-from raretail.errors import JobCancelledError
+from raretail.errors import ConflictError, JobCancelledError
 from raretail.result import Result
 from raretail.terminal import progress_bar
 from raretail.transport import Transport
@@ -84,16 +84,19 @@ class Job:
             raise
         if self.status == "cancelled":
             raise JobCancelledError(f"job {self.id} was cancelled")
+        if self.status == "failed":
+            raise JobFailedError(self.info.error)
         return self._result()
 
     def result(self) -> Result:
         """What the finished runs have found so far, without waiting."""
-        return self.refresh()._result()
+        try:
+            return self.refresh()._result()
+        except ConflictError:
+            raise JobFailedError(self.refresh().info.error) from None
 
     def _result(self) -> Result:
         info = self.info
-        if info.status == "failed":
-            raise JobFailedError(info.error)
 
         def ask(question: str, **parameters: Any) -> Any:
             reply = self._transport.request("GET", f"{self._path}/{question}", **parameters)

@@ -47,6 +47,7 @@ class Plan(BaseModel):
     expected_steps: int = 0
     warnings: list[str] = []
     doubts: list[tuple[float, str]] = []  # From this threshold on, points are unreliable, for this reason.
+    certain: tuple[float, int] | None = None  # A level that all of this many plain trajectories passed.
     tuning: Tuning | None = None
     notes: dict[str, float] = {}
 

@@ -79,7 +79,9 @@ class Settings:
         elif isinstance(weight, Learned):
             fields = (f"{self.field}.features[{k}]" for k in range(len(weight.features)))
             features = [system.measure(*pair, ring=True) for pair in zip(weight.features, fields, strict=True)]
-        return system, Probes((problem.observable, *listed), tuple(features), sign_of(problem.spec))
+        return system, Probes(
+            (problem.observable, *listed), tuple(features), sign_of(problem.spec), isinstance(weight, Learned)
+        )
 
     @property
     def probes(self) -> Probes:
@@ -111,7 +113,11 @@ class Settings:
     def coefficients(self) -> NDArray[np.float64]:
         weight, sign = self.weight, sign_of(self.problem.spec)
         if isinstance(weight, Learned):
-            return self.by_stop(weight.coefficients, self.feature_rows, "coefficients")
+            second = weight.safeguard.coefficients if weight.safeguard else [0.0] * self.feature_rows
+            rows = self.by_stop(weight.coefficients, self.feature_rows, "coefficients")
+            return np.hstack(
+                [rows, self.by_stop([second] * len(weight.coefficients), self.feature_rows, "safeguard.coefficients")]
+            )
         if isinstance(weight, Schedule):
             return sign * self.by_stop([[c] for c in weight.c], 1, "c")
         factor = sign * weight.c if isinstance(weight, Exponential) else sign if isinstance(weight, Flat) else 1.0

@@ -25,12 +25,14 @@ class Context:
     watcher: Watcher
 
 
-def viewer_now(request: Request, context: Context) -> Viewer | None:
+def bearer_token(request: Request) -> str | None:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else None
+
+
+def viewer_now(request: Request, context: Context) -> Viewer | None:
     with context.database.reading() as session:
-        return people.identify(
-            session, token.strip() if scheme.lower() == "bearer" else None, request.cookies.get(COOKIE)
-        )
+        return people.identify(session, bearer_token(request), request.cookies.get(COOKIE))
 
 
 @dataclass(frozen=True)

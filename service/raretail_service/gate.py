@@ -16,9 +16,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from raretail_engine.errors import SpecError
+from raretail_engine.errors import SpecError, refusal
 from raretail_engine.spec.reading import parse_document
-from raretail_service.context import Context, viewer_now
+from raretail_service.context import Context, bearer_token, viewer_now
 from raretail_service.pages.rendering import wants_page
 from raretail_service.problems import response_to
 from raretail_store.people import Viewer
@@ -52,7 +52,7 @@ def _check_origin(request: Request, viewer: Viewer | None) -> None:
         raise HTTPException(403, "the Host or Origin header is malformed") from None
     if is_open and not is_local:
         raise HTTPException(403, "a server without users answers only on localhost; add one with `raretail user add`")
-    if is_foreign and (is_open or "authorization" not in request.headers):
+    if is_foreign and (is_open or not bearer_token(request)):
         raise HTTPException(403, "the request comes from a page of another origin")
 
 
@@ -70,7 +70,11 @@ async def _read_body(request: Request, limit: int) -> bytes:
 
 def _as_plain_json(body: bytes) -> bytes:
     """A file posted as it was saved reads as it would from the command line."""
-    return json.dumps(parse_document(body), default=str).encode()
+    document = parse_document(body)
+    try:
+        return json.dumps(document, default=str).encode()
+    except (RecursionError, ValueError):
+        raise refusal("", "the document is nested too deeply, or has a number with too many digits") from None
 
 
 class Gate:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import logging
 import socket
 import threading
 import time
@@ -10,6 +11,7 @@ from typing import IO
 
 import uvicorn
 
+from raretail_engine.version import engine_version
 from raretail_service.app import create_app
 from raretail_service.broker import embedded_broker
 from raretail_service.context import Context
@@ -39,16 +41,22 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _prepare(config: Config, database: Database) -> None:
-    with database.writing() as session:
+def _check_exposure(config: Config, database: Database) -> None:
+    with database.reading() as session:
         if not is_loopback(config.host) and not people.has_users(session):
             raise StartupError(
                 "a server without users is open to anyone who can reach it, so it listens on loopback only, "
                 f"not {config.host}; add a user first, with `raretail user add NAME`"
             )
-        if not (config.database_url or config.broker_url):  # Then this server's workers were the only ones.
+
+
+def _take_over(config: Config, database: Database, is_lasting: bool) -> None:
+    """A service that is started for one command must not restart the jobs of a team's database."""
+    with database.writing() as session:
+        if not (config.database_url or config.broker_url):  # Then this folder's workers were the only ones.
             tasks.rescue_all(session)
-        jobs.restart_outdated(session)
+        if is_lasting or (config.workers and not config.database_url):
+            jobs.restart_outdated(session)
 
 
 @contextlib.contextmanager
@@ -85,13 +93,14 @@ def _await_broker(tickets: Tickets) -> None:
 
 @contextlib.contextmanager
 def running_service(config: Config, output: IO[bytes] | None = None) -> Iterator[str]:
-    """Gives its URL, and leaves no process behind. Children write to `output`."""
+    """Gives its URL, and leaves no process behind. A service that is started for one command has an `output`."""
     with contextlib.ExitStack() as stack:
         folder = config.private_folder()
         lock = stack.enter_context(lock_folder(folder))
         database = stack.enter_context(contextlib.closing(config.migrated_database()))
-        _prepare(config, database)
+        _check_exposure(config, database)
         listener = stack.enter_context(_listen(config.host, config.port))
+        _take_over(config, database, is_lasting=output is None)
         command, url = (None, config.broker_url) if config.broker_url else stack.enter_context(embedded_broker(folder))
         config = config.model_copy(update={"broker_url": url, "data_dir": folder})
         tickets = stack.enter_context(contextlib.closing(Tickets(url)))
@@ -112,5 +121,6 @@ def serve(config: Config) -> None:
     wait = wait_for_signal()
     config.start_logging()
     with running_service(config) as address:
+        logging.getLogger("raretail").info("API ready, with engine version %s", engine_version())
         print(f"raretail is serving on {address} with {config.workers} worker(s). Ctrl-C stops it.", flush=True)
         wait()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Any
@@ -15,6 +16,7 @@ from raretail_store.errors import MissingError, NotAllowedError
 from raretail_store.people import Viewer
 from raretail_store.tables import Job, Task
 
+STUCK_SECONDS = 30
 ID_PATTERN = r"[0-9a-f]{16}"
 
 
@@ -88,5 +90,10 @@ def summary_of(job: Job) -> JobSummary:
     return JobSummary.model_validate(_described(job))
 
 
-def info_of(job: Job) -> JobInfo:
-    return JobInfo.model_validate(_described(job) | {"tuning": job.tuning and json.loads(job.tuning)})
+def info_of(session: Session, job: Job) -> JobInfo:
+    described: dict[str, Any] = _described(job) | {"tuning": job.tuning and json.loads(job.tuning)}
+    overdue = select(Task.number).where(Task.job_number == job.number, Task.lease_until < time.time() - STUCK_SECONDS)
+    if job.status == "running" and session.scalar(overdue.limit(1)):
+        # Not even the sweeper can write, so this cannot be stored on the job.
+        described["warnings"].append("Results cannot be written at the moment. Is the database's disk full?")
+    return JobInfo.model_validate(described)

@@ -27,7 +27,7 @@ def new_id() -> str:
 
 
 def fingerprint(action: str, body: BaseModel, *more: object) -> str:
-    return json.dumps([action, body.model_dump(mode="json", exclude_defaults=True), *more], sort_keys=True)
+    return json.dumps([action, body.model_dump(mode="json"), *more], sort_keys=True)
 
 
 def once(session: Session, viewer: Viewer, key: str | None, request: str, act: Callable[[], str]) -> str:
@@ -104,11 +104,13 @@ def remove(session: Session, job: Job) -> None:
     log.info("job=%s deleted", job.id)
 
 
-def check_extendable(job: Job) -> None:
-    if job.status not in ("succeeded", "cancelled"):
+def check_extendable(job: Job, revision: str) -> None:
+    if job.status in ACTIVE or not job.has_results:
         raise ConflictError(
             f"this job's status is {job.status}; only one that succeeded or was cancelled can be extended"
         )
+    if job.revision != revision:
+        raise ConflictError("the job changed while it was being extended; try again")
     if job.engine_version != engine_version():
         raise ConflictError(
             f"this job was run by engine version {job.engine_version}, and the server now has {engine_version()}; "
@@ -118,14 +120,15 @@ def check_extendable(job: Job) -> None:
 
 def _requeue(session: Session, job: Job, plan: Plan) -> None:
     set_plan(job, plan)
-    job.status, job.result_warnings, job.progress, job.started_at, job.ended_at = "queued", "[]", 0.0, None, None
+    job.status, job.error, job.result_warnings = "queued", None, "[]"
+    job.progress, job.served_seconds, job.started_at, job.ended_at = 0.0, 0.0, None, None
     for table in (Task, Estimate):
         session.execute(delete(table).where(table.job_number == job.number))
     session.add(Task(job=job))
 
 
 def extend(session: Session, job: Job, spec: JobSpec, plan: Plan) -> str:
-    job.spec = spec.model_dump_json()
+    job.spec, job.has_succeeded = spec.model_dump_json(), job.has_succeeded or job.status == "succeeded"
     _requeue(session, job, plan)
     log.info("job=%s extended", job.id)
     return job.id
@@ -136,7 +139,7 @@ def restart_outdated(session: Session) -> None:
     note = "The engine was upgraded while this job was unfinished, so it started afresh."
     for job in session.scalars(select(Job).where(Job.status.in_(ACTIVE), Job.engine_version != engine_version())).all():
         session.execute(delete(Run).where(Run.job_number == job.number))
-        job.engine_version, job.model_steps, job.cpu_seconds = engine_version(), 0, 0.0
+        job.engine_version, job.model_steps, job.cpu_seconds, job.has_succeeded = engine_version(), 0, 0.0, False
         job.spec_warnings = json.dumps(list(dict.fromkeys([*json.loads(job.spec_warnings), note])))
         _requeue(session, job, first_plan(JobSpec.model_validate_json(job.spec)))
         log.info("job=%s restarted under a new engine version", job.id)

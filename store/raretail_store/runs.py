@@ -13,6 +13,7 @@ from raretail_engine.plan import Plan
 from raretail_engine.records import PARTS, Arrays, RunRecord, pack, unpack
 from raretail_engine.results.estimates import Tail, TailPoint
 from raretail_engine.spec.job import JobSpec
+from raretail_store.errors import MissingError
 from raretail_store.tables import Estimate, Job, Run
 
 _POINT_COLUMNS = [name for name in TailPoint.model_fields if name != "interval"]
@@ -26,7 +27,7 @@ def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
 
 def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContextManager[Session]]) -> Evidence:
     """The large parts are read when they are needed, in a session from `later`: a stored run never changes."""
-    job_number = job.number
+    job_number, job_id = job.number, job.id
     columns = select(Run.group, Run.replica, Run.model_steps, Run.cpu_seconds, Run.figures)
     runs = [
         RunRecord(group, replica, steps, seconds, np.frombuffer(figures, "<f8").reshape(-1, 2))
@@ -36,6 +37,9 @@ def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContex
     def read_part(group: int, name: str) -> dict[int, Arrays]:
         query = select(Run.replica, getattr(Run, name)).where(Run.job_number == job_number, Run.group == group)
         with later() as reader:
+            # SQLite gives a deleted job's number to the next one.
+            if reader.scalar(select(Job.number).where(Job.id == job_id)) is None:
+                raise MissingError("the job has just been deleted")
             return {replica: unpack(data) for replica, data in reader.execute(query) if data}
 
     return Evidence(JobSpec.model_validate_json(job.spec), Plan.model_validate_json(job.plan), runs, read_part)

@@ -71,6 +71,7 @@ class Job(Base):
     name: Mapped[str | None]
     status: Mapped[str]
     error: Mapped[str | None]
+    has_succeeded: Mapped[bool] = mapped_column(default=False)  # Before it was extended.
     engine_version: Mapped[str]
     progress: Mapped[float] = mapped_column(default=0.0)
     model_steps: Mapped[int] = mapped_column(default=0)
@@ -91,6 +92,11 @@ class Job(Base):
     plan: Mapped[str] = mapped_column(deferred=True)
 
     owner: Mapped[User | None] = relationship(lazy="joined")
+
+    @property
+    def has_results(self) -> bool:
+        """The runs that a failure spared are a biased sample. But a failed extension must not cost what came before."""
+        return self.status != "failed" or self.has_succeeded
 
 
 class Task(Base):

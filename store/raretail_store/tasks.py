@@ -23,7 +23,7 @@ MAX_DEATHS = 3
 LONGEST_CLAIM, SHORTEST_CLAIM, ROUND_SHARE = 1.0, 0.05, 1 / 4
 # Among one user's jobs, those that have had less of the workers' time than this go first.
 YOUNG_SECONDS = 2.0
-MAX_DEBT_SECONDS = 30.0
+MAX_DEBT_SECONDS, TURN_SECONDS = 30.0, 5.0
 
 log = logging.getLogger("raretail")
 
@@ -51,6 +51,12 @@ def count_waiting(session: Session) -> int:
     return int(session.scalar(_waiting(func.sum(Task.count + 1))) or 0)
 
 
+def foreign_versions(session: Session) -> list[str]:
+    """The engine versions of waiting work that this process cannot do."""
+    versions = select(Job.engine_version).join(Task).where(Job.engine_version != engine_version())
+    return list(session.scalars(versions.distinct()))
+
+
 def _next_in_line(session: Session) -> Task | None:
     """The user who has been served least, lately; then a job that has hardly begun; then the oldest."""
     order = (
@@ -65,10 +71,11 @@ def _next_in_line(session: Session) -> Task | None:
 
 
 def _charge(session: Session, job: Job, seconds: float) -> None:
+    """At twice the clock's rate, so that keeping even one worker busy runs up a debt."""
     job.served_seconds += seconds
     if job.owner:
         moment = now(session)
-        job.owner.served_until = min(max(job.owner.served_until, moment) + seconds, moment + MAX_DEBT_SECONDS)
+        job.owner.served_until = min(max(job.owner.served_until, moment) + 2 * seconds, moment + MAX_DEBT_SECONDS)
 
 
 def _claim_size(task: Task) -> int:
@@ -119,7 +126,11 @@ def renew(session: Session, lease: str, lease_seconds: float, seconds_used: floa
     _update_progress(session, job)
     if (rival := _next_in_line(session)) is None or rival.job is job:
         return False
-    return rival.job.owner_number != job.owner_number or rival.job.served_seconds < YOUNG_SECONDS <= job.served_seconds
+    is_young = rival.job.served_seconds < YOUNG_SECONDS
+    if job.owner is None or rival.job.owner in (None, job.owner):
+        return is_young and job.served_seconds >= YOUNG_SECONDS
+    assert rival.job.owner
+    return rival.job.owner.served_until + (0 if is_young else TURN_SECONDS) < job.owner.served_until
 
 
 def release(task: Task) -> None:

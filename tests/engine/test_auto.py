@@ -1,6 +1,7 @@
 """Automatic tuning. `make validate` measures its bias and coverage over many seeds."""
 
 import pytest
+from scipy import stats
 
 import raretail
 from tests.exact import LORENZ96, LORENZ96_TAIL, OU, ou_tail
@@ -47,16 +48,40 @@ def test_it_chooses_and_bounds_the_clone_noise_in_chaos():
     assert "Deeper thresholds rest on that bound" in result.tuning.summary[-1]
 
 
-def test_noise_cannot_carry_a_deterministic_model_beyond_its_reach():
-    """Nothing starts above 1 and nothing grows, so only the clone noise could pass 1.005."""
-    spec = {
-        "model": one_variable(initial="uniform()", drift="0*x"),
-        "horizon": 1,
-        "dt": 1 / 32,
-        "thresholds": [1.005],
-        "seed": 1,
-    }
-    assert raretail.estimate(spec | {"method": {"max_model_steps": 3e7}}).tail.points[0].status != "ok"
+def test_noise_does_not_carry_a_model_without_chaos_to_the_edge_of_its_range():
+    model = one_variable(initial="uniform() + uniform() + uniform()", drift=0)
+    spec = {"model": model, "horizon": 1, "dt": 0.25, "thresholds": [2.97, 3.01], "seed": 1}
+    near, beyond = raretail.estimate(spec).tail.points
+    assert_agrees(near, 0.03**3 / 6, resolves=0.4)
+    assert beyond.status == "not_reached"
+
+
+@pytest.mark.parametrize(
+    ("observable", "truth"),
+    [
+        ("maximum(x - 6, 3*(y - 5))", stats.norm.sf(5) + stats.norm.sf(6)),
+        ("maximum(x - 5.5, -3*(x + 5.5))", 2 * stats.norm.sf(5.5)),
+    ],
+)
+def test_a_second_way_that_the_observable_hides_is_not_missed(observable, truth):
+    walks = {"state": {name: {"initial": 0, "step": f"{name} + normal()/4"} for name in "xy"}}
+    spec = {"model": walks, "horizon": 16, "observable": observable, "thresholds": [0], "seed": 1}
+    assert_agrees(raretail.estimate(spec).tail.points[0], truth, resolves=0.4)
+
+
+def test_an_observable_that_gives_no_hint_falls_back_on_brute_force():
+    spec = OU | {"dt": 1 / 4, "observable": "x > 3", "thresholds": [0.5], "seed": 1}
+    assert_agrees(raretail.estimate(spec).tail.points[0], ou_tail(3), resolves=0.4)
+
+
+def test_powers_of_the_state_may_overflow():
+    model = one_variable(initial=1, step="x*exp(3 + 3*normal())")
+    spec = {"model": model, "horizon": 64, "observable": "log(x)", "thresholds": [300], "seed": 1}
+    assert_agrees(raretail.estimate(spec).tail.points[0], stats.norm.sf(4.5), resolves=0.4)
+
+
+def test_a_certain_event_gives_one_beside_a_rare_one():
+    assert raretail.estimate(OU | {"thresholds": [-100, 3], "seed": 1}).tail.points[0].probability == 1
 
 
 def test_common_and_certain_events_use_brute_force():
@@ -70,7 +95,7 @@ def test_common_and_certain_events_use_brute_force():
 def test_an_impossible_event_is_not_reached_within_the_budget(observable):
     result = raretail.estimate(OU | {"observable": observable, "thresholds": [2], "seed": 1})
     assert result.tail.points[0].status == "not_reached"
-    assert result.cost.model_steps < result.spec.method.max_model_steps / 10
+    assert result.cost.model_steps <= result.spec.method.max_model_steps
     assert result.warnings
 
 

@@ -147,6 +147,7 @@ def test_a_mistake_names_its_field_column_and_remedy(drift, column, words):
         (one_variable(size=10**7, drift="x"), "model.state.x.size", "1,000,000"),
         (one_variable(size=3, initial=[1, 2], drift="x"), "model.state.x.initial", "2 numbers for 3"),
         (one_variable(initial="x", drift="x"), "model.state.x.initial", "cannot depend"),
+        (one_variable(drift="x") | {"let": {"a": "so_far"}}, "model.let.a", "directly"),
         (one_variable(drift="x", step="x"), "model.state.x", "either"),
         (one_variable(drift="x", noise="x") | {"scheme": "heun"}, "model.state.x.noise", "euler"),
         (one_variable(drift="x", noise=1) | {"scheme": "rk4"}, "model.scheme", "without noise"),

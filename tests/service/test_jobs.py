@@ -182,7 +182,12 @@ def test_a_key_makes_submission_idempotent_even_in_a_race(server):
     with ThreadPoolExecutor(8) as pool:
         replies = list(pool.map(submit, [SMALL | {"seed": None}] * 8))
     assert len({(reply.status_code, reply.json()["id"], reply.json()["spec"]["seed"]) for reply in replies}) == 1
-    assert submit(SMALL).status_code == 409
+    assert submit(SMALL | {"seed": None, "method": SMALL["method"] | {"name": "non_interacting"}}).status_code == 409
+
+
+def test_documents_too_odd_to_convert_get_a_422(server):
+    for body in ("a." * 1500 + "a = 1", "seed = 0x" + "f" * 5000):
+        assert server.http.post("/v1/jobs", content=body).status_code == 422
 
 
 def test_listing_pages_by_cursor_and_filters(server, client):

@@ -84,6 +84,8 @@ def test_revoking_ends_tokens_and_cookies(team):
     assert token not in reply.headers["set-cookie"]
     assert browser.get("/v1/jobs").status_code == 200
     assert browser.post("/v1/jobs", json=SMALL, headers={"Origin": "https://example.org"}).status_code == 403
+    behind_proxy = {"Origin": "https://example.org", "Authorization": "Basic YTpi"}
+    assert browser.post("/v1/jobs", json=SMALL, headers=behind_proxy).status_code == 403
     assert team.cli("user", "revoke", "leaver").returncode == 0
     assert browser.get("/v1/jobs").status_code == team.session(token).get("/v1/jobs").status_code == 401
     assert team.session(team.cli("user", "token", "leaver").stdout.strip()).get("/v1/jobs").status_code == 200

@@ -7,8 +7,10 @@ from sqlalchemy import select
 
 from raretail_store import jobs, tasks
 from raretail_store.database import Database
-from raretail_store.errors import LeaseLost, StoreError
+from raretail_store.errors import LeaseLost, MissingError, StoreError
+from raretail_store.finding import info_of
 from raretail_store.people import Viewer
+from raretail_store.runs import load_evidence
 from raretail_store.tables import Base, Job
 from tests.specs import SMALL, admitted
 
@@ -45,6 +47,24 @@ def test_only_the_latest_lease_can_commit(database):
             tasks.commit_failure(session, first.lease, "late")
         tasks.commit_failure(session, second.lease, "in time")
         assert session.scalar(select(Job.error)) == "in time"
+
+
+def test_a_deleted_jobs_reader_never_sees_the_next_job(database):
+    with database.writing() as session:
+        jobs.submit(session, Viewer(), admitted(SMALL).quote, False)
+        evidence = load_evidence(session, job := session.scalar(select(Job)), database.reading)
+        jobs.remove(session, job)
+    with database.writing() as session:
+        jobs.submit(session, Viewer(), admitted(SMALL).quote, False)
+    with pytest.raises(MissingError):
+        evidence.part(0, "paths")
+
+
+def test_a_job_that_nobody_can_write_to_says_so(database):
+    with database.writing() as session:
+        jobs.submit(session, Viewer(), admitted(SMALL).quote, False)
+        tasks.claim(session, "stuck", -60)
+        assert "cannot be written" in info_of(session, session.scalar(select(Job))).warnings[0]
 
 
 def test_a_job_cancelled_while_it_is_being_rescued_does_not_run_again(database):

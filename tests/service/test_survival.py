@@ -103,11 +103,16 @@ def test_results_that_cannot_be_written_fail_the_job(fragile):
             "ALTER TABLE runs ADD CONSTRAINT no_room CHECK (false) NOT VALID",
             "ALTER TABLE runs DROP CONSTRAINT no_room",
         )
+    earlier = fragile.client().submit(SMALL)
+    tail = earlier.wait(60).tail
     with fragile.database.writing() as session:
         session.connection().exec_driver_sql(block[0])
     try:
         with pytest.raises(raretail.JobFailedError, match="could not be written.*no_room"):
             fragile.client().submit(SMALL).wait(60)
+        with pytest.raises(raretail.JobFailedError):
+            earlier.extend().wait(60)
+        assert earlier.result().tail == tail, "a failed extension loses nothing"
     finally:
         with fragile.database.writing() as session:
             session.connection().exec_driver_sql(block[1])

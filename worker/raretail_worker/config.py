@@ -2,6 +2,7 @@
 
 import logging
 import os
+import stat
 from pathlib import Path
 from typing import Any, Literal
 
@@ -34,7 +35,9 @@ class Config(BaseSettings):
     lease_seconds: float = Field(20, ge=2)
     checkpoint_seconds: float = Field(20, gt=0)
     max_body_bytes: int = Field(8 * 2**20, gt=0)
-    max_run_bytes: int = Field(default_factory=lambda: min(8 * 2**30, physical_memory() // 2), gt=0)
+    max_run_bytes: int = Field(
+        default_factory=lambda: min(8 * 2**30, max(physical_memory() // (usable_cores() + 1), 2 * 2**30)), gt=0
+    )
     max_model_steps: int = Field(10**14, gt=0, lt=2**53)
     max_thresholds: int = Field(1000, gt=0, le=10_000)
     max_runs: int = Field(100_000, gt=0, le=MAX_REPLICAS)
@@ -62,6 +65,8 @@ class Config(BaseSettings):
         folder = self.data_dir.expanduser().absolute()
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if folder.stat().st_mode & stat.S_ISVTX:
+                raise StartupError(f"{folder} is everyone's, and cannot be made private; choose a folder inside it")
             folder.chmod(0o700)
         except OSError as error:
             raise StartupError(f"cannot use {folder} as a private data folder: {error.strerror}") from None

@@ -8,6 +8,7 @@ import os
 import threading
 import time
 import warnings
+from functools import cache
 
 from celery.exceptions import SecurityWarning
 from celery.worker import state
@@ -35,11 +36,22 @@ def _is_stopping() -> bool:
     return state.should_stop is not None or state.should_terminate is not None
 
 
+@cache
+def _report_mismatch(version: str) -> None:
+    log.warning(
+        "jobs wait for engine version %s, but this worker has %s; install the same everywhere, and restart",
+        version,
+        engine_version(),
+    )
+
+
 def _work(worker: Worker, tickets: Tickets) -> None:
     began = time.monotonic()
     while True:
         with worker.database.reading() as session:
-            waiting = tasks.count_waiting(session)
+            if not (waiting := tasks.count_waiting(session)):
+                for version in tasks.foreign_versions(session):
+                    _report_mismatch(version)
         if not waiting or _is_stopping() or time.monotonic() - began > TICKET_SECONDS:
             tickets.top_up(waiting)
             return

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -25,6 +25,9 @@ from raretail_worker.tickets import Tickets
 
 POLL_SECONDS, SWEEP_SECONDS, RESTART_SECONDS, GRACE_SECONDS = 0.05, 1.0, 1.0, 4.0
 
+CALM_SECONDS = 1.5
+_SIGNAL_NAMES = {number.value: number.name for number in signal.Signals}
+
 log = logging.getLogger("raretail")
 
 
@@ -36,7 +39,18 @@ def _cause_of_exit(code: int) -> str:
     if code >= 0:
         return f"it exited with status {code}"
     hint = ", which is what the system sends when memory runs out" if -code == signal.SIGKILL else ""
-    return f"it was killed by {signal.Signals(-code).name}{hint}"
+    return f"it was killed by {_SIGNAL_NAMES.get(-code, f'signal {-code}')}{hint}"
+
+
+@contextlib.contextmanager
+def _logging_errors() -> Iterator[None]:
+    """One bad pass must not end a loop that the whole server depends on."""
+    try:
+        yield
+    except SQLAlchemyError as error:
+        log.warning("the database cannot be reached: %s", cause_of(error))
+    except Exception:
+        log.exception("the supervisor met an unexpected error")
 
 
 @dataclass
@@ -102,7 +116,8 @@ class Supervisor:
         try:
             while not self._stopping.is_set():
                 for child in self.children:
-                    self._revive(child)
+                    with _logging_errors():
+                        self._revive(child)
                 self._stopping.wait(POLL_SECONDS)
         finally:
             self._shut_down()
@@ -128,19 +143,21 @@ class Supervisor:
             return False
 
     def _try(self, change: Callable[[Session], None]) -> None:
-        try:
-            with self.database.writing() as session:
-                change(session)
-        except SQLAlchemyError as error:
-            log.warning("the database cannot be reached: %s", cause_of(error))
+        with _logging_errors(), self.database.writing() as session:
+            change(session)
 
     def _sweep(self) -> None:
         """Puts back what a lost worker held, and replaces the tickets that a broker lost."""
+        calm_since = swept_at = time.time()
         while not self._stopping.wait(SWEEP_SECONDS):
-            self._try(tasks.rescue_expired)
-            with contextlib.suppress(SQLAlchemyError):
-                with self.database.reading() as session:
+            with _logging_errors():
+                with self.database.writing() as session:
+                    # After an outage or a sleep, healthy workers get a moment to renew their leases.
+                    calm_since = time.time() if time.time() - swept_at > 5 * SWEEP_SECONDS else calm_since
+                    if time.time() - calm_since > CALM_SECONDS:
+                        tasks.rescue_expired(session)
                     waiting = tasks.count_waiting(session)
+                swept_at = time.time()
                 self.tickets.top_up(waiting)
 
 

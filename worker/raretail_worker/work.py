@@ -120,8 +120,9 @@ class Worker:
         del saved
         now = time.monotonic()
         may_yield_at = now + WORK_PER_CHECKPOINT * (now - began) * bool(claim.checkpoint)
-        # After a worker's death, an early checkpoint shows that the run can make progress.
-        checkpoint_at = now if claim.is_rescue else now + self.config.checkpoint_seconds
+        # After a worker's death, checkpoints come early and then at growing intervals. An innocent run so shows its
+        # progress, and one that always dies at the same step soon has none left to make.
+        checkpoint_at, resumed_at = now + self.config.checkpoint_seconds * (not claim.is_rescue), run.cpu_seconds
         while True:
             with lease.interruptible():
                 if run.proceed():
@@ -135,4 +136,5 @@ class Worker:
                 log.debug("job=%s checkpoint at %d model steps", claim.job_id, run.model_steps)
                 if must_leave:
                     return None
-                checkpoint_at = time.monotonic() + self.config.checkpoint_seconds
+                worked = min(run.cpu_seconds - resumed_at, self.config.checkpoint_seconds)
+                checkpoint_at = time.monotonic() + (worked / 2 if claim.is_rescue else self.config.checkpoint_seconds)

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
+import io
 import sys
 
 import typer
@@ -23,6 +24,8 @@ app.add_typer(server.users, name="user")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name that the terminal lacks letters for.
     try:
         app(prog_name="raretail")
     except SpecError as error:

@@ -126,6 +126,8 @@ def _lets(model: Model, scope: Scope) -> tuple[Node, ...]:
         if chain[name] > MAX_LET_CHAIN:
             raise refusal(f"model.let.{name}", f"lets build on each other more than {MAX_LET_CHAIN} deep")
         node = scope.check(parsed[name])
+        if node.uses("so_far"):
+            raise parsed[name].fault(parsed[name].root, "so_far belongs directly in a score, a potential or paths")
         if node.op in ("number", "parameter"):
             scope.names[name] = node
         else:

@@ -21,7 +21,6 @@ _COMPARISONS: dict[Literal["noise_brute_force", "noise_halved", "time_step"], tu
 
 
 def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> CheckPoint:
-    can_judge = max(top.families, bottom.families) >= MIN_FAMILIES_TO_JUDGE
     if not (top.reached and bottom.reached):
         # The families that the empty side should have had, for its effort.
         due = (top.families * bottom.trials**2 + bottom.families * top.trials**2) / max(top.trials * bottom.trials, 1)
@@ -32,11 +31,14 @@ def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> Check
     a, b = (top.relative_error * top.widening) ** 2 + 1e-24, (bottom.relative_error * bottom.widening) ** 2 + 1e-24
     degrees = (a + b) ** 2 / (a**2 / top.degrees + b**2 / bottom.degrees)  # Welch's.
     half, alarm = (math.sqrt(a + b) * float(stdtrit(degrees, 1 - chance / 2)) for chance in (0.05, FALSE_ALARM / tests))
+    half, is_distorted = min(half, LOG_LARGEST / 2), abs(log_ratio) > alarm
+    # One side with many families can show a distortion, but it takes both to show none.
+    families = max(top.families, bottom.families) / 2 if is_distorted else min(top.families, bottom.families)
     return CheckPoint(
         threshold=threshold,
         ratio=math.exp(log_ratio),
         interval=(math.exp(log_ratio - half), math.exp(log_ratio + half)),
-        distorted=abs(log_ratio) > alarm if can_judge else None,
+        distorted=is_distorted if families >= MIN_FAMILIES_TO_JUDGE / 2 else None,
     )
 
 

@@ -13,6 +13,8 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
 HARMLESS_SCATTER = 0.02
+# Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
+STRATIFIED_SKEW = 4.0
 LOG_LARGEST = 700.0
 
 
@@ -102,6 +104,7 @@ def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
     widening = 1.0
     if isinstance(method, Selecting):
         degrees, widening = replicas - 1, _widening(estimates, figures[:, 1])
+        widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1

@@ -29,6 +29,9 @@ def _exp_or_none(logarithm: float) -> float | None:
 
 
 def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> TailPoint:
+    if (certain := evidence.plan.certain) and evidence.sign * threshold < certain[0] and pooled.reached:
+        # Weights add up to 1 only on average, so plain trajectories that all passed say it better.
+        pooled = Pooled(0.0, 0.0, certain[1], 1, certain[1], certain[1], is_binomial=True)
     if not pooled.reached:
         return TailPoint(threshold=threshold, status="not_reached")
     doubts = (doubt for start, doubt in evidence.plan.doubts if evidence.sign * threshold >= evidence.sign * start)

@@ -26,8 +26,8 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     )
     if unreliable and isinstance(method, Auto):
         warnings.append(
-            f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, "
-            "so those points are marked unreliable. Extend it, or raise its budget."
+            f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
+            "could not confirm it, so those points are marked unreliable. Extend it, or raise its budget."
         )
     elif unreliable and evidence.plan.thresholds:
         warnings.append(
@@ -37,6 +37,8 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     if unreached and evidence.plan.thresholds:
         short = " The target error was not met there." if isinstance(method, Auto) else ""
         warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
+    if evidence.spec.checks.noise and not evidence.plan.indices("half_noise"):
+        warnings.append("Tuning chose no clone noise, so there was no noise to check.")
     for check in checks(evidence).checks:
         subject, advice = _SUBJECTS[check.name]
         if check.distorted:

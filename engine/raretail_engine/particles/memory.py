@@ -36,9 +36,9 @@ class RunMemory:
         self.scratch = aligned((shape.scratch_rows, shape.lanes), float)
         self.so_far, log_weight, banked, score, outcome, guide, expected, spare, uniforms = aligned((9, slots), float)
         family, children, order, cell, sources, targets = aligned((6, slots), np.int32)
-        present = aligned((slots,), float) if shape.over in ("max", "min") else outcome
+        safeguard = aligned((slots,), float)
         context, clock = np.zeros(len(Slot), np.int64), np.zeros(len(Clock), np.int64)
-        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, present, guide)
+        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, safeguard, guide)
         cell_totals = np.empty((2, max(MAX_BINS, len(rule.levels)) + 1))
         self.work = Workspace(expected, spare, uniforms, children, order, cell, sources, targets, cell_totals)
         kept = aligned((1 + len(settings.probes.tracked), stops * slots), np.float32)
@@ -65,7 +65,7 @@ class RunMemory:
             Slot.GUIDE: self.now.guide,
             Slot.SCORE: self.now.score,
             Slot.OUTCOME: self.now.outcome,
-            Slot.PRESENT: self.now.present,
+            Slot.SAFEGUARD: self.now.safeguard,
             Slot.SOURCES: self.work.sources,
             Slot.TARGETS: self.work.targets,
         }

@@ -90,9 +90,19 @@ def _is_settled(rule: Rule, outcome: float) -> bool:
 
 @helper
 def _bin(
-    kernels: Kernels, rule: Rule, now: Population, work: Workspace, values: Floats, bins: int, ceiling: float
+    kernels: Kernels,
+    rule: Rule,
+    now: Population,
+    work: Workspace,
+    values: Floats,
+    bins: int,
+    ceiling: float,
+    lightest: float,
 ) -> None:
-    """Bins run from the weighted mean value to the highest one, or the ceiling. What lies beyond is lumped."""
+    """Bins run from the weighted mean value to the highest one, or the ceiling. What lies beyond is lumped.
+
+    Particles below the log weight `lightest` do not stretch the range.
+    """
     weight, count = work.spare, len(values)
     for i in range(count):
         weight[i] = 0.0
@@ -100,12 +110,14 @@ def _bin(
     mean, top = 0.0, -math.inf
     for i in range(count):
         mean += weight[i] * values[i]
-        top = max(top, values[i])
+        top = max(top, values[i] if now.log_weight[i] > lightest else top)
     mean /= total_of(weight, count)
     width = min(top, ceiling) - mean
     per_value = (bins - 1) / width if width > 1e-300 else 0.0
     for i in range(count):
-        work.cell[i] = int(min(max((values[i] - mean) * per_value + 1.0, 0.0), bins))
+        work.cell[i] = int(min(max((values[i] - mean) * per_value + 1.0, 0.0), bins)) * (
+            now.log_weight[i] > lightest or values[i] <= top
+        )
     if rule.banks or rule.stays:
         for i in range(count):
             work.cell[i] *= not _is_settled(rule, now.outcome[i])
@@ -134,8 +146,8 @@ def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, coun
         for i in range(count):
             beyond += now.outcome[i] > rule.levels[0]
     by_class = min((CROSSED_SHARE if rule.banks else STAYING_SHARE) * rule.particles, beyond)
-    by_observable = rule.observable_share * (rule.particles - by_class)
-    by_score = rule.particles - by_class - by_observable
+    by_safeguard = rule.safeguard_share * (rule.particles - by_class)
+    by_score = rule.particles - by_class - by_safeguard
     scale = 0.0
     if rule.flat_share < 1:
         _follow_profile(kernels, rule, now, work, count, stop)
@@ -143,11 +155,20 @@ def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, coun
     for i in range(count):
         expected[i] = expected[i] * scale if scale else 0.0
     if rule.flat_share > 0:
-        _bin(kernels, rule, now, work, now.score[:count], rule.bins, rule.score_range[stop, 1])
+        _bin(kernels, rule, now, work, now.score[:count], rule.bins, rule.score_range[stop, 1], -math.inf)
         _share_out(kernels, now, work, count, rule.flat_share * by_score, np.int64(0))
-    if by_observable > 0:
-        _bin(kernels, rule, now, work, now.present[:count], rule.bins // 2 + 1, rule.levels[-1])
-        _share_out(kernels, now, work, count, by_observable, np.int64(0))
+    if by_safeguard > 0:
+        _bin(
+            kernels,
+            rule,
+            now,
+            work,
+            now.safeguard[:count],
+            rule.bins // 2 + 1,
+            rule.safeguard_ceiling,
+            rule.safeguard_log_weight,
+        )
+        _share_out(kernels, now, work, count, by_safeguard, np.int64(0))
     if beyond:
         for i in range(count):
             passed = 0

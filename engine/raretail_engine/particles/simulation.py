@@ -79,6 +79,7 @@ class Simulation:
             profiles = np.tile([0.0, ceiling, 0.0], (len(settings.stops), 1))
         perturbs_all = self.clone_noise > 0 and (selecting is None or selecting.perturb == "all")
         bins = weight.bins if isinstance(weight, Flat) and weight.bins else min(max(method.particles // 30, 4), 64)
+        guard = weight.safeguard if isinstance(weight, Learned) else None
         return Rule(
             kind=int(kind),
             resampler=int(Resampler[selecting.resampling.upper()]) if selecting else 0,
@@ -93,7 +94,9 @@ class Simulation:
             stays=problem.stays and len(self.levels) > 0,
             bins=min(bins, MAX_BINS),
             flat_share=(weight.flat_share or 0.0) if isinstance(weight, Learned) else 1.0,
-            observable_share=(weight.observable_share or 0.0) if isinstance(weight, Learned) else 0.0,
+            safeguard_share=guard.share if guard else 0.0,
+            safeguard_ceiling=math.inf if not guard or guard.ceiling is None else guard.ceiling,
+            safeguard_log_weight=-math.inf if not guard or guard.least_log_weight is None else guard.least_log_weight,
             stops=np.array(settings.stops, dtype=np.int64) + problem.spin_up_steps,
             coefficients=settings.coefficients,
             score_range=profiles[:, :2].copy(),

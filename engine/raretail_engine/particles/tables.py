@@ -79,7 +79,9 @@ class Rule(NamedTuple):
     stays: bool  # ...or that it does not.
     bins: int
     flat_share: float
-    observable_share: float
+    safeguard_share: float
+    safeguard_ceiling: float
+    safeguard_log_weight: float
     stops: Integers  # Steps since the start of the spin-up.
     coefficients: Floats
     score_range: Floats  # Low and high.
@@ -98,7 +100,7 @@ class Population(NamedTuple):
     banked: Floats  # The outcome up to which the particle's weight has been banked.
     score: Floats
     outcome: Floats
-    present: Floats  # The outcome, or for an extreme the signed observable now.
+    safeguard: Floats
     guide: Floats
 
 

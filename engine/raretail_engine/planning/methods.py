@@ -72,11 +72,9 @@ def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
             raise refusal(f"method.weights[{index}].kind", "tilted_gaussian takes exponential weights")
 
 
-def _check_selecting(problem: Problem, method: Selecting, settings: Settings, warnings: list[str]) -> None:
+def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
     if problem.is_deterministic and not method.clone_noise and len(settings.stops) > 2:
         raise refusal("method.clone_noise", _NO_NOISE)
-    if method.clone_noise and not problem.is_deterministic:
-        warnings.append("This model has its own noise, so clone_noise is not needed; it adds a bias.")
     if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
         raise refusal("method.max_particles", "must be at least `particles`")
     if method.stratified_noise:
@@ -94,8 +92,8 @@ def _check_weight(problem: Problem, method: FixedMethod, weight: Weight, field: 
         raise refusal(field, f"numbers in a weight must lie within {LARGEST_COEFFICIENT:g} of zero")
     if isinstance(method, NonInteracting) and (isinstance(weight, Flat) or settings.profiles is not None):
         raise refusal(f"{field}.kind", "bins make particles interact; use the genealogical method")
-    if isinstance(weight, Learned) and (weight.flat_share or weight.observable_share) and not weight.profiles:
-        raise refusal(f"{field}.profiles", "is needed with flat_share or observable_share")
+    if isinstance(weight, Learned) and (weight.flat_share or weight.safeguard) and not weight.profiles:
+        raise refusal(f"{field}.profiles", "is needed with flat_share or safeguard")
     if isinstance(weight, FluctuationPath):
         check_solvable(problem, weight, field)
     return settings
@@ -104,6 +102,10 @@ def _check_weight(problem: Problem, method: FixedMethod, weight: Weight, field: 
 def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple[Auto | FixedMethod, int, int]:
     """The method with its defaults filled in, its model steps, and the bytes that one run needs."""
     method = problem.spec.method
+    if isinstance(method, Auto | Selecting) and method.clone_noise and not problem.is_deterministic:
+        warnings.append(
+            "This model has its own noise, so it needs no clone_noise, which biases the tail beyond the error bars."
+        )
     if isinstance(method, Auto):
         return _admit_auto(problem, method, limits)
     if isinstance(method, TiltedGaussian):
@@ -116,7 +118,7 @@ def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple
         groups = [estimate_group(method, index, weight) for index, weight in enumerate(method.weights)]
         every = [_check_weight(problem, method, w, f"method.weights[{k}]") for k, w in enumerate(method.weights)]
     if isinstance(method, Selecting):
-        _check_selecting(problem, method, every[0], warnings)
+        _check_selecting(problem, method, every[0])
     if len(every[0].stops) * len(every[0].probes.tracked) > MAX_PATH_VALUES:
         raise refusal("paths", f"selections times expressions may be at most {MAX_PATH_VALUES:,}")
     largest = max(every, key=lambda settings: settings.bytes_needed)

@@ -7,7 +7,6 @@ from pydantic import BeforeValidator, ConfigDict, Field, JsonValue, Tag
 from raretail_engine.spec.fields import (
     Count,
     Expression,
-    Fraction,
     Label,
     NonNegative,
     Positive,
@@ -15,6 +14,7 @@ from raretail_engine.spec.fields import (
     Reals,
     Seed,
     Table,
+    Target,
     by_shape,
     listed,
 )
@@ -91,7 +91,7 @@ class Extension(Table):
     """More runs for a job that has ended. By default replicas double, or an `auto` job aims at half its error."""
 
     replicas: Count | None = Field(None, description="Runs to add for each weight")
-    target_relative_error: Fraction | None = Field(None, description="A new target, for an `auto` job")
+    target_relative_error: Target | None = Field(None, description="A new target, for an `auto` job")
     max_model_steps: Count | None = Field(None, description="A new total budget, for an `auto` job")
 
 

@@ -13,6 +13,7 @@ from raretail_engine.spec.fields import (
     Real,
     Reals,
     Table,
+    Target,
     by_shape,
     listed,
     tagged,
@@ -72,6 +73,15 @@ class Profile(Table):
     potential: Reals
 
 
+class Safeguard(Table):
+    """A share of the particles, spread evenly over a second sum of the features in case the score overlooks a way."""
+
+    share: Fraction
+    coefficients: Reals
+    ceiling: Real | None = Field(None, description="The bins end here")
+    least_log_weight: Real | None = Field(None, description="Particles lighter than this get no bin of their own")
+
+
 class Learned(Table):
     """A score that is a sum of features, with coefficients for each selection. Automatic tuning writes these."""
 
@@ -80,7 +90,7 @@ class Learned(Table):
     coefficients: list[Reals] = Field(description="A row for each selection; a ring feature takes one for each site")
     profiles: list[Profile] | None = Field(None, description="Left out: the score is itself the potential")
     flat_share: Fraction | None = Field(None, description="The share of particles spread evenly over a profile")
-    observable_share: Fraction | None = Field(None, description="Before that, a share spread over the observable")
+    safeguard: Safeguard | None = None
 
 
 Weight = Annotated[
@@ -100,7 +110,7 @@ class Auto(Table):
     """Pilots choose the settings; fresh runs are then added until the target error is met."""
 
     name: Literal["auto"] = "auto"
-    target_relative_error: Fraction = 0.1
+    target_relative_error: Target = 0.1
     max_model_steps: Count | None = Field(None, description="Default: 2 million trajectories, or less if costly")
     max_seconds: Positive | None = None
     score: Expression | None = Field(None, description="A hint: it joins the features that pilots learn from")

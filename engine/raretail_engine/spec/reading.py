@@ -23,7 +23,14 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_STRING_OR_PASTED_SIGN = re.compile(r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|([−–])|([\u00a0\u202f\u2009])""")
+# Closing quotes are optional, or a string that lacks one would be scanned again from each quote inside it.
+_STRING_OR_PASTED_SIGN = re.compile(r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*|([−–])|([\u00a0\u202f\u2009])""")
+_HINTS = {
+    "[“”‘’]": "curly quotes must be straight ones",
+    "```": "remove the ``` lines around it",
+    r"\A\s*+(//|#.*\s*+\{)": "JSON has no comments",
+    r",\s*+\}": "a comma cannot come before }",
+}
 _WORDING = {"missing": "is required", "model_type": "must be a table", "model_attributes_type": "must be a table"}
 
 
@@ -31,7 +38,9 @@ def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+    # Many accents in a row are another code page, or damaged UTF-8, which would read as gibberish.
+    may_be_western = not re.search(rb"[\xa1-\xff]{4}|[\xc2\xc3][\x80-\xbf]", data)
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252"][: 1 + may_be_western]:
         try:
             return re.sub(r"\r+\n?", "\n", data.decode(attempt).lstrip("\ufeff"))
         except UnicodeDecodeError:
@@ -51,13 +60,13 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def parse_document(data: bytes) -> Any:
     """JSON or TOML, told apart by content so that a file's name does not matter."""
     text = _STRING_OR_PASTED_SIGN.sub(lambda found: "-" if found[1] else " " if found[2] else found[0], decode(data))
-    is_json = re.match(r"\s*(\{|\[\s*[\]\[{\d])", text) is not None
+    is_json = re.match(r"\s*+(\{|\[\s*[\]\[{\d])", text) is not None
     try:
         return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
     except RecursionError:
         raise refusal("", "the document is nested too deeply") from None
     except ValueError as error:
-        hint = "; curly quotes must be straight ones" if re.search("[“”‘’]", text) else ""
+        hint = next((f"; {advice}" for pattern, advice in _HINTS.items() if re.search(pattern, text)), "")
         raise refusal("", f"not valid {'JSON' if is_json else 'TOML'}: {printable(str(error), 200)}{hint}") from None
 
 

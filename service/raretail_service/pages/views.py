@@ -17,6 +17,7 @@ from raretail_service.pages.rendering import render
 from raretail_service.routes.jobs import Cursor, NamePart, list_jobs, read_job
 from raretail_service.routes.results import tail_of
 from raretail_store import people
+from raretail_store.errors import ConflictError
 
 COOKIE_SECONDS = 30 * 24 * 3600
 PAGE_SIZE = 50
@@ -72,7 +73,10 @@ def job_list(call: Caller, cursor: Cursor = None, status: str = "", name: NamePa
 def job_page(call: Caller, id: str, part: bool = False) -> Response:
     """With `part`, only what changes while the job runs."""
     job = read_job(call, id)
-    points = [] if job.status == "failed" else tail_of(call, id)[1].points
+    try:
+        points = tail_of(call, id)[1].points
+    except ConflictError:
+        points = []
     figures = {"tail": "The tail"} if any(point.status != "not_reached" for point in points) else {}
     if figures and job.status not in ACTIVE:
         figures |= {"paths": "How paths get there", "errors": "Relative error, beside brute force"}

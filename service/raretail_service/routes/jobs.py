@@ -13,8 +13,9 @@ from raretail_engine.planning.revision import extended
 from raretail_engine.results.jobs import ACTIVE, JobInfo, JobPage, JobStatus, Quote
 from raretail_engine.spec.fields import Table
 from raretail_engine.spec.job import Extension, JobSpec
+from raretail_engine.version import engine_version
 from raretail_service.context import Call, Caller, IdempotencyKey, viewer_now
-from raretail_store import finding, jobs, runs
+from raretail_store import finding, jobs
 from raretail_store.errors import MissingError
 
 MAX_WAIT_SECONDS = 3600
@@ -34,7 +35,7 @@ class Sharing(Table):
 
 def read_job(call: Call, job_id: str) -> JobInfo:
     with call.database.reading() as session:
-        return finding.info_of(finding.find_job(session, call.viewer, job_id))
+        return finding.info_of(session, finding.find_job(session, call.viewer, job_id))
 
 
 def make_job(call: Call, spec: JobSpec, shared: bool, key: str | None = None) -> str:
@@ -127,7 +128,7 @@ def cancel_job(call: Caller, id: str) -> JobInfo:
     """Stops a job and keeps its finished runs. A job that has ended stays as it is."""
     with call.database.writing() as session:
         jobs.cancel(session, job := finding.find_to_change(session, call.viewer, id))
-        return finding.info_of(job)
+        return finding.info_of(session, job)
 
 
 @router.post("/jobs/{id}/extend", status_code=202)
@@ -136,14 +137,17 @@ def extend_job(
 ) -> JobInfo:
     """Adds runs to a job that succeeded or was cancelled, and keeps those it has."""
     config, asked = call.context.config, extension or Extension()
+    seen, evidence = call.evidence(id)
+    # Worked out first, since that may take a while and writers take turns.
+    spec, plan = extended(asked, evidence, config.limits)
+    spec = admit(spec, config.limits).quote.spec if seen.engine_version == engine_version() else spec
     with call.database.writing() as session:
         job = finding.find_to_change(session, call.viewer, id)
 
         def extend() -> str:
-            jobs.check_extendable(job)
+            jobs.check_extendable(job, seen.revision)
             jobs.check_room(session, job.owner_number, 1, config.max_queued_jobs)
-            spec, plan = extended(asked, runs.load_evidence(session, job, call.database.reading), config.limits)
-            return jobs.extend(session, job, admit(spec, config.limits).quote.spec, plan)
+            return jobs.extend(session, job, spec, plan)
 
         jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("extend", asked, id), extend)
     call.context.tickets.top_up(1)
@@ -155,7 +159,7 @@ def share_job(call: Caller, id: str, sharing: Sharing) -> JobInfo:
     """Shares a job with the team, or makes it private again."""
     with call.database.writing() as session:
         jobs.share(job := finding.find_to_change(session, call.viewer, id), sharing.shared)
-        return finding.info_of(job)
+        return finding.info_of(session, job)
 
 
 @router.delete("/jobs/{id}", status_code=204)

@@ -2,11 +2,11 @@
 
 import re
 import tempfile
-import threading
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, Annotated, Any, Literal
 
+import anyio
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BeforeValidator
@@ -24,7 +24,8 @@ from raretail_store.errors import ConflictError
 from raretail_store.tables import Job
 
 IMAGE_TYPES = {"png": "image/png", "svg": "image/svg+xml"}
-_drawing = threading.Lock()  # matplotlib is not safe on several threads.
+# matplotlib is not safe on several threads, and requests that wait for it must not hold one.
+_drawing = anyio.CapacityLimiter(1)
 
 
 def _split(values: Any) -> Any:
@@ -40,7 +41,7 @@ WeightIndex = Annotated[int | None, Query(description="Default: the weight that 
 
 def usable_evidence(call: Call, job_id: str) -> tuple[Job, Evidence]:
     job, evidence = call.evidence(job_id)
-    if job.status == "failed":  # The runs that survived are a biased sample.
+    if not job.has_results:
         raise ConflictError(f"the job failed, so it has no results: {job.error}")
     return job, evidence
 
@@ -127,7 +128,7 @@ def get_scgf(call: Caller, id: str, k: Numbers = None) -> Any:
 @router.get(
     "/figure", response_class=Response, responses={200: {"content": {kind: {} for kind in IMAGE_TYPES.values()}}}
 )
-def get_figure(
+async def get_figure(
     call: Caller,
     id: str,
     kind: FigureKind = "tail",
@@ -137,15 +138,21 @@ def get_figure(
     weight: WeightIndex = None,
 ) -> Response:
     """A figure. The last three parameters choose the paths."""
-    from raretail_engine.figures.results import draw
 
-    job, evidence = usable_evidence(call, id)
-    with _drawing:
+    def respond() -> Response:
+        from raretail_engine.figures.results import draw
+
+        job, evidence = usable_evidence(call, id)
         figure = draw(
             kind, evidence.spec, partial(answer, evidence), threshold=threshold, expression=expression, weight=weight
         )
-        image = figure.encoded(format)
-    return Response(image, media_type=IMAGE_TYPES[format], headers=_download(job, f"-{kind}.{format}", "inline"))
+        return Response(
+            figure.encoded(format),
+            media_type=IMAGE_TYPES[format],
+            headers=_download(job, f"-{kind}.{format}", "inline"),
+        )
+
+    return await anyio.to_thread.run_sync(respond, limiter=_drawing)
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

@@ -13,7 +13,7 @@ from raretail_engine.results.jobs import ACTIVE, JobStatus, SweepInfo, SweepRow
 from raretail_engine.spec.job import SweepSpec
 from raretail_service.context import Call, Caller, IdempotencyKey
 from raretail_service.routes.jobs import MAX_WAIT_SECONDS, Shared, Wait
-from raretail_store import finding, jobs, runs
+from raretail_store import finding, jobs
 from raretail_store.tables import Job
 
 _PRECEDENCE: list[JobStatus] = ["running", "queued", "failed", "cancelled", "succeeded"]
@@ -28,12 +28,11 @@ def _members(call: Call, sweep_id: str) -> list[Job]:
 
 def _read_sweep(call: Call, sweep_id: str) -> SweepInfo:
     rows = []
-    with call.database.reading() as session:
-        for job in finding.find_sweep(session, call.viewer, sweep_id):
-            field, value = json.loads(job.sweep_setting or "")
-            evidence, is_usable = runs.load_evidence(session, job, call.database.reading), job.status != "failed"
-            curve, spread = (tail(evidence).points, errors(evidence).points) if is_usable else ([], [])
-            rows.append(SweepRow(value=value, job=finding.summary_of(job), tail=curve, errors=spread))
+    for member in _members(call, sweep_id):
+        job, evidence = call.evidence(member.id)
+        field, value = json.loads(job.sweep_setting or "")
+        curve, spread = (tail(evidence).points, errors(evidence).points) if job.has_results else ([], [])
+        rows.append(SweepRow(value=value, job=finding.summary_of(job), tail=curve, errors=spread))
     return SweepInfo(
         id=sweep_id, field=field, status=min((row.job.status for row in rows), key=_PRECEDENCE.index), rows=rows
     )

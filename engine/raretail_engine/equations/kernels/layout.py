@@ -38,7 +38,7 @@ class Slot(IntEnum):
     SOURCES = 17
     TARGETS = 18
     CLONE_NOISE = 19  # The bits of a float64.
-    PRESENT = 20  # For an extreme, the signed observable now.
+    SAFEGUARD = 20  # A second sum of the features, whose coefficients follow the score's.
 
 
 class Purpose(IntEnum):
@@ -86,3 +86,4 @@ class Probes:
     tracked: tuple[Node, ...]
     features: tuple[Node, ...]
     sign: float
+    is_learned: bool = False

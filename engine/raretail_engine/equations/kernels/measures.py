@@ -6,6 +6,8 @@ from raretail_engine.equations.kernels.expressions import Evaluation, ModelKerne
 from raretail_engine.equations.kernels.layout import SUCCESS, Probes, Shape, Slot
 from raretail_engine.equations.kernels.vector import F32, F64, Index, Local, Value
 
+LARGEST_FEATURE = 1e37
+
 
 def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
     """measure(context, first tile, last tile, step)"""
@@ -21,16 +23,20 @@ def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
         evaluation.so_far = evaluation.value(shape.observable) if shape.over == "final" else kernel.so_far[tile]
         for row, node in enumerate(probes.tracked):
             keep(Slot.VALUES, row, tile, evaluation.value(node))
-        score, first = Local(kernel.constant(0, F64, lanes)), 0
+        sums = [Local(kernel.constant(0, F64, lanes)) for _ in range(1 + probes.is_learned)]
+        first, rows = 0, sum(feature.rows for feature in probes.features)
         for feature in probes.features:
             for site, (value,) in evaluation.sites(feature.rows, feature):
-                score.set(value.times_plus(coefficients[site + first], score.get()))
+                if probes.is_learned:  # A power of the state may overflow where the model itself does not.
+                    value = value.test(">", LARGEST_FEATURE).choose(LARGEST_FEATURE, value)
+                    value = value.test("<", -LARGEST_FEATURE).choose(-LARGEST_FEATURE, value)
+                for number, total in enumerate(sums):
+                    total.set(value.times_plus(coefficients[site + first + number * rows], total.get()))
                 with kernel.when(kernel.slot(Slot.TRACE).test("!=", 0)):
                     keep(Slot.TRACE, site + first, tile, value)
             first += feature.rows
-        kernel.array(Slot.SCORE, F64, lanes)[tile] = score.get()
+        for slot, total in zip((Slot.SCORE, Slot.SAFEGUARD), sums, strict=False):
+            kernel.array(slot, F64, lanes)[tile] = total.get()
         kernel.array(Slot.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
-        if shape.over in ("max", "min"):
-            kernel.array(Slot.PRESENT, F64, lanes)[tile] = evaluation.value(shape.observable) * probes.sign
-        kernel.fail_if(score.get().not_finite() | evaluation.so_far.not_finite(), tile)
+        kernel.fail_if(sums[0].get().not_finite() | evaluation.so_far.not_finite(), tile)
     kernel.finish(SUCCESS)

@@ -22,12 +22,13 @@ from raretail_engine.planning.auto.learning import (
 )
 from raretail_engine.planning.fluctuation import Shooting
 from raretail_engine.problem import Problem
-from raretail_engine.spec.method import Learned, Profile
+from raretail_engine.spec.method import Learned, Profile, Safeguard
 
 ScoreKind = Literal["forecast", "distance", "hint", "observable"]
 PROFILE_POINTS = 20
 NO_CEILING = 1e99
-OBSERVABLE_SHARE = 0.1  # In case a learned score overlooks a way to the event.
+# Following the chances fully starves unpromising particles, whose rare successes then dominate the variance.
+TEMPERING = 0.8
 # A selection is due once the log chance has spread by this variance since the last.
 NOISY_SPREAD, DETERMINISTIC_SPREAD = 0.02, 0.1
 
@@ -74,6 +75,11 @@ class Design:
             found.append((score, chance(score), share / share.sum()))
         return found
 
+    @property
+    def log_probability(self) -> float:
+        """Of passing the level, by the learned chances. Good to an order of magnitude or so."""
+        return float(self._chances[0].log_chance.max())
+
     def worthwhile_stops(self) -> list[int]:
         """Follows each lineage from the last selection, and selects again when its chance has moved enough."""
         due = DETERMINISTIC_SPREAD if self.problem.is_deterministic else NOISY_SPREAD
@@ -103,27 +109,27 @@ class Design:
         else:
             low, high = weighted_quantiles(score, share, [0.002, 0.998])
             low, high = low - 0.25 * (high - low), high + 0.25 * (high - low)
-        potential = np.maximum.accumulate(chance(np.linspace(low, high, PROFILE_POINTS)))
+        potential = TEMPERING * np.maximum.accumulate(chance(np.linspace(low, high, PROFILE_POINTS)))
         return Profile(low=low, high=high, potential=_rounded(np.maximum(potential - potential.max(), -1e4), 5))
 
-    def exploring(self, stops: list[int], goal: float) -> Learned:
+    def exploring(self, stops: list[int], goal: float, safeguard: Safeguard | None) -> Learned:
         """A flat histogram that climbs until the score says that the goal is reached."""
         in_units = self.kind in ("forecast", "observable") and not self.problem.stays
         ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if in_units else NO_CEILING for stop in stops)
-        return self._weight(
-            stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, 3 * OBSERVABLE_SHARE
-        )
+        return self._weight(stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, safeguard)
 
-    def aiming(self, stops: list[int], flat_share: float) -> Learned:
-        return self._weight(stops, [self._profile(stop) for stop in stops], flat_share, OBSERVABLE_SHARE)
+    def aiming(self, stops: list[int], flat_share: float, safeguard: Safeguard | None) -> Learned:
+        return self._weight(stops, [self._profile(stop) for stop in stops], flat_share, safeguard)
 
-    def _weight(self, stops: list[int], profiles: list[Profile], flat_share: float, observable_share: float) -> Learned:
+    def _weight(
+        self, stops: list[int], profiles: list[Profile], flat_share: float, safeguard: Safeguard | None
+    ) -> Learned:
         return Learned(
             features=self.features,
             coefficients=[_rounded(self.scores[stop].coefficients, 10) for stop in stops],
             profiles=profiles,
             flat_share=flat_share,
-            observable_share=observable_share if self.kind != "observable" else None,
+            safeguard=safeguard,
         )
 
     def noise_direction(self) -> list[float] | None:

@@ -12,12 +12,12 @@ import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.plan import Group
-from raretail_engine.planning.auto.design import Design, ScoreKind
+from raretail_engine.planning.auto.design import NO_CEILING, Design, ScoreKind
 from raretail_engine.planning.auto.features import SMALL_STATE, choose_features, state_as_scalars
 from raretail_engine.planning.auto.learning import Floats, Generation, distance_score, generations
 from raretail_engine.planning.limits import Limits
 from raretail_engine.problem import Problem
-from raretail_engine.spec.method import Auto, BruteForce, Genealogical, Learned
+from raretail_engine.spec.method import Auto, BruteForce, Genealogical, Learned, Safeguard
 
 PILOT_SHARE = 0.4  # Of the budget, at most.
 SURVEY = 0  # The first pilot.
@@ -25,6 +25,7 @@ NOISY_STOPS, DETERMINISTIC_STOPS = 256, 32
 TRACE_BYTES = 48e6
 REACHED = 10  # Particles past a level, for a pilot to have reached it.
 PARTICLES_PER_RUN = 2000
+SAFEGUARD_SHARE, SAFEGUARD_DEPTH = 0.1, 5.0
 # Chaotic clones need time to part, so this last share of the time when the outcome is foreseeable has no selection.
 PARTING_SHARE = 0.15
 
@@ -120,13 +121,35 @@ class Pilots:
         distance: list[ScoreKind] = ["distance"] if problem.banks and 1 < len(scalars) <= SMALL_STATE else []
         return ["forecast", *hint, *distance, "observable"]
 
-    def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
-        given = None
+    def coefficients(self, kind: ScoreKind) -> Floats:
+        """Of a score that is not learned."""
         if kind == "distance":
-            given = distance_score(self.features, state_as_scalars(self.problem) or [], self.history(SURVEY))
-        elif kind != "forecast":
-            text = self.auto.score if kind == "hint" else self.problem.default_score
-            given = self.evidence.sign * (np.array(self.features) == text)
+            return distance_score(self.features, state_as_scalars(self.problem) or [], self.history(SURVEY))
+        text = self.auto.score if kind == "hint" else self.problem.default_score
+        coefficients: Floats = self.evidence.sign * (np.array(self.features) == text)
+        return coefficients
+
+    def along_the_observable(self, design: Design, share: float, goal: float) -> Safeguard | None:
+        if design.kind == "observable" or self.problem.stays:
+            return None
+        return Safeguard(
+            share=share, coefficients=self.coefficients("observable").tolist(), ceiling=min(goal, NO_CEILING)
+        )
+
+    def safeguard(self, design: Design) -> Safeguard | None:
+        """A small noisy state is also explored in every direction, as far as is as likely as the event.
+
+        An event may have a second way to it, of which the pilots, following the first, saw nothing.
+        """
+        problem, scalars = self.problem, len(state_as_scalars(self.problem) or [])
+        is_plain = problem.spec.observable.over != "mean" and not problem.stays and not self.is_deterministic
+        if not (is_plain and 0 < scalars <= SMALL_STATE) or design.kind == "distance":
+            return self.along_the_observable(design, SAFEGUARD_SHARE, design.level)
+        coefficients, depth = self.coefficients("distance").tolist(), design.log_probability - SAFEGUARD_DEPTH
+        return Safeguard(share=2 * SAFEGUARD_SHARE, coefficients=coefficients, least_log_weight=depth)
+
+    def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
+        given = None if kind == "forecast" else self.coefficients(kind)
         steps = self.evidence.plan.groups[pilot].settings(self.problem).stops
         return Design(self.problem, self.features, self.plain_features, steps, self.history(pilot), level, kind, given)
 

@@ -5,10 +5,10 @@ from bisect import bisect_left
 from typing import Any
 
 from raretail_engine.estimates.checks import checks
-from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.plan import Group, Plan
-from raretail_engine.planning.auto.pilots import Pilots, PilotsNeededError
+from raretail_engine.planning.auto.pilots import SURVEY, Pilots, PilotsNeededError
 from raretail_engine.planning.auto.tuning import choose
 from raretail_engine.planning.fixed import check_groups
 from raretail_engine.planning.limits import Limits
@@ -21,7 +21,8 @@ FIRST_ROUND = 24
 MAX_GROWTH = 3.0
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 WANTED_FAMILIES = 2 * MIN_FAMILIES
-GUARD_SHARE = 0.2  # Runs at half the clone noise, beside each full one, when tuning chose that noise.
+# When tuning chose the clone noise: runs at half of it for each full one, at first, and the families that they need.
+GUARD_SHARE, GUARD_FAMILIES = 0.2, 15
 PILOT_TIME_SHARE = 0.4
 
 
@@ -53,18 +54,28 @@ def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     return len(runs) if growth <= 1 else math.ceil(len(runs) * min(1.05 * growth, MAX_GROWTH)) + 1
 
 
-def _with_checks(problem: Problem, auto: Auto, group: Group) -> list[Group]:
+def _with_checks(problem: Problem, auto: Auto, group: Group, guard_share: float) -> list[Group]:
     groups, method = [group, *check_groups(problem, [group])], group.method
     if isinstance(method, Selecting) and method.clone_noise and not (auto.clone_noise or problem.spec.checks.noise):
         halved = method.model_copy(update={"clone_noise": method.clone_noise / 2})
-        groups.append(Group(role="half_noise", method=halved).with_replicas(math.ceil(GUARD_SHARE * method.replicas)))
+        groups.append(Group(role="half_noise", method=halved).with_replicas(math.ceil(guard_share * method.replicas)))
     return groups
+
+
+def _guard_is_weak(evidence: Evidence) -> bool:
+    thresholds = evidence.plan.thresholds
+    pairs = zip(evidence.by_threshold(thresholds), evidence.by_threshold(thresholds, "half_noise"), strict=True)
+    return any(half and best_of(full)[1].reached and best_of(half)[1].families < GUARD_FAMILIES for full, half in pairs)
 
 
 def _doubts(auto: Auto, evidence: Evidence) -> list[tuple[float, str]]:
     """The bound on the noise was found among likely paths. Rare ones can feed on the noise all the same."""
+    reasons = {
+        True: "it changes when the clone noise is halved",
+        None: "too few paths confirm it at half the clone noise",
+    }
     halved = [check for check in checks(evidence).checks if check.name == "noise_halved" and not auto.clone_noise]
-    return [(p.threshold, "it changes when the clone noise is halved") for c in halved for p in c.points if p.distorted]
+    return [(p.threshold, reasons[p.distorted]) for check in halved for p in check.points if p.distorted is not False]
 
 
 def _loses_to_brute_force(evidence: Evidence, index: int) -> bool:
@@ -85,16 +96,21 @@ def _next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits
         # Half of the time that is left, so that a later round can correct for a machine that is busy.
         steps_left = min(steps_left, (auto.max_seconds - elapsed) / 2 * evidence.model_steps / evidence.cpu_seconds)
 
-    def fits(replicas: int) -> bool:
-        groups = _with_checks(problem, auto, group.with_replicas(replicas))
+    def fits(replicas: int, guard_share: float) -> bool:
+        groups = _with_checks(problem, auto, group.with_replicas(replicas), guard_share)
         new = (
             each.steps_per_run(problem) * (each.method.replicas - len(evidence.runs[index + k]))
             for k, each in enumerate(groups)
         )
         return sum(new) <= steps_left and sum(each.method.replicas for each in groups) <= limits.max_runs
 
-    replicas = max(done + bisect_left(range(done + 1, wanted + 1), True, key=lambda count: not fits(count)), 1)
-    groups = _with_checks(problem, auto, group.with_replicas(replicas))
+    guard_share = plan.notes.get("guard_share", GUARD_SHARE)
+    if wanted == done and _guard_is_weak(evidence) and fits(done, min(1.5 * guard_share, 1)):
+        guard_share = min(1.5 * guard_share, 1)
+    replicas = max(
+        done + bisect_left(range(done + 1, wanted + 1), True, key=lambda count: not fits(count, guard_share)), 1
+    )
+    groups = _with_checks(problem, auto, group.with_replicas(replicas), guard_share)
     plain = problem.spec.model_copy(
         update={"method": groups[0].method, "thresholds": plan.thresholds, "checks": Checks()}
     )
@@ -103,7 +119,7 @@ def _next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits
         groups=plan.groups[:index] + groups,
         tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=plain),
         doubts=_doubts(auto, evidence),
-        notes=plan.notes | {"met": float(wanted == done)},
+        notes=plan.notes | {"met": float(wanted == done), "guard_share": guard_share},
     )
     return _changed(plan, expected_steps=int(plan.planned_steps(problem) * 1.1))
 
@@ -114,12 +130,12 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
     notes = {"pilot_budget": float(auto.max_model_steps or 0), "pilot_target": auto.target_relative_error}
     evidence.plan = plan = _changed(evidence.plan, notes=notes | evidence.plan.notes)
     try:
-        choice = choose(
-            Pilots(problem, auto, evidence, limits, elapsed > PILOT_TIME_SHARE * (auto.max_seconds or math.inf))
-        )
+        pilots = Pilots(problem, auto, evidence, limits, elapsed > PILOT_TIME_SHARE * (auto.max_seconds or math.inf))
+        choice = choose(pilots)
     except PilotsNeededError as needed:
         plan = _changed(plan, groups=[*plan.groups, needed.group])
         return _changed(plan, expected_steps=5 * plan.planned_steps(problem) + 20_000 * problem.trajectory_steps)
+    plain = pilots.outcomes(SURVEY)
     return _changed(
         plan,
         groups=[
@@ -128,6 +144,7 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
         ],
         thresholds=choice.thresholds,
         warnings=choice.warnings,
+        certain=None if isinstance(choice.method, BruteForce) else (float(plain.min()), len(plain)),
         tuning=Tuning(summary=choice.summary, spec=problem.spec),
     )
 
@@ -137,7 +154,7 @@ def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
     pilots = [group.model_copy(update={"role": "pilot"}) for group in plan.groups]
     method = BruteForce(particles=plan.groups[index].method.particles)
     tuning = Tuning(summary=["Brute force, because selection was tried and did worse."], spec=problem.spec)
-    return _changed(plan, groups=[*pilots, Group(role="estimate", method=method)], tuning=tuning)
+    return _changed(plan, groups=[*pilots, Group(role="estimate", method=method)], tuning=tuning, certain=None)
 
 
 def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:

@@ -10,11 +10,12 @@ from raretail_engine.estimates.evidence import round_grid
 from raretail_engine.plan import Group
 from raretail_engine.planning.auto.design import ScoreKind
 from raretail_engine.planning.auto.noise import choose_noise
-from raretail_engine.planning.auto.pilots import PARTICLES_PER_RUN, REACHED, SURVEY, Pilots
+from raretail_engine.planning.auto.pilots import PARTICLES_PER_RUN, REACHED, SAFEGUARD_SHARE, SURVEY, Pilots
 from raretail_engine.spec.method import BruteForce, FixedMethod
 
 MAX_CLIMBS, MAX_STALLS = 30, 3
 FAMILIES_PER_RUN = 5
+FORESEEABLE = 0.95
 DEFAULT_DEPTH = 1e-6  # The probability that a job without thresholds goes down to.
 _SCORES = {
     "forecast": "a forecast of the outcome from the whole state, learned for each selection",
@@ -61,7 +62,8 @@ def _brute_force(pilots: Pilots, reason: str) -> Choice:
 def _explorer(pilots: Pilots, teacher: int, kind: ScoreKind) -> Group:
     design, stops = pilots.design(teacher, pilots.frontier(teacher), kind), pilots.useful_stops(teacher)
     goal = _goal(pilots, SURVEY)
-    weight = design.exploring(stops, goal + 0.15 * abs(goal - pilots.outcomes(SURVEY).mean()))
+    beyond = goal + 0.15 * abs(goal - pilots.outcomes(SURVEY).mean())
+    weight = design.exploring(stops, beyond, pilots.along_the_observable(design, 3 * SAFEGUARD_SHARE, goal))
     return pilots.traced(pilots.selecting(design, stops, weight), pilots.size)
 
 
@@ -91,7 +93,9 @@ def _aim(pilots: Pilots, explorer: int) -> Choice:
     def trial(teacher: int, kind: ScoreKind) -> Group:
         design = pilots.design(teacher, min(level, pilots.frontier(teacher)), kind)
         stops = pilots.useful_stops(teacher)
-        return pilots.traced(pilots.selecting(design, stops, design.aiming(stops, flat_share)), size)
+        return pilots.traced(
+            pilots.selecting(design, stops, design.aiming(stops, flat_share, pilots.safeguard(design))), size
+        )
 
     best, kind, families = explorer, kinds[0], 0.0
     for candidate in [*kinds, None]:  # Last, if families are few, the winner learns from its own particles.
@@ -106,7 +110,7 @@ def _aim(pilots: Pilots, explorer: int) -> Choice:
     useful = pilots.useful_stops(best)
     stops = [stop for stop in design.worthwhile_stops() if stop in useful] or useful[-1:]
     wanted = min(max(size * FAMILIES_PER_RUN / max(families, 1), 500), 8000, pilots.trajectories / 50)
-    method = pilots.selecting(design, stops, design.aiming(stops, flat_share))
+    method = pilots.selecting(design, stops, design.aiming(stops, flat_share, pilots.safeguard(design)))
     times, stratifies = design.times(stops), bool(method.stratified_noise)
     method = method.model_copy(update={"particles": max(2, int(float(f"{wanted:.2g}")))})
     chosen = pilots.fitted(Group(role="estimate", method=method)).method
@@ -119,6 +123,12 @@ def _aim(pilots: Pilots, explorer: int) -> Choice:
     return Choice(chosen, thresholds, summary + ["The noise is stratified along the score."] * stratifies)
 
 
+def _start_decides(pilots: Pilots) -> bool:
+    """Whether the outcome can be foreseen from the first stop, as it cannot in chaos."""
+    score = pilots.design(SURVEY, pilots.frontier(SURVEY), "forecast").scores[1].of(pilots.history(SURVEY)[1])
+    return bool(score.std() > FORESEEABLE * pilots.outcomes(SURVEY).std())
+
+
 def choose(pilots: Pilots) -> Choice:
     outcomes = pilots.outcomes(pilots.run(pilots.survey))
     hits = np.count_nonzero(outcomes > _goal(pilots, SURVEY))
@@ -126,8 +136,12 @@ def choose(pilots: Pilots) -> Choice:
         return _brute_force(pilots, "the event is common")
     if pilots.stops < 2:
         return _brute_force(pilots, "one time step leaves no room for a selection")
-    if pilots.is_deterministic and not outcomes.std():
-        return _brute_force(pilots, "every path of this deterministic model ends alike")
+    if not outcomes.std():
+        return _brute_force(pilots, "every pilot path ended alike, which leaves nothing to select by")
+    if pilots.is_deterministic and not pilots.clone_noise and _start_decides(pilots):
+        return _brute_force(
+            pilots, "the start decides the outcome, so clones would part only by the bias of their noise"
+        )
     bound = []
     if pilots.is_deterministic and not pilots.clone_noise:
         if (found := choose_noise(pilots)) is None:
