@@ -12,7 +12,7 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
-HARMLESS_SCATTER = 0.02
+HARMLESS_SCATTER, MAX_WIDENING = 0.02, 3.0
 # Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
 STRATIFIED_SKEW = 4.0
 LOG_LARGEST = 700.0
@@ -89,7 +89,7 @@ def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> 
     """
     hits = estimates[estimates > 0]
     scatter = hits.var() / hits.mean() ** 2 * len(hits) / len(estimates)
-    return 1 + max(float(scatter / np.average(families, weights=estimates)) - HARMLESS_SCATTER, 0.0)
+    return float(np.clip(1 + scatter / np.average(families, weights=estimates) - HARMLESS_SCATTER, 1, MAX_WIDENING))
 
 
 def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
