@@ -1,0 +1,44 @@
+"""What earlier releases stored still opens, whole. Each folder here was written once, and is never made again."""
+
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+
+import raretail
+from tests.servers import Server
+
+FOLDERS = sorted(Path(__file__).parent.glob("[0-9]*"))
+
+
+def assert_holds(now, then):
+    """Later releases may add fields."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_holds(now[key], value)
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair)
+    else:
+        assert now == (pytest.approx(then, rel=1e-9) if isinstance(then, float) else then)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_database_and_a_saved_result(folder, tmp_path):
+    replies, server = json.loads((folder / "replies.json").read_text()), Server(tmp_path, workers=0)
+    server.folder.mkdir()
+    (server.folder / "raretail.db").write_bytes(gzip.decompress((folder / "raretail.db.gz").read_bytes()))
+    with server:
+        http = server.session(server.cli("user", "token", "keeper").stdout.strip())
+        for route, reply in replies.items():
+            assert_holds(http.get(route).json(), reply)
+    job, tail, runs, paths = list(replies.values())[:4]
+    result = raretail.Result.load(folder / "result.raretail")
+    for part, reply in (
+        (result.spec, job["spec"]),
+        (result.tail, tail),
+        (result.paths(1), paths),
+        (result.runs[-1], runs["runs"][-1]),
+    ):
+        assert_holds(part.model_dump(mode="json"), reply)
