@@ -36,7 +36,7 @@ def test_errors_follow_from_the_runs(joined):
     runs = np.array([run.probabilities[2] for run in joined.runs if run.weight == point.weight])
     p, error = runs.mean(), stats.sem(runs) / runs.mean()
     assert (point.probability, point.relative_error) == pytest.approx((p, error))
-    assert np.log(np.array(point.interval) / p) == pytest.approx(stats.t.ppf([0.025, 0.975], 399) * error, rel=0.02)
+    assert np.log(np.array(point.interval) / p) == pytest.approx(stats.t.ppf([0.025, 0.975], 399) * error, rel=0.03)
     assert errors.by_weight[1].relative_error_per_run == pytest.approx(error * 20)
     assert joined.cost.model_steps == 3 * 400 * 1000 * 32
     assert errors.brute_force_relative_error == pytest.approx(math.sqrt((1 - p) / p / 1.2e6))

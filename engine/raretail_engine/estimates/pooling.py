@@ -12,7 +12,7 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
-HARMLESS_SCATTER, MAX_WIDENING = 0.02, 3.0
+SCATTER_FACTOR, HARMLESS_SCATTER, MAX_WIDENING = 1.6, 0.02, 3.0
 # Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
 STRATIFIED_SKEW = 4.0
 LOG_LARGEST = 700.0
@@ -36,15 +36,11 @@ class Pooled:
         return self.families > 0
 
     @property
-    def families_needed(self) -> float:
-        return MIN_FAMILIES * self.widening
-
-    @property
     def doubt(self) -> str | None:
         if self.relative_error is None:
             return "one replica gives no error bar"
-        if self.families < self.families_needed:
-            return f"it rests on {self.families:.1f} independent families, and needs {self.families_needed:.0f}"
+        if self.families < MIN_FAMILIES:
+            return f"it rests on {self.families:.1f} independent families, and needs {MIN_FAMILIES}"
         return None
 
     @property
@@ -89,7 +85,11 @@ def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> 
     """
     hits = estimates[estimates > 0]
     scatter = hits.var() / hits.mean() ** 2 * len(hits) / len(estimates)
-    return float(np.clip(1 + scatter / np.average(families, weights=estimates) - HARMLESS_SCATTER, 1, MAX_WIDENING))
+    return float(
+        np.clip(
+            1 + SCATTER_FACTOR * scatter / np.average(families, weights=estimates) - HARMLESS_SCATTER, 1, MAX_WIDENING
+        )
+    )
 
 
 def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:

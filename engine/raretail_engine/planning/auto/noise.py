@@ -20,6 +20,8 @@ TAIL = 0.02
 SPREAD_TOLERANCE, TAIL_TOLERANCE = 0.8, 6.0
 LARGEST_SHARE, RUNGS = 0.16, 8
 SCREENING_SHARE = 1 / 8
+# Rare paths feel a noise more than the likely ones that pilots see, so pilots try this many times the noise to be used.
+EXAGGERATION = 1.6
 
 
 def tolerance(target_error: float) -> float:
@@ -83,10 +85,11 @@ class Effect:
     def is_evident(self) -> bool:
         return bool(np.any(np.abs(self.changes) > 2.5 * self.errors))
 
-    def statement(self, noise: float) -> str:
+    def statement(self, used: float, tried: float) -> str:
         mean, spread, tail = self.bounds
         return (
-            f"With 95% confidence each, a clone noise of {noise:g} on every particle moves the observable's mean by "
+            f"The clone noise is {used:g}. With 95% confidence each, even {tried:g} on every particle "
+            "moves the observable's mean by "
             f"less than {mean:.2g} standard deviations, its spread by less than {math.expm1(spread):.1%}, and the "
             f"probability of its furthest {TAIL:.0%} by less than {math.expm1(tail):.0%}. "
             "Deeper thresholds rest on that bound."
@@ -112,5 +115,5 @@ def choose_noise(pilots: Pilots) -> tuple[float, str] | None:
         if not Effect.between(plain, pilots.outcomes(screening)).is_evident():
             effect = Effect.between(plain, pilots.outcomes(screening, trial(noise, 1 - SCREENING_SHARE)))
             if effect.is_within(tolerance(target)):
-                return noise, effect.statement(noise)
+                return (used := float(f"{noise / EXAGGERATION:.2g}")), effect.statement(used, noise)
     return None

@@ -20,7 +20,8 @@ from raretail_engine.spec.method import Auto, BruteForce, Selecting
 FIRST_ROUND = 24
 MAX_GROWTH = 3.0
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
-WANTED_FAMILIES = 2 * MIN_FAMILIES
+# Clones that part slowly make those contributions larger.
+WANTED_FAMILIES, CHAOTIC_FAMILIES = 2 * MIN_FAMILIES, 3 * MIN_FAMILIES
 # When tuning chose the clone noise: runs at half of it for each full one, at first, and the families that they need.
 GUARD_SHARE, GUARD_FAMILIES = 0.2, 15
 PILOT_TIME_SHARE = 0.4
@@ -30,14 +31,12 @@ def _changed(plan: Plan, **fields: Any) -> Plan:
     return plan.model_copy(update=fields)
 
 
-def _growth(pooled: Pooled, target: float) -> float:
+def _growth(pooled: Pooled, target: float, families: float) -> float:
     """How many times as many runs the point needs. An error bar is itself uncertain, so it must clear the target."""
     if pooled.relative_error is None:
         return MAX_GROWTH
     margin = 1 + 1 / math.sqrt(2 * min(pooled.degrees, pooled.families))
-    return max(
-        (pooled.relative_error * margin / target) ** 2, max(WANTED_FAMILIES, pooled.families_needed) / pooled.families
-    )
+    return max((pooled.relative_error * margin / target) ** 2, families / pooled.families)
 
 
 def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
@@ -45,7 +44,10 @@ def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     if not runs:
         return 2 if isinstance(method, BruteForce) else FIRST_ROUND
     estimates = evidence.pooled(index, evidence.plan.thresholds)
-    growth = max((_growth(pooled, auto.target_relative_error) for pooled in estimates if pooled.reached), default=1.0)
+    families = CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
+    growth = max(
+        (_growth(pooled, auto.target_relative_error, families) for pooled in estimates if pooled.reached), default=1.0
+    )
     # What selection does not reach is given up once its runs have cost several times what the pilots did.
     pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
     patience = isinstance(method, BruteForce) or sum(run.model_steps for run in runs) < 4 * pilot_steps
