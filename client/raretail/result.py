@@ -23,7 +23,7 @@ from raretail_engine.results.estimates import (
     Tail,
 )
 from raretail_engine.results.jobs import Cost, Tuning
-from raretail_engine.results.tables import COLUMNS, HEADINGS, point_in_words, tail_rows
+from raretail_engine.results.tables import COLUMNS, HEADINGS, event_in_words, point_in_words, tail_rows
 from raretail_engine.spec.job import JobSpec
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Result:
         self.spec, self.warnings, self.cost, self.tuning, self.tail = spec, warnings, cost, tuning, tail
         self._ask, self._write = ask, write
 
-    def tail_at(self, thresholds: Iterable[float]) -> Tail:
+    def tail_at(self, thresholds: float | Iterable[float]) -> Tail:
         """At other thresholds than the spec's, from a bounded sample of each run."""
         return cast(Tail, self._ask("tail", thresholds=finite("thresholds", thresholds)))
 
@@ -87,10 +87,10 @@ class Result:
         self, threshold: float | None = None, *, expression: str | None = None, weight: int | None = None
     ) -> Paths:
         """The ancestral paths that pass a threshold: by default the rarest that is ok."""
-        threshold = None if threshold is None else finite("threshold", [threshold])[0]
+        threshold = None if threshold is None else finite("threshold", threshold)[0]
         return cast(Paths, self._ask("paths", threshold=threshold, expression=expression, weight=weight))
 
-    def scgf(self, k: Iterable[float] | None = None) -> Scgf:
+    def scgf(self, k: float | Iterable[float] | None = None) -> Scgf:
         """The scaled cumulant generating function of a time average."""
         return cast(Scgf, self._ask("scgf", k=None if k is None else finite("k", k)))
 
@@ -146,7 +146,7 @@ class Result:
             return held_result(*read_archive(stream))
 
     def __repr__(self) -> str:
-        return as_plain_text(self.spec.name, self.tail, self.warnings)
+        return as_plain_text(self.spec, self.tail, self.warnings)
 
     def _repr_html_(self) -> str:
         def row(tag: str, cells: list[str]) -> str:
@@ -157,12 +157,12 @@ class Result:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
         png = base64.b64encode(picture.encoded()).decode()
         image = f'<img alt="The tail" width="640" src="data:image/png;base64,{png}">'
-        title = f"<p><b>{html.escape(self.spec.name or '')}</b></p>"
+        title = f"<p><b>{html.escape(self.spec.name or '')}</b> {html.escape(event_in_words(self.spec))}</p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{table}</table>{notes}{image}</div>'
 
 
-def finite(name: str, numbers: Iterable[float]) -> list[float]:
-    values = [float(number) for number in numbers]
+def finite(name: str, numbers: float | Iterable[float]) -> list[float]:
+    values = [float(number) for number in (numbers if isinstance(numbers, Iterable) else [numbers])]
     if not all(map(math.isfinite, values)):
         raise refusal(name, "must be a finite number")
     return values

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 
 from raretail_engine.errors import printable
 from raretail_engine.results.estimates import Tail
-from raretail_engine.results.tables import HEADINGS, point_in_words
+from raretail_engine.results.tables import HEADINGS, event_in_words, point_in_words
+from raretail_engine.spec.job import JobSpec
 
 
 def columns(headings: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> str:
@@ -20,11 +21,10 @@ def columns(headings: Sequence[str], rows: Sequence[Sequence[str]], left: Sequen
     )
 
 
-def as_plain_text(name: str | None, tail: Tail, warnings: Sequence[str]) -> str:
+def as_plain_text(spec: JobSpec, tail: Tail, warnings: Sequence[str]) -> str:
+    title = f"{printable(spec.name)}: {event_in_words(spec)}" if spec.name else event_in_words(spec)
     table = columns(HEADINGS, [point_in_words(point) for point in tail.points])
-    return "\n".join(
-        [*[printable(name or "")] * bool(name), table, *(f"Warning: {printable(text)}" for text in warnings)]
-    )
+    return "\n".join([title, table, *(f"Warning: {printable(text)}" for text in warnings)])
 
 
 @contextmanager

@@ -62,7 +62,7 @@ def test_a_run_outlives_the_run_whose_service_it_borrowed(tmp_path):
 def test_commands_use_the_folders_server_and_show_names_as_text(local, tmp_path):
     table = local.cli("run", spec_file(tmp_path, SMALL | {"name": "[bold]\x1b[2Jx"})).stdout
     job = next(local.client().jobs())
-    assert table.startswith("[bold]\\x1b[2Jx\nThreshold  Probability")
+    assert table.startswith("[bold]\\x1b[2Jx: P(x > threshold)\nThreshold  Probability")
     assert local.cli("show", job.id).stdout == table
     assert "[bold]\\x1b[2Jx" in cli("jobs", "--url", local.url).stdout
     sweep = local.cli("run", spec_file(tmp_path, {"spec": SMALL, "field": "seed", "values": [7, 8]})).stdout

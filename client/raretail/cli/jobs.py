@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from raretail.cli.options import AsJson, DataDir, JobId, PlotFile, SaveFile, SpecFile, Url
+from raretail.cli.options import AsJson, DataDir, JobId, Kind, PlotFile, SaveFile, SpecFile, Url
 from raretail_engine.errors import RaretailError, printable
 
 if TYPE_CHECKING:
@@ -24,7 +24,9 @@ def _check_outputs(plot: Path | None, save: Path | None) -> None:
             raise RaretailError(f"cannot write {file}: there is no folder {file.parent}")
 
 
-def _report(job: "Job", result: "Result", as_json: bool, plot: Path | None, save: Path | None) -> None:
+def _report(
+    job: "Job", result: "Result", as_json: bool, plot: Path | None, save: Path | None, kind: Kind = "tail"
+) -> None:
     if as_json:
         print(result.tail.model_dump_json())
         notes = [f"Warning: {printable(warning)}" for warning in result.warnings]
@@ -33,7 +35,7 @@ def _report(job: "Job", result: "Result", as_json: bool, plot: Path | None, save
         print(result, *(result.tuning.summary if result.tuning else []), sep="\n")
         notes = [f"Job {job.id} {job.status}: {cost}, seed {result.spec.seed}."]
     if plot:
-        result.plot(plot)
+        result.plot(plot, kind=kind)
     if save:
         result.save(save)
     notes += [
@@ -68,6 +70,7 @@ def run(
     data_dir: DataDir = None,
     as_json: AsJson = False,
     plot: PlotFile = None,
+    kind: Kind = "tail",
     save: SaveFile = None,
 ) -> None:
     """Run a job, or a sweep, and print its tail. Starts a service for the time it takes, if none is running."""
@@ -84,7 +87,7 @@ def run(
     _check_outputs(plot, save)
     with connect(url, data_dir, runs_jobs=True) as client:
         job = client.submit(checked)
-        return _report(job, job.wait(), as_json, plot, save)
+        return _report(job, job.wait(), as_json, plot, save, kind)
 
 
 def jobs(url: Url = None, data_dir: DataDir = None, limit: Annotated[int, typer.Option(min=1)] = 20) -> None:
@@ -107,6 +110,7 @@ def show(
     wait: Annotated[bool, typer.Option("--wait", help="Wait for the job to end.")] = False,
     as_json: AsJson = False,
     plot: PlotFile = None,
+    kind: Kind = "tail",
     save: SaveFile = None,
 ) -> None:
     """Print a job's tail, as far as it has come."""
@@ -115,7 +119,7 @@ def show(
     _check_outputs(plot, save)
     with connect(url, data_dir, runs_jobs=wait) as client:
         job = client.job(job_id)
-        _report(job, job.wait() if wait else job.result(), as_json, plot, save)
+        _report(job, job.wait() if wait else job.result(), as_json, plot, save, kind)
 
 
 def cancel(job_id: JobId, url: Url = None, data_dir: DataDir = None) -> None:

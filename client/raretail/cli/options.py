@@ -1,7 +1,7 @@
 """Options that several commands take."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -18,5 +18,8 @@ DataDir = Annotated[
 ]
 Workers = Annotated[int | None, typer.Option(min=0, help="Worker processes. Default: one for each core.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the reply as JSON.")]
-PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the tail's figure: .png, .pdf or .svg.")]
+PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")]
+Kind = Annotated[
+    Literal["tail", "errors", "paths", "genealogy", "return_times"], typer.Option(help="The figure for --plot.")
+]
 SaveFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the whole result, for Result.load.")]

@@ -35,7 +35,7 @@ _EQUATIONS = """\
 
 
 def new(
-    model: Annotated[str, typer.Argument(help="A catalogue or installed model, such as double_well.")],
+    model: Annotated[str, typer.Argument(help="The catalogue or installed model to copy, such as double_well.")],
     file: Annotated[Path | None, typer.Argument(help="Default: standard output.")] = None,
 ) -> None:
     """Write a commented spec to start from, with the model's equations."""
@@ -45,7 +45,7 @@ def new(
 
     models = {info.name: info for info in list_models().models}
     if (name := canonical(model, models)) is None:
-        raise RaretailError(f"unknown model {quoted(model)}; {suggestion(model, models)}")
+        raise RaretailError(f"there is no model {quoted(model)} to copy from; {suggestion(model, models)}")
     info, example = models[name], models[name].example
     named = {"name": name, "parameters": {key: value for key, value in info.parameters.items() if value is not None}}
     text = _TEMPLATE.format(

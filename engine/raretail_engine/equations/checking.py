@@ -125,7 +125,9 @@ class _Checker:
             return self.combine(node, name, *args)
         ring = self.settle(args[0], args[0].size)
         if ring.size is None:
-            raise self.syntax.fault(node, f"{name} reduces over the sites of a ring, but this is a single number")
+            raise self.syntax.fault(
+                node, f"{name} reduces over the sites of a ring, but this is a single number; over time, use `over`"
+            )
         return Node(name, (ring,))
 
     def subscript(self, node: ast.Subscript) -> Node:

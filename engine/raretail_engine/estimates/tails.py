@@ -153,4 +153,6 @@ def return_times(evidence: Evidence) -> ReturnTimes:
     """Treats exceedances as a Poisson process, which needs a stationary start and a horizon well above its memory."""
     if not is_first_passage(evidence.spec):
         raise refusal("observable.over", "return times need the upper tail of a max, or the lower tail of a min")
-    return ReturnTimes(points=[_return_time(point, evidence.spec.horizon or 0) for point in tail(evidence).points])
+    points = [_return_time(point, evidence.spec.horizon or 0) for point in tail(evidence).points]
+    caution = "The job has no spin_up. Return times mean something only if it starts from the stationary state."
+    return ReturnTimes(points=points, warnings=[] if evidence.spec.spin_up else [caution])

@@ -42,7 +42,11 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     for check in checks(evidence).checks:
         subject, advice = _SUBJECTS[check.name]
         if check.distorted:
-            where = _listed(point.threshold for point in check.points if point.distorted)
+            found = [point for point in check.points if point.distorted]
+            where = _listed(point.threshold for point in found)
+            if (last := found[-1]).interval:
+                ratio = "{:.3g} ({:.3g} to {:.3g})".format(last.ratio or 0, *last.interval)
+                advice = f"At {last.threshold:g}, {check.description}, is {ratio}. {advice}"
             warnings.append(
                 f"The {subject} found a distortion at {where}, which the error bars do not include. {advice}"
             )

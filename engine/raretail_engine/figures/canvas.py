@@ -68,7 +68,7 @@ def canvas(title: str | None, x_label: str, y_label: str, log: bool = False) -> 
 
 def finish(axes: Axes, if_empty: str = "No results yet") -> None:
     entries = len(axes.get_legend_handles_labels()[0])
-    if entries > 5:
+    if entries > 4:
         axes.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     elif entries:
         axes.legend(edgecolor="none", fontsize="small")

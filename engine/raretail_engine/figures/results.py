@@ -21,16 +21,10 @@ from raretail_engine.figures.canvas import (
 )
 from raretail_engine.models.exact import exact_tail
 from raretail_engine.results.estimates import Errors, FigureKind, Paths, ReturnTimes, Tail
+from raretail_engine.results.tables import event_in_words, observable_in_words
 from raretail_engine.spec.job import JobSpec
 
 Ask = Callable[..., Any]
-
-
-def observable_label(spec: JobSpec) -> str:
-    text = as_text(spec.observable.expression or "", 30)
-    return {"final": text, "mean": f"time average of {text}"}.get(
-        spec.observable.over, f"{spec.observable.over} of {text}"
-    )
 
 
 def _estimates(axes: Axes, points: Sequence[Any], field: str) -> None:
@@ -57,8 +51,7 @@ def _estimates(axes: Axes, points: Sequence[Any], field: str) -> None:
 
 def tail_figure(spec: JobSpec, ask: Ask) -> Picture:
     tail: Tail = ask("tail")
-    sign = ">" if spec.tail == "upper" else "<"
-    figure, axes = canvas(spec.name, "threshold a", f"P({observable_label(spec)} {sign} a)", log=True)
+    figure, axes = canvas(spec.name, "threshold a", as_text(event_in_words(spec, "a")), log=True)
     _estimates(axes, tail.points, "probability")
     if reached := [point.threshold for point in tail.points if point.probability]:
         grid = np.linspace(min(reached), max(reached), 200)
@@ -70,7 +63,7 @@ def tail_figure(spec: JobSpec, ask: Ask) -> Picture:
 
 def errors_figure(spec: JobSpec, ask: Ask) -> Picture:
     errors: Errors = ask("errors")
-    figure, axes = canvas(spec.name, f"threshold of {observable_label(spec)}", "relative error", log=True)
+    figure, axes = canvas(spec.name, f"threshold of {as_text(observable_in_words(spec))}", "relative error", log=True)
     points = sorted(
         (point for point in errors.points if point.brute_force_relative_error), key=lambda point: point.threshold
     )
@@ -116,6 +109,8 @@ def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
         axes.plot(
             paths.times, paths.mean, color=BLUE, linewidth=2, label="mean" + " (unreliable)" * (paths.status != "ok")
         )
+        if paths.expression == spec.observable.expression and spec.observable.over != "mean":
+            axes.axhline(paths.threshold, color="black", linewidth=0.8, linestyle=":", label="threshold")
         if curve := paths.fluctuation_path:
             axes.plot(curve.times, curve.values, "k--", linewidth=1.4, label="fluctuation path")
     finish(axes, "No path has passed this threshold")
@@ -142,6 +137,8 @@ def return_times_figure(spec: JobSpec, ask: Ask) -> Picture:
         spec.name, f"level of {as_text(spec.observable.expression or '', 30)}", "return time", log=True
     )
     _estimates(axes, times.points, "return_time")
+    if times.warnings:
+        axes.set_ylabel("return time, if the start is stationary")
     finish(axes, "No threshold has been reached")
     return figure
 

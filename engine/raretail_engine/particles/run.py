@@ -114,16 +114,14 @@ class Run:
                 f"The population passed its cap of {self.rule.max_particles:,} particles at {when}. "
                 "Lower the weight, raise method.max_particles, or use the genealogical method."
             )
-        advice = "Check the equations" if self.problem.is_discrete else f"Try a smaller dt than {self.problem.dt:.6g}"
+        dynamics, dt = self.simulation.shape.dynamics, self.problem.dt
+        nodes = dynamics.nodes(*dynamics.step_roots, self.problem.observable)
+        advice = "Check the equations." if self.problem.is_discrete else f"Try a smaller dt than {dt:.6g}."
+        if status == Status.UNMEASURABLE or any(node.op in ("sqrt", "log") for node in nodes):
+            advice = f"A root or log may have left its domain: guard it, as in sqrt(maximum(x, 0)). If not: {advice}"
         if status == Status.BLOWN_UP:
-            return (
-                f"The model blew up at {when}: a value is no longer finite. {advice}, "
-                "and look for a log, root or division that leaves its domain."
-            )
-        return (
-            f"The observable or the score is not finite at {when}. Look for a log, root or division that leaves "
-            f"its domain. Or the model is blowing up: {advice[0].lower()}{advice[1:]}."
-        )
+            return f"The model blew up at {when}: a value is no longer finite. {advice}"
+        return f"The observable or the score is not finite at {when}. {advice}"
 
     def _living_arrays(self) -> Arrays:
         """Views of all that changes, cut to what is in use."""

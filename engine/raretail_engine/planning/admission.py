@@ -115,7 +115,9 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
     horizon = _horizon(spec, source)
     dt = _time_step(spec, source, horizon, warnings)
     if (expression := spec.observable.expression or source.observable) is None:
-        raise refusal("observable", "is required: an expression of the state, such as x")
+        raise refusal(
+            "observable", f"is required: an expression of the state, such as {next(iter(source.equations.state))}"
+        )
     problem = Problem(spec, source).changed(
         model=source.given,
         horizon=horizon,

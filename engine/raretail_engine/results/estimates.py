@@ -136,6 +136,7 @@ class ReturnTime(Reply):
 
 class ReturnTimes(Reply):
     points: list[ReturnTime]
+    warnings: list[str] = []
 
 
 class CumulantPoint(Reply):

@@ -5,7 +5,9 @@ import io
 import math
 from typing import Any
 
+from raretail_engine.errors import printable
 from raretail_engine.results.estimates import Tail, TailPoint
+from raretail_engine.spec.job import JobSpec
 
 COLUMNS = [
     "threshold",
@@ -36,6 +38,15 @@ def tail_csv(tail: Tail) -> str:
     writer.writeheader()
     writer.writerows(tail_rows(tail))
     return text.getvalue()
+
+
+def observable_in_words(spec: JobSpec) -> str:
+    text, over = printable(spec.observable.expression or "", 40), spec.observable.over
+    return {"final": text, "mean": f"time average of {text}"}.get(over, f"{over} of {text}")
+
+
+def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
+    return f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'} {threshold})"
 
 
 def probability_in_words(point: TailPoint) -> str:

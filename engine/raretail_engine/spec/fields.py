@@ -14,6 +14,8 @@ from raretail_engine.errors import printable, quoted, suggestion
 
 MAX_EXPRESSION_LENGTH = 4000
 MAX_EXACT_INTEGER = 2**53 - 1
+# Keys of the job itself, which land in the last table when they are added at the end of a file.
+JOB_KEYS = ("horizon", "dt", "spin_up", "observable", "thresholds", "tail", "seed", "precision", "paths", "checks")
 PASTED_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
 
 
@@ -51,6 +53,8 @@ def _parameter(value: object) -> int | float:
 
 
 def _expression(value: object) -> str:
+    if not isinstance(value, str | RealNumber):
+        raise ValueError("must be a number, or an expression in a string")
     return value if isinstance(value, str) else repr(_parameter(value))
 
 
@@ -140,7 +144,12 @@ class Table(BaseModel):
         spelled = dict(table)
         for key, value in table.items():
             if key not in cls.model_fields:
-                raise _unknown(key, f"unknown key; {suggestion(str(key), cls.model_fields)}")
+                advice = (
+                    "in TOML it goes above the first [table]"
+                    if key in JOB_KEYS
+                    else suggestion(str(key), cls.model_fields)
+                )
+                raise _unknown(key, f"unknown key; {advice}")
             annotation = cls.model_fields[key].annotation
             for option in (annotation, *get_args(annotation)):
                 if get_origin(option) is Literal:

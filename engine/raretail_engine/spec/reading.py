@@ -27,6 +27,7 @@ _MARKS = [
 _STRING_OR_PASTED_SIGN = re.compile(r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*|([−–])|([\u00a0\u202f\u2009])""")
 _HINTS = {
     "[“”‘’]": "curly quotes must be straight ones",
+    r"(?m)^[\w ]{1,20}= *+(?!true|false)[A-Za-z(]": "words and expressions go in quotes",
     "```": "remove the ``` lines around it",
     r"\A\s*+(//|#.*\s*+\{)": "JSON has no comments",
     r",\s*+\}": "a comma cannot come before }",
@@ -111,7 +112,9 @@ def read_file(path: str | os.PathLike[str]) -> Any:
 
 
 def load_spec(spec: SpecLike) -> JobSpec:
-    """A spec from a dictionary, or from the path of a JSON or TOML file."""
+    """A spec from a dictionary, the path of a JSON or TOML file, or such a file's text."""
+    if isinstance(spec, str) and "\n" in spec:
+        return validate(JobSpec, parse_document(spec.encode(errors="backslashreplace")))
     if isinstance(spec, str | os.PathLike):
         return validate(JobSpec, read_file(spec))
     return validate(JobSpec, dict(spec) if isinstance(spec, Mapping) else spec)

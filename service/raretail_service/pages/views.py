@@ -9,7 +9,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
 from raretail_engine.results.jobs import ACTIVE, JobStatus
-from raretail_engine.results.tables import HEADINGS, point_in_words
+from raretail_engine.results.tables import HEADINGS, event_in_words, point_in_words
 from raretail_engine.spec.job import is_first_passage
 from raretail_engine.spec.writing import as_toml
 from raretail_service.context import COOKIE, Caller
@@ -89,6 +89,7 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         job=job,
         is_active=job.status in ACTIVE,
         may_change=job.owner == call.viewer.name or call.viewer.is_admin,
+        event=event_in_words(job.spec),
         headings=HEADINGS,
         rows=[(point, point_in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
         figures=figures,
