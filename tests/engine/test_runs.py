@@ -80,6 +80,7 @@ def test_a_blow_up_fails_with_its_time(method):
         ({"model": one_variable(step="where(t == 6 and uniform() < 0.002, log(-1 - x), x)")}, "blew up at t = 7:"),
         ({"model": one_variable(initial="log(normal())", step="x + normal()")}, "initial value"),
         ({"model": one_variable(initial=1, drift=-1, noise="sqrt(x)"), "dt": 0.1}, "sqrt(maximum(x, 0))"),
+        ({"method": genealogical(weights=["flat"], score="1e308*tanh(x)")}, "the score is not finite"),
         ({"observable": "log(x)"}, "observable or the score is not finite at t = 0."),
         ({"observable": {"expression": "sqrt(1.5 - t) + x", "over": "max"}}, "at t = 2:"),
         ({"method": genealogical(1, score="1/floor(x + 0.5)", selections=10)}, "the score is not finite"),

@@ -38,5 +38,6 @@ def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
         for slot, total in zip((Slot.SCORE, Slot.SAFEGUARD), sums, strict=False):
             kernel.array(slot, F64, lanes)[tile] = total.get()
         kernel.array(Slot.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
-        kernel.fail_if(sums[0].get().not_finite() | evaluation.so_far.not_finite(), tile)
+        # With room to spare, so that the rules can add scores up without overflow.
+        kernel.fail_if((sums[0].get() * 1e20).not_finite() | evaluation.so_far.not_finite(), tile)
     kernel.finish(SUCCESS)
