@@ -140,6 +140,20 @@ def test_draws_are_independent_across_lanes_sites_and_steps():
     assert stats.kstest(final_values(model, "u", 100_000), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.parametrize("count", [1, 7, 8, 1001])
+def test_resampling_kernels_match_numpy_and_ignore_the_padding(count):
+    library, expected = loader.load(emit_arrays), np.random.default_rng(1).exponential(size=1024)
+    expected[3], offset = 3e7 + 0.5, 2**31 + 12345
+    children, slots = np.zeros((2, 1024), np.int32)
+    KERNEL(library.address("systematic"))(0, expected.ctypes.data, children.ctypes.data, count, offset)
+    ends = (offset + np.cumsum(np.round(expected[:count] * 2**32).astype(np.int64))) >> 32
+    assert children[:count].tolist() == np.diff(ends, prepend=0).tolist()
+    children[count::2] = 5
+    for name, wanted in (("childless", children[:count] == 0), ("cloned", children[:count] > 1)):
+        found = KERNEL(library.address(name))(0, children.ctypes.data, slots.ctypes.data, count, 0)
+        assert slots[:found].tolist() == np.flatnonzero(wanted).tolist()
+
+
 def test_no_two_runs_or_seeds_share_a_stream():
     spec = {"model": "gaussian", "method": brute_force(500)}
     runs = [

@@ -7,7 +7,7 @@ from llvmlite import ir
 from raretail_engine.equations.kernels import maths
 from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import CHILD, CHILD_BITS, SUCCESS, Purpose
-from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Value
+from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
 
 LANES = 16
 EXP_LANES = 32  # Long chains of operations: more lanes keep the CPU busy.
@@ -58,13 +58,21 @@ def _inside(kernel: Kernel, vector: Value, count: Value) -> Value:
     return result
 
 
+def _fixed_point(number: Value) -> Value:
+    """In two halves, by rounding additions: only AVX-512 converts vectors to 64-bit integers."""
+    whole = number + maths.ROUNDER
+    fraction = (number - (whole - maths.ROUNDER)).times_plus(CHILD, maths.ROUNDER)
+    result: Value = (whole.bits_as(I64) << CHILD_BITS) + (fraction.bits_as(I64) - maths.ROUNDER_BITS)
+    return result
+
+
 def _systematic(module: ir.Module) -> None:
     """systematic(context, expected, children, count, offset). In fixed point, where a running sum is exact."""
     kernel = Kernel(module, "systematic")
     expected, children = kernel.memory(kernel.arguments[1], F64, LANES), kernel.memory(kernel.arguments[2], I32, LANES)
     count, reached = kernel.arguments[3], Local(kernel.arguments[4])
     for vector in kernel.loop(0, _vectors(count)):
-        own = _inside(kernel, vector, count).choose(expected[vector], 0).times_plus(CHILD, 0.5).to(I64)
+        own = _fixed_point(_inside(kernel, vector, count).choose(expected[vector], 0))
         running = own
         for shift in (1, 2, 4, 8):
             running += running.like(0).shuffle(running, list(range(LANES - shift, 2 * LANES - shift)))
@@ -74,17 +82,30 @@ def _systematic(module: ir.Module) -> None:
     kernel.finish(SUCCESS)
 
 
+def _set_bits(kernel: Kernel) -> Memory:
+    """For each byte, the positions of its set bits, and then of the others."""
+    module, name = kernel.builder.module, "set_bits"
+    if name not in module.globals:
+        positions = [bit for byte in range(256) for bit in sorted(range(8), key=lambda bit: not byte >> bit & 1)]
+        table = ir.GlobalVariable(module, ir.ArrayType(I32, len(positions)), name)
+        table.initializer, table.linkage, table.global_constant = table.value_type(positions), "internal", True
+    return kernel.memory(Value(kernel, kernel.builder.ptrtoint(module.globals[name], I64)), I32, 8)
+
+
 def _sift(module: ir.Module, name: str, relation: str) -> None:
-    """(context, children, slots, count): lists the slots whose children stand so to 1, and returns how many."""
+    """(context, children, slots, count): lists the slots whose children stand so to 1, and returns how many.
+
+    By table, since LLVM's compressing store becomes a branch for each lane on a CPU without AVX-512.
+    """
     kernel = Kernel(module, name)
-    children, slots = kernel.memory(kernel.arguments[1], I32, LANES), kernel.memory(kernel.arguments[2], I32)
-    count, found = kernel.arguments[3], Local(kernel.integer(0))
-    for vector in kernel.loop(0, _vectors(count)):
-        wanted = children[vector].test(relation, 1) & _inside(kernel, vector, count)
-        numbers = (kernel.lane_numbers(LANES) + vector * LANES).to(I32)
-        store = f"masked.compressstore.v{LANES}i32"
-        kernel.call_llvm(store, ir.VoidType(), numbers.raw, (slots + found.get()).pointer, wanted.raw)
-        found.set(found.get() + kernel.call_llvm(f"vector.reduce.add.v{LANES}i32", I32, wanted.to(I32).raw).to(I64))
+    children, slots = kernel.memory(kernel.arguments[1], I32, 8), kernel.memory(kernel.arguments[2], I32)
+    count, found, table = kernel.arguments[3].to(I32), Local(kernel.integer(0)), _set_bits(kernel)
+    for vector in kernel.loop(0, _vectors(kernel.arguments[3], 8)):
+        first = (vector * 8).to(I32)
+        wanted = children[vector].test(relation, 1) & (kernel.lane_numbers(8).to(I32) + first).test("<", count)
+        byte = wanted.as_bits()
+        (slots + found.get()).viewed(8)[0] = table[byte] + first
+        found.set(found.get() + kernel.call_llvm("ctpop.i64", I64, byte.raw))
     kernel.finish(found.get())
 
 

@@ -68,8 +68,13 @@ class Value:
         model = model if isinstance(model, Value) else self.code.constant(0, F64, self.lanes)
         return self.wrap(self.code.builder.select(self.raw, model.like(if_true).raw, model.like(if_false).raw))
 
+    def as_bits(self) -> "Value":
+        """The lanes of a test as one integer, with the first lane lowest."""
+        builder = self.code.builder
+        return self.wrap(builder.zext(builder.bitcast(self.raw, ir.IntType(self.lanes)), I64))
+
     def any(self) -> "Value":
-        return self.wrap(self.code.builder.bitcast(self.raw, ir.IntType(self.lanes))).test("!=", 0)
+        return self.as_bits().test("!=", 0)
 
     def not_finite(self) -> "Value":
         return ~self.intrinsic("fabs").test("<", float("inf"))
@@ -89,9 +94,9 @@ class Value:
         if element == self.element:
             return self
         if self.is_float:
-            cast = {F64: "fpext", F32: "fptrunc", I64: "fptosi"}[element]
+            cast = {F64: "fpext", F32: "fptrunc"}[element]
         elif element in (I32, I64):
-            cast = "zext" if self.element == I1 else "sext" if element == I64 else "trunc"
+            cast = "sext" if element == I64 else "trunc"
         else:
             cast = "uitofp" if self.element == I1 else "sitofp"
         return self.wrap(getattr(self.code.builder, cast)(self.raw, self.shaped(element)))
