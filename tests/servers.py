@@ -36,6 +36,7 @@ def free_port():
 
 def environment(**settings):
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("RARETAIL_") or "CACHE" in key}
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many processes would compile the source again.
     return inherited | {
         key if key.isupper() else f"RARETAIL_{key.upper()}": str(value) for key, value in settings.items()
     }

@@ -84,6 +84,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_only_stops_the_waiting(local, tmp_
     assert local.cli("cancel", job.id).stdout == f"Job {job.id} cancelled.\n"
 
 
+@pytest.mark.slow
 def test_mistakes_get_one_clear_line(local, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         cases = {

@@ -22,8 +22,9 @@ def local(tmp_path_factory):
         yield server
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, local, tmp_path):
+def test_the_examples_run(page, local, tmp_path):
     text = page.read_text().replace("http://127.0.0.1:8000", local.url)
     env = environment(
         data_dir=local.folder, PATH=f"{Path(sys.executable).parent}:{environment()['PATH']}", NO_PROXY="*"
@@ -38,6 +39,11 @@ def test_a_page(page, local, tmp_path):
             done = subprocess.run([*runner, block], cwd=tmp_path, env=env, capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
             assert re.search(r"\de-\d", done.stdout), "it prints a small probability"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    text = page.read_text()
     assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
 
 

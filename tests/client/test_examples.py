@@ -41,6 +41,7 @@ TRUTHS = {
 
 
 @pytest.mark.parametrize("name", TRUTHS)
+@pytest.mark.slow
 def test_an_example_gives_the_right_answer(name):
     result = raretail.estimate(EXAMPLES / f"{name}.toml")
     assert not result.warnings
@@ -48,12 +49,14 @@ def test_an_example_gives_the_right_answer(name):
         assert_agrees(point, TRUTHS[name](point.threshold), 0.003, resolves=0.4)
 
 
+@pytest.mark.slow
 def test_the_demo_is_ok_at_1800_and_agrees_with_brute_force():
     assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, "lorenz96"}
     for point in raretail.estimate(EXAMPLES / "lorenz96.toml").tail.points[1:4]:
         assert_agrees(point, *exact.LORENZ96_TAIL[point.threshold], resolves=0.5)
 
 
+@pytest.mark.slow
 def test_a_plugin_from_a_separate_package_runs_through_the_service(tmp_path):
     needs(shutil.which("cc"), "A C compiler")
     source = shutil.copytree(EXAMPLES / "plugin", tmp_path / "source")

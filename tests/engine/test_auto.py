@@ -25,6 +25,7 @@ def test_it_meets_its_target_at_every_threshold_and_reports_a_spec_that_runs_aga
 
 
 @pytest.mark.parametrize("name", OTHER_SYSTEMS)
+@pytest.mark.slow
 def test_it_works_on_systems_of_other_kinds(name):
     case = OTHER_SYSTEMS[name]
     result = raretail.estimate(case.spec | {"seed": 1})
@@ -34,11 +35,13 @@ def test_it_works_on_systems_of_other_kinds(name):
     assert result.errors.points[-1].gain > 100
 
 
+@pytest.mark.slow
 def test_it_tunes_a_python_model():
     result = raretail.estimate({"horizon": 2, "thresholds": [3.5], "seed": 1, "method": TIGHT}, OrnsteinUhlenbeck())
     assert_agrees(result.tail.points[0], ou_tail(3.5))
 
 
+@pytest.mark.slow
 def test_it_chooses_and_bounds_the_clone_noise_in_chaos():
     result = raretail.estimate(LORENZ96 | {"thresholds": [2000], "seed": 1})
     assert_agrees(result.tail.points[0], *LORENZ96_TAIL[2000], resolves=0.42)

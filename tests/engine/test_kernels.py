@@ -115,6 +115,7 @@ def test_the_rarest_bits_give_the_far_tail_of_the_normal():
     assert np.sqrt(squared[0]) > 9.4
 
 
+@pytest.mark.slow
 def test_normals_are_normal_out_to_five_deviations():
     spec = {
         "model": "gaussian",
@@ -167,6 +168,7 @@ def test_no_two_runs_or_seeds_share_a_stream():
 
 @pytest.mark.skipif(platform.machine() != "x86_64" or "+avx2" not in loader.host().features, reason="needs AVX2")
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("x86-64", "")])
+@pytest.mark.slow
 def test_narrower_vectors_give_the_same_tail(cpu, features):
     """Only the kernels change CPU here, so that the particle loop need not be compiled again."""
     specs = [SMALL, lorenz96(200, 2) | {"horizon": 0.2, "thresholds": [500]}]

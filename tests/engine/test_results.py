@@ -43,6 +43,7 @@ def test_errors_follow_from_the_runs(joined):
     assert errors.gain == pytest.approx((errors.brute_force_relative_error / error) ** 2)
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_when_a_tilt_is_too_strong_for_its_particles():
     """Student's intervals alone hold it about three times in four here."""
     spec = OU | {"dt": 1 / 16, "thresholds": [3, 3.5, 4], "method": genealogical(6, replicas=100)}
