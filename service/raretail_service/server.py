@@ -12,7 +12,6 @@ from typing import IO
 import uvicorn
 
 from raretail_engine.version import engine_version
-from raretail_service.app import create_app
 from raretail_service.broker import embedded_broker
 from raretail_service.context import Context
 from raretail_service.folder import lock_folder
@@ -61,6 +60,8 @@ def _take_over(config: Config, database: Database, is_lasting: bool) -> None:
 
 @contextlib.contextmanager
 def _api(context: Context, listener: socket.socket) -> Iterator[None]:
+    from raretail_service.app import create_app  # Only now, so that the workers start meanwhile.
+
     options = uvicorn.Config(
         create_app(context),
         log_config=None,

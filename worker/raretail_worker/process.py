@@ -3,6 +3,9 @@
 Nothing is forked, so a model may use threads or start processes of its own, on Linux and macOS alike.
 """
 
+import contextlib
+import fcntl
+import gc
 import logging
 import os
 import threading
@@ -17,7 +20,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from raretail_engine.local import run_job
 from raretail_engine.planning.admission import admit
 from raretail_engine.spec.reading import load_spec
-from raretail_engine.version import engine_version
+from raretail_engine.version import cache_folder, engine_version
 from raretail_store import tasks
 from raretail_store.database import cause_of
 from raretail_worker.config import Config
@@ -69,14 +72,25 @@ def _exit_with_parent(parent: int) -> None:
     os._exit(1)
 
 
+def _load_the_loop(config: Config) -> None:
+    """Now, so that the first job does not wait for it. Of workers that start together, only one compiles it."""
+    smallest = load_spec({"model": "gaussian", "method": {"name": "brute_force", "particles": 1000, "replicas": 1}})
+    gc.disable()  # Collecting takes a sixth of numba's time.
+    with (cache_folder() / "compiled.lock").open("ab") as lock:
+        with contextlib.suppress(OSError):  # Some network disks have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if any(cache_folder().rglob("*.nbc")):
+                fcntl.flock(lock, fcntl.LOCK_UN)
+        run_job(admit(smallest, config.limits).problem, config.limits, threads=1)
+    gc.enable()
+
+
 def main() -> None:
     threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
     config = Config.load()
     config.start_logging()
     tickets, worker = Tickets(config.broker_url or ""), Worker(config, config.database(), _is_stopping)
-    # Loads the particle loop now, so that the first job does not wait for it.
-    smallest = load_spec({"model": "gaussian", "method": {"name": "brute_force", "particles": 1000, "replicas": 1}})
-    run_job(admit(smallest, config.limits).problem, config.limits, threads=1)
+    _load_the_loop(config)
 
     def work() -> None:
         try:

@@ -1,5 +1,6 @@
 """Commands that run jobs and look at them."""
 
+import importlib
 import sys
 from itertools import islice
 from pathlib import Path
@@ -87,6 +88,8 @@ def run(
     _check_outputs(plot, save)
     with connect(url, data_dir, runs_jobs=True) as client:
         job = client.submit(checked)
+        if plot:
+            importlib.import_module("raretail_engine.figures.results")  # It is slow to load, so while the job runs.
         return _report(job, job.wait(), as_json, plot, save, kind)
 
 
