@@ -82,6 +82,7 @@ def _load_the_loop(config: Config) -> None:
             if any(cache_folder().rglob("*.nbc")):
                 fcntl.flock(lock, fcntl.LOCK_UN)
         run_job(admit(smallest, config.limits).problem, config.limits, threads=1)
+    gc.freeze()  # Later collections, and the one at exit, then pass over all that is loaded.
     gc.enable()
 
 
