@@ -2,11 +2,14 @@
 
 import itertools
 import math
+import operator
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import raretail
@@ -56,13 +59,17 @@ def _pair(ours, theirs):
     return f"{ours * 1e9:.1f} against {theirs * 1e9:.1f} ns"
 
 
-def against_c():
+def _in_c():
     BUILD.mkdir(parents=True, exist_ok=True)
     flags = ["-O3", "-march=native", "-ffp-contract=fast"]
     subprocess.run([os.environ.get("CC", "cc"), *flags, RIVALS / "lorenz96.c", "-o", BUILD / "lorenz96"], check=True)
+    return rival([BUILD / "lorenz96"], 970, 1020)
+
+
+def against_c():
     brute = lorenz96(method={"name": "brute_force", "particles": 8000})
     typed = lorenz96(model=CATALOGUE["lorenz96"].equations, observable="energy")
-    with one_core(), rival([BUILD / "lorenz96"], 970, 1020) as c:
+    with one_core(), _in_c() as c:
         runs = (whole_runs(spec, 8) for spec in (lorenz96(), lorenz96(precision="float32"), typed))
         ceiling, alone, whole, single, as_equations = in_turns(c, whole_runs(brute), *runs, rounds=31)
     report(
@@ -132,7 +139,14 @@ def against_pyrevs():
 
 
 def threads():
-    one, two = in_turns(*(whole_runs(lorenz96(100_000), threads=count) for count in (1, 2)), rounds=7)
+    with _in_c() as first, _in_c() as second, ThreadPoolExecutor(2) as pool:
+        one, two, alone, together = in_turns(
+            *(whole_runs(lorenz96(100_000), threads=count) for count in (1, 2)),
+            first,
+            lambda: statistics.mean(pool.map(operator.call, (first, second))),
+            rounds=9,
+        )
+    report("What the second core adds to the C program", f"{2 * alone / together:.2f}x the work")
     report("One run of 100,000 particles on two threads", f"{one / two:.2f}x faster", "1.6x", one > 1.6 * two)
 
 
@@ -210,7 +224,7 @@ print({shown})"""
             template.format(model='"ornstein_uhlenbeck"', method=method, shown="loop").replace("mean(x)", "x"),
             RARETAIL_CACHE_DIR=cache,
         )
-        report("Compiling the particle loop, once after installing", f"{first:.1f} s", "none", True)
+        report("Compiling the particle loop, once after installing", f"{first:.1f} s")
         for name, model in models.items():
             code = template.format(model=model, method=method, shown="time.perf_counter() - began - loop")
             cold, warm = (_in_new_process(code, RARETAIL_CACHE_DIR=cache) for _ in range(2))

@@ -38,8 +38,9 @@ def in_turns(*contenders, rounds=11):
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def report(work, figure, goal, is_met):
-    print(f"| {work} | {figure} | {goal} | {'yes' if is_met else 'NO'} |", flush=True)
+def report(work, figure, goal=None, is_met=None):
+    verdict = f"{goal} | {'yes' if is_met else 'NO'}" if goal else " | "
+    print(f"| {work} | {figure} | {verdict} |", flush=True)
 
 
 def environment_with(name, *requirements):

@@ -42,18 +42,17 @@ def overhead():
     with warm_server() as two, warm_server(1) as one:
         (tiny,) = in_turns(_through(two, TINY), rounds=51)
         report("A tiny job, from submission to result", f"{tiny * 1e3:.0f} ms", "under 150 ms", tiny < 0.15)
-        spec = many_runs(400)
+        (forty_runs,) = in_turns(_through(two, many_runs(40)), rounds=1)
+        spec = many_runs(round(40 * 10 / forty_runs))
         local, served, alone = in_turns(
             lambda: seconds_of(lambda: raretail.estimate(spec, threads=2)),
             _through(two, spec),
             _through(one, spec),
-            rounds=3,
+            rounds=5,
         )
     figure = f"{served / local:.2f}x: {served:.1f} against {local:.1f} s"
-    report("A long job through the service, against `estimate`", figure, "at most 1.1x", served < 1.1 * local)
-    report(
-        "A job of 400 runs on two workers", f"{alone / served:.2f}x faster than on one", "1.8x", alone > 1.8 * served
-    )
+    report("A 10 s job through the service, against `estimate`", figure, "at most 1.1x", served < 1.1 * local)
+    report("That job on two workers", f"{alone / served:.2f}x faster than on one", "1.8x", alone > 1.8 * served)
 
 
 def _milliseconds_at_95(request):
