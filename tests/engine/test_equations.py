@@ -212,6 +212,15 @@ def test_rings_of_any_size_equal_numpy(size, through_let):
     np.testing.assert_allclose(ours, np.sum(x * np.cos(np.arange(size))), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("offsets", [(1, 2), (-3, -1), (250, -249), (251, 499), (-500, 1003)])
+def test_far_neighbours_wrap_round_a_large_ring(offsets):
+    x = np.sin(np.arange(500))
+    for _ in range(3):
+        x = np.roll(x, -offsets[0]) - np.roll(x, -offsets[1]) / 2 + x[7]
+    model = one_variable(size=500, initial="sin(i)", step="x[i{:+}] - x[i{:+}]/2 + x[7]".format(*offsets))
+    assert final_values(model, "sum(x*cos(i))", horizon=3)[0] == pytest.approx(x @ np.cos(np.arange(500)), rel=1e-9)
+
+
 def test_variables_advance_together_from_the_old_values():
     swap = {"state": {"a": {"initial": 1, "step": "b"}, "b": {"initial": 2, "step": "a + b"}}}
     assert final_values(swap, "1000*a + b", horizon=5)[0] == 13_021

@@ -17,6 +17,7 @@ from raretail_engine.equations.tree import COMPARISONS, DRAWS, REDUCTIONS, Node
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
 UNROLLED_TERMS, UNROLLED_ROWS = 1000, 64
+SPLIT_TERMS = 100  # In a longer expression, finding the neighbours is a small part of the work.
 
 _EXACT: dict[str, Callable[..., Value]] = {
     "+": operator.add,
@@ -104,6 +105,15 @@ class ModelKernel(Kernel):
             self.finish(tile)
 
 
+class InnerSite(Value):
+    """A site whose neighbours lie on either side of it, without wrapping round the ring."""
+
+
+def _nearest_way(node: Node) -> int:
+    """A neighbour's offset, negative if it is nearer backwards."""
+    return int(node.number) - (node.rows if node.number > node.rows / 2 else 0)
+
+
 class Rows(Protocol):
     def __getitem__(self, row: Index, /) -> Value: ...
 
@@ -134,17 +144,31 @@ class Evaluation:
         return self.kernel.lets.viewed(self.kernel.lanes, self.element) + starts[index]
 
     def sites(self, count: int, *nodes: Node, unroll: bool = False) -> Iterator[tuple[Index, list[Value]]]:
-        """The nodes' values at each of `count` sites. Shared values are computed before the loop."""
-        pending, terms = list(nodes), 0
+        """The nodes' values at each of `count` sites. Shared values are computed before the loop.
+
+        With `unroll`, speed comes before the size of the code, and sites come in any order.
+        """
+        pending, terms, offsets = list(nodes), 0, [0]
         while pending:
             node, terms = pending.pop(), terms + 1
             if node.size is None:
                 self.value(node)
             else:
                 pending.extend(node.args)
+                offsets += [_nearest_way(node)] if node.op in ("state", "let") else []
+        is_unrolled = count == 1 or (unroll and count * terms <= UNROLLED_TERMS)
+        is_split = unroll and not is_unrolled and any(offsets) and terms <= SPLIT_TERMS
         loaded: dict[Any, Value] = {}
-        for site in self.kernel.each(count, count == 1 or (unroll and count * terms <= UNROLLED_TERMS)):
-            yield site, [self.value(node, site, loaded) for node in nodes]
+        for site in self._split(count, offsets) if is_split else self.kernel.each(count, is_unrolled):
+            yield site, [self.value(node, site, loaded if is_unrolled else {}) for node in nodes]
+
+    def _split(self, count: int, offsets: list[int]) -> Iterator[Value]:
+        """The inner sites in one loop, and those whose neighbours wrap round in another."""
+        first, last = -min(offsets), count - max(offsets)
+        for site in self.kernel.loop(first, last):
+            yield InnerSite(self.kernel, site.raw)
+        for site in self.kernel.loop(last, count + first):
+            yield site.test("<", count).choose(site, site - count)
 
     def value(self, node: Node, site: Index = 0, loaded: dict[Any, Value] | None = None) -> Value:
         if node.size is not None:
@@ -209,6 +233,9 @@ class Evaluation:
         offset = int(node.number)
         if isinstance(site, int):
             return (site + offset) % node.size if node.size else offset
+        if isinstance(site, InnerSite) and node.size:
+            inner: Value = site + _nearest_way(node)
+            return inner
         return (
             (site + offset).test("<", node.rows).choose(site + offset, site + (offset - node.rows)) if offset else site
         )
