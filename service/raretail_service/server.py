@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import logging
 import socket
 import threading
@@ -122,6 +123,7 @@ def serve(config: Config) -> None:
     wait = wait_for_signal()
     config.start_logging()
     with running_service(config) as address:
+        gc.freeze()  # Or a full collection would now and then hold a request up for a tenth of a second.
         logging.getLogger("raretail").info("API ready, with engine version %s", engine_version())
         print(f"raretail is serving on {address} with {config.workers} worker(s). Ctrl-C stops it.", flush=True)
         wait()

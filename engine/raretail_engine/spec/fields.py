@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
+from functools import cache
 from numbers import Real as RealNumber
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -94,7 +95,7 @@ Expression = Annotated[
 ]
 
 
-def canonical(word: object, known: Iterable[str]) -> str | None:
+def canonical(word: object, known: Collection[str]) -> str | None:
     """The known word that `word` spells, ignoring case, spaces and punctuation."""
 
     def letters(text: str) -> str:
@@ -102,6 +103,8 @@ def canonical(word: object, known: Iterable[str]) -> str | None:
 
     if not isinstance(word, str):
         return None
+    if word in known:
+        return word
     return next((name for name in known if letters(name) == letters(word)), None)
 
 
@@ -131,6 +134,20 @@ def by_shape(choose: Callable[[Any], str]) -> Discriminator:
     return Discriminator(lambda value: choose(listed(value)))
 
 
+@cache
+def _words_by_key(table: type[BaseModel]) -> dict[str, list[str]]:
+    """Every key, with the fixed words that it takes, if any."""
+    return {
+        key: [
+            word
+            for option in (field.annotation, *get_args(field.annotation))
+            if get_origin(option) is Literal
+            for word in get_args(option)
+        ]
+        for key, field in table.model_fields.items()
+    }
+
+
 class Table(BaseModel):
     """A table of a spec. An unknown key is an error that suggests the nearest known one."""
 
@@ -141,17 +158,11 @@ class Table(BaseModel):
     def _spell(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        spelled = dict(table)
+        spelled, words = dict(table), _words_by_key(cls)
         for key, value in table.items():
-            if key not in cls.model_fields:
-                advice = (
-                    "in TOML it goes above the first [table]"
-                    if key in JOB_KEYS
-                    else suggestion(str(key), cls.model_fields)
-                )
+            if key not in words:
+                advice = "in TOML it goes above the first [table]" if key in JOB_KEYS else suggestion(str(key), words)
                 raise _unknown(key, f"unknown key; {advice}")
-            annotation = cls.model_fields[key].annotation
-            for option in (annotation, *get_args(annotation)):
-                if get_origin(option) is Literal:
-                    spelled[key] = canonical(value, get_args(option)) or value
+            if words[key]:
+                spelled[key] = canonical(value, words[key]) or value
         return spelled
