@@ -1,6 +1,7 @@
 """`make chaos`: jobs must end with their undisturbed bits while every part of the service is killed at random."""
 
 import contextlib
+import functools
 import random
 import sys
 import tempfile
@@ -69,7 +70,13 @@ def _spec(number):
     return kinds[number % len(kinds)] | {"name": f"chaos {number}", "seed": number}
 
 
-def run(service, jobs, seed):
+@functools.cache
+def _undisturbed(number):
+    alone = raretail.estimate(_spec(number))
+    return alone.tail, alone.runs, alone.cost.model_steps
+
+
+def run(service, jobs, seed, longest_gap=4):
     """Returns how often each part was killed: once at least, in shuffled rounds, until every job has ended."""
     random.seed(seed)
     client, kills, order = service.server.client(), Counter(), []
@@ -83,13 +90,12 @@ def run(service, jobs, seed):
     with ThreadPoolExecutor(jobs) as pool:
         futures = [pool.submit(through_service, number) for number in range(jobs)]
         while not all(future.done() for future in futures) or len(kills) < len(service.faults):
-            time.sleep(random.uniform(1, 4) if not all(future.done() for future in futures) else 0)
+            time.sleep(random.uniform(1, longest_gap) if not all(future.done() for future in futures) else 0)
             order = order or random.sample(list(service.faults), len(service.faults))
             service.faults[fault := order.pop()]()
             kills[fault] += 1
     for number, future in enumerate(futures):
-        alone = raretail.estimate(_spec(number))
-        assert future.result() == (alone.tail, alone.runs, alone.cost.model_steps), f"job {number} differs"
+        assert future.result() == _undisturbed(number), f"job {number} differs"
     assert len(list(client.jobs())) == jobs, "a retried submission made a second job"
     return kills
 
@@ -98,7 +104,7 @@ if __name__ == "__main__":
     seed = int(sys.argv[1]) if sys.argv[1:] else 0
     for name, deployment in (("SQLite", embedded), ("PostgreSQL", distributed)):
         with tempfile.TemporaryDirectory() as folder, deployment(folder) as service:
-            began, kills = time.monotonic(), run(service, 100, seed)
+            began, kills = time.monotonic(), run(service, 100, seed, longest_gap=12)
         print(
             f"{name}: all 100 jobs are as undisturbed, after {time.monotonic() - began:.0f} s and kills {dict(kills)}"
         )
