@@ -44,7 +44,7 @@ def test_the_examples_run(page, local, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     text = page.read_text()
-    assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert [link for link in re.findall(r'(?:\]\(|src=")([^)#"]+)', text) if not (page.parent / link).exists()] == []
 
 
 def test_every_setting_is_documented():
