@@ -44,4 +44,4 @@ bench: $(DEVELOPING)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 chaos: $(DEVELOPING)
-	$(BIN)/python -m tests.chaos
+	$(BIN)/python -m tests.chaos $(ONLY)

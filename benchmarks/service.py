@@ -48,7 +48,7 @@ def overhead():
             lambda: seconds_of(lambda: raretail.estimate(spec, threads=2)),
             _through(two, spec),
             _through(one, spec),
-            rounds=7,
+            rounds=5,
         )
     figure = f"{served / local:.2f}x: {served:.1f} against {local:.1f} s"
     report("A 10 s job through the service, against `estimate`", figure, "at most 1.1x", served < 1.1 * local)

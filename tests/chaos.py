@@ -101,10 +101,10 @@ def run(service, jobs, seed, longest_gap=4):
 
 
 if __name__ == "__main__":
-    seed = int(sys.argv[1]) if sys.argv[1:] else 0
-    for name, deployment in (("SQLite", embedded), ("PostgreSQL", distributed)):
-        with tempfile.TemporaryDirectory() as folder, deployment(folder) as service:
-            began, kills = time.monotonic(), run(service, 100, seed, longest_gap=12)
+    deployments = {"SQLite": embedded, "PostgreSQL": distributed}
+    for name in sys.argv[1:] or deployments:
+        with tempfile.TemporaryDirectory() as folder, deployments[name](folder) as service:
+            began, kills = time.monotonic(), run(service, 100, seed=0, longest_gap=12)
         print(
             f"{name}: all 100 jobs are as undisturbed, after {time.monotonic() - began:.0f} s and kills {dict(kills)}"
         )

@@ -69,6 +69,7 @@ class Transport:
             deadline = deadline or time.monotonic() + patience
             if time.monotonic() + pause > deadline:
                 raise UnreachableError(f"cannot reach the service at {self.url}: {cause}")
+            query.pop("wait", None)  # Or a service that is back, but restarts within each long poll, would seem gone.
             time.sleep(pause)
             pause = min(2 * pause, 1.0)
             self.relocate()

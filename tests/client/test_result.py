@@ -2,10 +2,12 @@
 
 import json
 
+import httpx
 import numpy as np
 import pytest
 
 import raretail
+from raretail.transport import Transport
 from tests.exact import MAXIMUM, OU, ou_tail
 from tests.servers import free_port
 from tests.specs import SMALL, brute_force
@@ -72,3 +74,14 @@ def test_a_service_that_is_not_there_raises_a_typed_error():
 
 def test_every_public_name_loads():
     assert all(getattr(raretail, name).__name__ == name for name in raretail.__all__)
+
+
+def test_a_service_that_restarts_within_every_long_poll_is_not_given_up():
+    def restarting(request):
+        if "wait" in request.url.params:
+            raise httpx.RemoteProtocolError("Server disconnected")
+        return httpx.Response(200, json={"status": "running"})
+
+    transport = Transport(None, None, retry_seconds=1)
+    transport.http = httpx.Client(base_url=transport.url, transport=httpx.MockTransport(restarting))
+    assert transport.request("GET", "/v1/jobs/any", wait=30).json() == {"status": "running"}
