@@ -27,7 +27,8 @@ from raretail_engine.spec.fields import listed
 from raretail_engine.spec.job import Extension, SweepSpec
 from raretail_engine.spec.reading import SpecLike, load_spec, validate
 
-LONG_POLL_SECONDS, PROGRESS_POLL_SECONDS = 30.0, 0.25
+LONG_POLL_SECONDS = 30.0
+PROGRESS_POLL_SECONDS = 0.25
 
 
 def _polls(timeout: float | None, longest: float, what: str) -> Iterator[float]:
@@ -43,7 +44,9 @@ class Job:
     """A job on a service. `info` is what was last heard of it."""
 
     def __init__(self, transport: Transport, info: JobInfo) -> None:
-        self._transport, self._path, self.info = transport, f"/v1/jobs/{info.id}", info
+        self._transport = transport
+        self._path = f"/v1/jobs/{info.id}"
+        self.info = info
 
     @property
     def id(self) -> str:
@@ -136,7 +139,8 @@ class Sweep:
     """One job for each value of a field."""
 
     def __init__(self, transport: Transport, info: SweepInfo) -> None:
-        self._transport, self.info = transport, info
+        self._transport = transport
+        self.info = info
 
     def wait(self, timeout: float | None = None) -> SweepInfo:
         """`rows` has each value's job, tail and errors. A job that failed says so there, and raises nothing."""

@@ -27,7 +27,8 @@ def estimate(spec: SpecLike, model: PythonModel | None = None, *, threads: int |
     if isinstance(spec, Mapping):
         given: Any = spec.get("model", {})
         if model is None and hasattr(given, "advance"):
-            model, given = given, {}
+            model = given
+            given = {}
         spec = {**spec, "model": given or {"name": type(model).__name__}} if model is not None else spec
     admitted = admit(load_spec(spec), Limits(), model)
     evidence = run_job(admitted.problem, Limits(), threads)

@@ -57,8 +57,13 @@ class Result:
         ask: Callable[..., Any],
         write: Callable[[IO[bytes]], None],
     ) -> None:
-        self.spec, self.warnings, self.cost, self.tuning, self.tail = spec, warnings, cost, tuning, tail
-        self._ask, self._write = ask, write
+        self.spec = spec
+        self.warnings = warnings
+        self.cost = cost
+        self.tuning = tuning
+        self.tail = tail
+        self._ask = ask
+        self._write = write
 
     def tail_at(self, thresholds: float | Iterable[float]) -> Tail:
         """At other thresholds than the spec's, from a bounded sample of each run."""

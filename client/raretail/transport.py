@@ -18,7 +18,8 @@ _ERRORS = {401: AccessError, 403: AccessError, 404: NotFoundError, 409: Conflict
 def _error_in(response: httpx.Response) -> RaretailError:
     try:
         problem = response.json()
-        detail, faults = printable(problem["detail"]), problem.get("errors")
+        detail = printable(problem["detail"])
+        faults = problem.get("errors")
         if response.status_code == 422 and faults:
             return SpecError(*(Fault(fault["field"], fault["message"], fault.get("column")) for fault in faults))
     except (ValueError, KeyError, TypeError):
@@ -44,7 +45,8 @@ class Transport:
             trust_env=address.host not in ("localhost", "127.0.0.1", "::1"),  # A proxy cannot reach this machine.
             verify=address.scheme == "https",  # Loading certificates takes longer than a small job.
         )
-        self.retry_seconds, self._has_answered = retry_seconds, False
+        self.retry_seconds = retry_seconds
+        self._has_answered = False
 
     def relocate(self) -> None:
         """Called before each retry, for a transport whose service may move."""
@@ -53,7 +55,8 @@ class Transport:
         headers = {"Idempotency-Key": uuid.uuid4().hex} if method == "POST" else {}
         query = {name: value for name, value in parameters.items() if value is not None}
         patience = self.retry_seconds if self._has_answered else min(self.retry_seconds, FIRST_CONTACT_SECONDS)
-        deadline, pause = None, 0.05
+        deadline = None
+        pause = 0.05
         while True:
             try:
                 response = self.http.request(method, path, json=body, params=query, headers=headers)

@@ -46,11 +46,9 @@ def write_archive(file: IO[bytes], manifest: Manifest, evidence: Evidence) -> No
 def read_archive(file: IO[bytes]) -> tuple[Manifest, Evidence]:
     try:
         with zipfile.ZipFile(file) as archive:
-            manifest, names, runs = (
-                Manifest.model_validate_json(archive.read("manifest.json")),
-                set(archive.namelist()),
-                [],
-            )
+            manifest = Manifest.model_validate_json(archive.read("manifest.json"))
+            names = set(archive.namelist())
+            runs = []
             for listed in manifest.runs:
                 folder = "{}/{}/".format(*listed)
                 parts = {

@@ -42,7 +42,8 @@ def _run_all(work: list[tuple[Simulation, int, int]], threads: int, done: Callab
 def run_job(problem: Problem, limits: Limits, threads: int | None = None) -> Evidence:
     """Python models run on one thread unless asked, since they may not be safe on several."""
     threads = threads or (1 if problem.source.python else usable_cores())
-    began, plan = time.monotonic(), first_plan(problem.spec)
+    began = time.monotonic()
+    plan = first_plan(problem.spec)
     runs: list[RunRecord] = []
     while True:
         plan = revise(problem, Evidence(problem.spec, plan, runs), limits, time.monotonic() - began)

@@ -39,7 +39,8 @@ def _from_python(model: Model, python: PythonModel) -> Source:
 
 
 def _from_catalogue(model: Model, name: str) -> Source:
-    entry, equations = CATALOGUE[name], CATALOGUE[name].model
+    entry = CATALOGUE[name]
+    equations = CATALOGUE[name].model
     parameters = dict(equations.parameters)
     for key, value in model.parameters.items():
         if key not in parameters:

@@ -68,7 +68,8 @@ class Settings:
 
     @cached_property
     def _probed(self) -> tuple[System, Probes]:
-        problem, weight = self.problem, self.weight
+        problem = self.problem
+        weight = self.weight
         system = problem.system.fork()
         listed = [system.measure(text, f"paths[{k}]") for k, text in enumerate(problem.spec.paths)]
         features: list[Node] = []
@@ -111,7 +112,8 @@ class Settings:
 
     @cached_property
     def coefficients(self) -> NDArray[np.float64]:
-        weight, sign = self.weight, sign_of(self.problem.spec)
+        weight = self.weight
+        sign = sign_of(self.problem.spec)
         if isinstance(weight, Learned):
             second = weight.safeguard.coefficients if weight.safeguard else [0.0] * self.feature_rows
             rows = self.by_stop(weight.coefficients, self.feature_rows, "coefficients")
@@ -133,7 +135,8 @@ class Settings:
 
     @cached_property
     def bytes_needed(self) -> int:
-        shape, problem = self.shape(64), self.problem
+        shape = self.shape(64)
+        problem = self.problem
         state = shape.dynamics.rows * (shape.itemsize + (24 if problem.source.python else 0))
         kept = 4 + 4 * len(self.probes.tracked) + 4 * (self.feature_rows + 2) * self.traces + 96 * problem.banks
         return self.slots * (state + BYTES_PER_SLOT + kept * len(self.stops)) + shape.scratch_rows * shape.lanes * 8

@@ -17,7 +17,8 @@ from raretail_service.routes import jobs, results, server, sweeps, users
 
 class Application(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        is_new, schema = self.openapi_schema is None, super().openapi()
+        is_new = self.openapi_schema is None
+        schema = super().openapi()
         if is_new:
             describe_errors(schema)
             schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
@@ -35,7 +36,8 @@ def create_app(context: Context) -> FastAPI:
         separate_input_output_schemas=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.context, app.state.metrics = context, Metrics(context.database)
+    app.state.context = context
+    app.state.metrics = Metrics(context.database)
     for module in (jobs, results, sweeps, users, server, form, views):
         app.include_router(module.router)
     app.mount("/static", StaticFiles(directory=Path(views.__file__).with_name("static")))

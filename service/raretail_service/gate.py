@@ -43,7 +43,8 @@ def is_loopback(host: str | None) -> bool:
 
 def _check_origin(request: Request, viewer: Viewer | None) -> None:
     """A page elsewhere must not borrow this browser's cookie, or its place on the server's own machine."""
-    host, origin = request.headers.get("host", ""), request.headers.get("origin")
+    host = request.headers.get("host", "")
+    origin = request.headers.get("origin")
     is_open = viewer == Viewer()
     try:
         is_local = is_loopback(urlsplit(f"//{host}").hostname) and is_loopback(request.client and request.client.host)
@@ -79,7 +80,8 @@ def _as_plain_json(body: bytes) -> bytes:
 
 class Gate:
     def __init__(self, app: ASGIApp, context: Context) -> None:
-        self.app, self.context = app, context
+        self.app = app
+        self.context = context
 
     async def _admit(self, request: Request) -> bytes | Response:
         path = request.scope["path"]

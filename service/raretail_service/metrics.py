@@ -15,7 +15,8 @@ METHODS = ("GET", "POST", "PATCH", "DELETE")
 
 class Metrics:
     def __init__(self, database: Database) -> None:
-        self.database, self.registry = database, CollectorRegistry()
+        self.database = database
+        self.registry = CollectorRegistry()
         self.jobs = Gauge("raretail_jobs", "Stored jobs", ["status"], registry=self.registry)
         self.tasks = Gauge("raretail_tasks", "Tasks of unfinished jobs", ["state"], registry=self.registry)
         labels = ["method", "route", "status"]
@@ -35,14 +36,16 @@ class Metrics:
 
 class Timing:
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
-        self.app, self.metrics = app, metrics
+        self.app = app
+        self.metrics = metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         began = time.perf_counter()
 
         async def send_timed(message: Message) -> None:
             if message["type"] == "http.response.start":
-                method, route = scope["method"], getattr(scope.get("route"), "path", "other")
+                method = scope["method"]
+                route = getattr(scope.get("route"), "path", "other")
                 timer = self.metrics.requests.labels(method if method in METHODS else "other", route, message["status"])
                 timer.observe(time.perf_counter() - began)
             await send(message)

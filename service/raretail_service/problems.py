@@ -36,7 +36,8 @@ class Problem(BaseModel):
 def problem(
     request: Request, status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
 ) -> Response:
-    title, headers = HTTPStatus(status).phrase, {**_HEADERS.get(status, {}), **(headers or {})}
+    title = HTTPStatus(status).phrase
+    headers = {**_HEADERS.get(status, {}), **(headers or {})}
     if wants_page(request):
         return render(request, "problem.html", status, title=title, detail=detail)
     body = Problem(title=title, status=status, detail=detail, errors=list(faults))

@@ -13,7 +13,8 @@ from raretail_store.database import Database
 from raretail_store.finding import pulses
 
 Pulse = tuple[str, float, int]
-SHORTEST_PAUSE, LONGEST_PAUSE = 0.004, 0.25
+SHORTEST_PAUSE = 0.004
+LONGEST_PAUSE = 0.25
 
 
 @dataclass(eq=False)
@@ -26,7 +27,8 @@ class _Waiter:
 
 class Watcher:
     def __init__(self, database: Database) -> None:
-        self.database, self.is_closing = database, False
+        self.database = database
+        self.is_closing = False
         self._waiters: set[_Waiter] = set()
         self._poller: asyncio.Task[None] | None = None
 

@@ -14,7 +14,9 @@ CHUNK_BYTES = 8 * 2**20
 
 def save_checkpoint(database: Database, lease: str, arrays: Arrays) -> None:
     """The task points to the new checkpoint only once all of it is stored."""
-    checkpoint, position, pending = new_id(), 0, bytearray()
+    checkpoint = new_id()
+    position = 0
+    pending = bytearray()
 
     def flush(is_last: bool) -> None:
         nonlocal position

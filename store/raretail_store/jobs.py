@@ -34,7 +34,8 @@ def once(session: Session, viewer: Viewer, key: str | None, request: str, act: C
     """Acts unless this key has been used before, and returns the id of what was made either time."""
     if key is None:
         return act()
-    scoped_key, request = digest(f"{viewer.number}:{key}"), digest(request)
+    scoped_key = digest(f"{viewer.number}:{key}")
+    request = digest(request)
     if (receipt := session.get(Receipt, scoped_key)) is None:
         session.add(receipt := Receipt(key=scoped_key, request=request, result_id=act()))
     if receipt.request != request:
@@ -49,7 +50,8 @@ def check_room(session: Session, owner: int | None, more: int, limit: int) -> No
 
 
 def set_plan(job: Job, plan: Plan) -> None:
-    job.plan, job.revision = plan.model_dump_json(), new_id()
+    job.plan = plan.model_dump_json()
+    job.revision = new_id()
     job.tuning = plan.tuning.model_dump_json() if plan.tuning else None
 
 
@@ -79,7 +81,9 @@ def submit(
 
 def end(session: Session, job: Job, status: str, error: str | None = None) -> None:
     """Deleting the tasks voids their leases, so nothing can run for this job or be added to it afterwards."""
-    job.status, job.error, job.ended_at = status, error, now(session)
+    job.status = status
+    job.error = error
+    job.ended_at = now(session)
     session.execute(delete(Task).where(Task.job_number == job.number))
     if status != "cancelled":  # A cancelled job may be extended, and its tuning then goes on from the traces.
         session.execute(update(Run).where(Run.job_number == job.number, Run.trace.is_not(None)).values(trace=None))
@@ -120,15 +124,21 @@ def check_extendable(job: Job, revision: str) -> None:
 
 def _requeue(session: Session, job: Job, plan: Plan) -> None:
     set_plan(job, plan)
-    job.status, job.error, job.result_warnings = "queued", None, "[]"
-    job.progress, job.served_seconds, job.started_at, job.ended_at = 0.0, 0.0, None, None
+    job.status = "queued"
+    job.error = None
+    job.result_warnings = "[]"
+    job.progress = 0.0
+    job.served_seconds = 0.0
+    job.started_at = None
+    job.ended_at = None
     for table in (Task, Estimate):
         session.execute(delete(table).where(table.job_number == job.number))
     session.add(Task(job=job))
 
 
 def extend(session: Session, job: Job, spec: JobSpec, plan: Plan) -> str:
-    job.spec, job.has_succeeded = spec.model_dump_json(), job.has_succeeded or job.status == "succeeded"
+    job.spec = spec.model_dump_json()
+    job.has_succeeded = job.has_succeeded or job.status == "succeeded"
     _requeue(session, job, plan)
     log.info("job=%s extended", job.id)
     return job.id
@@ -139,7 +149,10 @@ def restart_outdated(session: Session) -> None:
     note = "The engine was upgraded while this job was unfinished, so it started afresh."
     for job in session.scalars(select(Job).where(Job.status.in_(ACTIVE), Job.engine_version != engine_version())).all():
         session.execute(delete(Run).where(Run.job_number == job.number))
-        job.engine_version, job.model_steps, job.cpu_seconds, job.has_succeeded = engine_version(), 0, 0.0, False
+        job.engine_version = engine_version()
+        job.model_steps = 0
+        job.cpu_seconds = 0.0
+        job.has_succeeded = False
         job.spec_warnings = json.dumps(list(dict.fromkeys([*json.loads(job.spec_warnings), note])))
         _requeue(session, job, first_plan(JobSpec.model_validate_json(job.spec)))
         log.info("job=%s restarted under a new engine version", job.id)

@@ -58,7 +58,8 @@ def _existing(session: Session, name: str) -> User:
 
 
 def add_token(session: Session, name: str) -> str:
-    token, user = "rt_" + secrets.token_urlsafe(32), _existing(session, name)
+    token = "rt_" + secrets.token_urlsafe(32)
+    user = _existing(session, name)
     session.add(
         Token(
             digest=digest(token),

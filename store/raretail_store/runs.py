@@ -27,7 +27,8 @@ def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
 
 def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContextManager[Session]]) -> Evidence:
     """The large parts are read when they are needed, in a session from `later`: a stored run never changes."""
-    job_number, job_id = job.number, job.id
+    job_number = job.number
+    job_id = job.id
     columns = select(Run.group, Run.replica, Run.model_steps, Run.cpu_seconds, Run.figures)
     runs = [
         RunRecord(group, replica, steps, seconds, np.frombuffer(figures, "<f8").reshape(-1, 2))

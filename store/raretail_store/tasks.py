@@ -20,10 +20,13 @@ from raretail_store.tables import CheckpointChunk, Job, Run, Task, User
 
 MAX_DEATHS = 3
 # A claim takes about this much work, and less toward the end of a round so that workers finish together.
-LONGEST_CLAIM, SHORTEST_CLAIM, ROUND_SHARE = 1.0, 0.05, 1 / 4
+LONGEST_CLAIM = 1.0
+SHORTEST_CLAIM = 0.05
+ROUND_SHARE = 1 / 4
 # Among one user's jobs, those that have had less of the workers' time than this go first.
 YOUNG_SECONDS = 2.0
-MAX_DEBT_SECONDS, TURN_SECONDS = 30.0, 5.0
+MAX_DEBT_SECONDS = 30.0
+TURN_SECONDS = 5.0
 
 log = logging.getLogger("raretail")
 
@@ -89,14 +92,19 @@ def _claim_size(task: Task) -> int:
 def claim(session: Session, worker: str, lease_seconds: float) -> Claim | None:
     if (task := _next_in_line(session)) is None:
         return None
-    job, size = task.job, _claim_size(task)
+    job = task.job
+    size = _claim_size(task)
     if task.count > size:
         session.add(Task(job=job, group=task.group, first=task.first + size, count=task.count - size))
         task.count = size
-    task.lease, task.lease_until, task.worker = jobs.new_id(), now(session) + lease_seconds, worker
-    job.status, job.started_at = "running", job.started_at or now(session)
+    task.lease = jobs.new_id()
+    task.lease_until = now(session) + lease_seconds
+    task.worker = worker
+    job.status = "running"
+    job.started_at = job.started_at or now(session)
     _charge(session, job, SHORTEST_CLAIM)
-    replicas, elapsed = range(task.first, task.first + task.count), now(session) - job.started_at
+    replicas = range(task.first, task.first + task.count)
+    elapsed = now(session) - job.started_at
     return Claim(
         task.lease, job.number, job.id, job.revision, elapsed, task.group, replicas, task.checkpoint, task.deaths > 0
     )
@@ -120,7 +128,8 @@ def _update_progress(session: Session, job: Job) -> None:
 def renew(session: Session, lease: str, lease_seconds: float, seconds_used: float, steps_done: int) -> bool:
     """Whether the worker should make way for a task with a better claim."""
     task = held(session, lease)
-    task.lease_until, task.steps_done = now(session) + lease_seconds, steps_done
+    task.lease_until = now(session) + lease_seconds
+    task.steps_done = steps_done
     job = task.job
     _charge(session, job, seconds_used)
     _update_progress(session, job)
@@ -138,7 +147,8 @@ def release(task: Task) -> None:
 
 
 def set_checkpoint(session: Session, task: Task, checkpoint: str | None) -> None:
-    task.checkpoint, task.deaths = checkpoint, 0
+    task.checkpoint = checkpoint
+    task.deaths = 0
     others = CheckpointChunk.checkpoint != (checkpoint or "")
     session.execute(delete(CheckpointChunk).where(CheckpointChunk.task_number == task.number, others))
 
@@ -154,8 +164,11 @@ def commit_runs(session: Session, lease: str, rows: list[dict[str, Any]], second
     session.execute(insert(Run), rows)
     seconds = sum(row["cpu_seconds"] for row in rows)
     job.model_steps += sum(row["model_steps"] for row in rows)
-    job.cpu_seconds, job.seconds_per_run = job.cpu_seconds + seconds, seconds / len(rows)
-    task.first, task.count, task.steps_done = task.first + len(rows), task.count - len(rows), 0
+    job.cpu_seconds = job.cpu_seconds + seconds
+    job.seconds_per_run = seconds / len(rows)
+    task.first = task.first + len(rows)
+    task.count = task.count - len(rows)
+    task.steps_done = 0
     set_checkpoint(session, task, None)
     if not task.count:
         session.delete(task)
@@ -170,7 +183,8 @@ def commit_plan(
     task = held(session, lease)
     job = task.job
     jobs.set_plan(job, plan)
-    job.expected_steps, job.cpu_seconds = plan.expected_steps, job.cpu_seconds + seconds_used
+    job.expected_steps = plan.expected_steps
+    job.cpu_seconds = job.cpu_seconds + seconds_used
     _charge(session, job, seconds_used)
     session.add_all(Task(job=job, group=group, first=runs.start, count=len(runs)) for group, runs in missing)
     session.delete(task)
@@ -180,7 +194,8 @@ def commit_result(session: Session, lease: str, plan: Plan, tail: Tail, warnings
     job = held(session, lease).job
     jobs.set_plan(job, plan)
     save_tail(session, job, tail)
-    job.progress, job.result_warnings = 1.0, json.dumps(warnings)
+    job.progress = 1.0
+    job.result_warnings = json.dumps(warnings)
     jobs.end(session, job, "succeeded")
 
 

@@ -27,8 +27,11 @@ class Lease:
     """Use as a context manager, on the main thread."""
 
     def __init__(self, database: Database, claim: tasks.Claim, seconds: float) -> None:
-        self.database, self.claim, self.seconds = database, claim, seconds
-        self.steps_done, self.should_make_way = 0, False
+        self.database = database
+        self.claim = claim
+        self.seconds = seconds
+        self.steps_done = 0
+        self.should_make_way = False
         self._charged_until = time.monotonic()
         self._is_lost = self._is_interruptible = False
         self._over = threading.Event()
@@ -45,7 +48,8 @@ class Lease:
 
     def seconds_used(self) -> float:
         """Since the last time that this was asked."""
-        before, self._charged_until = self._charged_until, time.monotonic()
+        before = self._charged_until
+        self._charged_until = time.monotonic()
         return self._charged_until - before
 
     def _beat(self) -> None:

@@ -90,7 +90,8 @@ def main() -> None:
     threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
     config = Config.load()
     config.start_logging()
-    tickets, worker = Tickets(config.broker_url or ""), Worker(config, config.database(), _is_stopping)
+    tickets = Tickets(config.broker_url or "")
+    worker = Worker(config, config.database(), _is_stopping)
     _load_the_loop(config)
 
     def work() -> None:

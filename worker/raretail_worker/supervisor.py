@@ -23,7 +23,10 @@ from raretail_store.database import Database, cause_of
 from raretail_worker.config import Config, StartupError
 from raretail_worker.tickets import Tickets
 
-POLL_SECONDS, SWEEP_SECONDS, RESTART_SECONDS, GRACE_SECONDS = 0.05, 1.0, 1.0, 4.0
+POLL_SECONDS = 0.05
+SWEEP_SECONDS = 1.0
+RESTART_SECONDS = 1.0
+GRACE_SECONDS = 4.0
 
 CALM_SECONDS = 1.5
 _SIGNAL_NAMES = {number.value: number.name for number in signal.Signals}
@@ -74,7 +77,10 @@ class Supervisor:
     def __init__(
         self, config: Config, database: Database, tickets: Tickets, broker: list[str] | None, output: IO[bytes] | None
     ) -> None:
-        self.config, self.database, self.tickets, self.output = config, database, tickets, output
+        self.config = config
+        self.database = database
+        self.tickets = tickets
+        self.output = output
         worker = [sys.executable, "-P", "-m", "raretail_worker.process"]
         self.children = [Child(broker, False)] if broker else []
         self.children += [Child(worker, True) for _ in range(config.workers)]
@@ -92,7 +98,8 @@ class Supervisor:
 
     def _revive(self, child: Child) -> None:
         if child.process and (code := child.process.poll()) is not None:
-            name, cause = worker_name(child.process.pid), _cause_of_exit(code)
+            name = worker_name(child.process.pid)
+            cause = _cause_of_exit(code)
             log.warning("the %s %s is restarted: %s", "worker" if child.is_worker else "broker", name, cause)
             child.kill_group()
             child.process = None
@@ -125,7 +132,8 @@ class Supervisor:
     def _shut_down(self) -> None:
         """Workers get a moment to store a checkpoint. The broker holds nothing worth saving."""
         workers = [child.process for child in self.children if child.is_worker and child.process]
-        names, deadline = [worker_name(process.pid) for process in workers], time.monotonic() + GRACE_SECONDS
+        names = [worker_name(process.pid) for process in workers]
+        deadline = time.monotonic() + GRACE_SECONDS
         for process in workers:
             process.terminate()
         while time.monotonic() < deadline and self._any_busy(names):

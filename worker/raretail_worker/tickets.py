@@ -13,7 +13,8 @@ from redis import Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-QUEUE, TASK = "raretail", "raretail.work"
+QUEUE = "raretail"
+TASK = "raretail.work"
 # Every claim tops the queue up again, so this many tickets wake any number of workers.
 WINDOW = 4
 TIMEOUT_SECONDS = 2
@@ -47,7 +48,8 @@ class Tickets:
         self.redis = Redis.from_url(
             broker_url.replace("redis+socket://", "unix://"), retry=Retry(NoBackoff(), 1), **timeouts
         )
-        self._quiet_until, self._is_down = 0.0, False
+        self._quiet_until = 0.0
+        self._is_down = False
 
     def is_reachable(self) -> bool:
         try:
@@ -66,7 +68,8 @@ class Tickets:
         except (RedisError, KombuError, OSError) as error:
             if not self._is_down:
                 log.warning("the broker cannot be reached, so jobs wait: %s", error)
-            self._quiet_until, self._is_down = time.monotonic() + QUIET_SECONDS, True
+            self._quiet_until = time.monotonic() + QUIET_SECONDS
+            self._is_down = True
 
     def close(self) -> None:
         self.redis.close()

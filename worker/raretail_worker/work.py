@@ -77,7 +77,8 @@ class Worker:
         began = time.thread_time()
         with self.database.reading() as session:
             job = tasks.held(session, lease.claim.lease).job
-            spec, evidence = job.spec, load_evidence(session, job, self.database.reading)
+            spec = job.spec
+            evidence = load_evidence(session, job, self.database.reading)
         problem = _problem(spec)
         with lease.interruptible():
             plan = evidence.plan = revise(problem, evidence, self.config.limits, lease.claim.elapsed)
@@ -93,7 +94,8 @@ class Worker:
         if (key := (claim.revision, group)) not in self._simulations:
             with self.database.reading() as session:
                 job = tasks.held(session, claim.lease).job
-                spec, plan = job.spec, Plan.model_validate_json(job.plan)
+                spec = job.spec
+                plan = Plan.model_validate_json(job.plan)
             if len(self._simulations) >= 32:
                 self._simulations.clear()
             self._simulations[key] = Simulation(plan.groups[group].settings(_problem(spec)), plan.thresholds)
@@ -102,7 +104,8 @@ class Worker:
     def _run(self, lease: Lease, group: int) -> None:
         claim = lease.claim
         rows: list[dict[str, Any]] = []
-        simulation, began = self._simulation(claim, group), time.monotonic()
+        simulation = self._simulation(claim, group)
+        began = time.monotonic()
         for replica in claim.replicas:
             if (record := self._one_run(lease, simulation, replica, may_checkpoint=not rows)) is None:
                 break
@@ -113,7 +116,8 @@ class Worker:
 
     def _one_run(self, lease: Lease, simulation: Simulation, replica: int, may_checkpoint: bool) -> RunRecord | None:
         """None if the run was put aside. Only a task's first run has a checkpoint."""
-        claim, began = lease.claim, time.monotonic()
+        claim = lease.claim
+        began = time.monotonic()
         saved = load_checkpoint(self.database, claim.checkpoint) if claim.checkpoint and may_checkpoint else None
         with lease.interruptible():
             run = Run(simulation, claim.group or 0, replica, saved, self.config.threads)
@@ -122,12 +126,14 @@ class Worker:
         may_yield_at = now + WORK_PER_CHECKPOINT * (now - began) * bool(claim.checkpoint)
         # After a worker's death, checkpoints come early and then at growing intervals. An innocent run so shows its
         # progress, and one that always dies at the same step soon has none left to make.
-        checkpoint_at, resumed_at = now + self.config.checkpoint_seconds * (not claim.is_rescue), run.cpu_seconds
+        checkpoint_at = now + self.config.checkpoint_seconds * (not claim.is_rescue)
+        resumed_at = run.cpu_seconds
         while True:
             with lease.interruptible():
                 if run.proceed():
                     return summarise(run)
-            lease.steps_done, now = run.model_steps, time.monotonic()
+            lease.steps_done = run.model_steps
+            now = time.monotonic()
             must_leave = self.is_stopping() or (lease.should_make_way and now >= may_yield_at)
             if not may_checkpoint and (must_leave or now - began > SLICE_SECONDS):
                 return None

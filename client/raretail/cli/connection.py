@@ -20,7 +20,9 @@ class _FolderTransport(Transport):
     """Follows a data folder. If its service goes away, as another command's does, this one starts its own."""
 
     def __init__(self, folder: Path, workers: int | None, stack: contextlib.ExitStack) -> None:
-        self.folder, self.workers, self.stack = folder, workers, stack
+        self.folder = folder
+        self.workers = workers
+        self.stack = stack
         super().__init__(self._find(), None, retry_seconds=120)
 
     def _find(self) -> str:

@@ -46,7 +46,8 @@ def new(
     models = {info.name: info for info in list_models().models}
     if (name := canonical(model, models)) is None:
         raise RaretailError(f"there is no model {quoted(model)} to copy from; {suggestion(model, models)}")
-    info, example = models[name], models[name].example
+    info = models[name]
+    example = models[name].example
     named = {"name": name, "parameters": {key: value for key, value in info.parameters.items() if value is not None}}
     text = _TEMPLATE.format(
         description=textwrap.fill(info.description, 100, initial_indent="# ", subsequent_indent="# "),

@@ -21,7 +21,8 @@ def findings(experiments: Experiments) -> Iterator[Finding]:
             np.array([weight.relative_error_per_run for weight in point.by_weight], dtype=float) * method.particles**0.5
         )
         formula = np.array(point.exact_relative_error_per_run, dtype=float) * method.particles**0.5
-        best, p = int(np.argmin(formula)), ndtr(-point.threshold)
+        best = int(np.argmin(formula))
+        p = ndtr(-point.threshold)
         gain, exact_gain = ((1 - p) / p / errors[best] ** 2 for errors in (measured, formula))
         ours = f"{gain:.3g} at C = {tilts[best]:g} (formula: {exact_gain:.3g})"
         yield finding(f"Gaussian: gain over brute force at a = {point.threshold:g}", paper, ours, low < gain < high)

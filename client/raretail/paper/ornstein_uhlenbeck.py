@@ -41,7 +41,8 @@ def _sizes(experiments: Experiments) -> Iterator[Finding]:
     yield finding("OU: brute-force RE, 512 particles, a = 2", "0.95", f"{error:.2f}", abs(error - 0.95) < 0.05)
 
     by_count = {count: errors[2] for count, errors in _swept(experiments, "particles").items()}
-    counts, values = np.array(list(by_count)), np.array(list(by_count.values()))
+    counts = np.array(list(by_count))
+    values = np.array(list(by_count.values()))
     slope = np.polyfit(np.log(counts), np.log(values), 1)[0]
     fitted = ("1/sqrt(M)", (list(counts), list(np.exp(np.log(values * counts**0.5).mean()) / counts**0.5)))
     labels = ("Ornstein-Uhlenbeck, C = 4, a = 2", "particles M", RE)
@@ -58,7 +59,8 @@ def _tail(experiments: Experiments) -> Iterator[Finding]:
     (result,) = experiments.results["ou_tail"]
     experiments.plot("ou_tail", result)
     experiments.plot("ou_tail_errors", result, kind="errors")
-    exact, last = _exact(result), result.tail.points[-1]
+    exact = _exact(result)
+    last = result.tail.points[-1]
     distances = [
         abs(np.log((p.probability or np.nan) / exact[p.threshold])) / (p.relative_error or np.nan)
         for p in result.tail.points
@@ -71,7 +73,8 @@ def _tail(experiments: Experiments) -> Iterator[Finding]:
 
 def _fluctuation_path(experiments: Experiments) -> Iterator[Finding]:
     (result,) = experiments.results["ou_fluctuation_path"]
-    lines, killed = {}, []
+    lines = {}
+    killed = []
     for weight, name in enumerate(("constant tilt", "fluctuation path")):
         for kind in ("paths", "genealogy"):
             experiments.plot(f"ou_{kind}_{name.replace(' ', '_')}", result, kind=kind, threshold=3, weight=weight)

@@ -55,7 +55,8 @@ class Scope:
 
 class _Checker:
     def __init__(self, syntax: Syntax, scope: Scope) -> None:
-        self.syntax, self.scope = syntax, scope
+        self.syntax = syntax
+        self.scope = scope
 
     def visit(self, node: ast.expr) -> Node:
         match node:

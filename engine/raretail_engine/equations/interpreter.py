@@ -50,7 +50,9 @@ class Interpreter:
     """Evaluates at many points at once. `inputs` gives `state`, `normal` and `uniform` by rows, `t` and `so_far`."""
 
     def __init__(self, lets: Sequence[Node], constants: Array, inputs: dict[str, Dual]) -> None:
-        self.lets, self.constants, self.inputs = lets, constants, inputs
+        self.lets = lets
+        self.constants = constants
+        self.inputs = inputs
         self.known_lets: dict[int, Dual] = {}
 
     def __call__(self, node: Node) -> Dual:
@@ -86,7 +88,8 @@ class Interpreter:
                 self.known_lets[node.index] = self.visit(self.lets[node.index])
             value, slope = self.known_lets[node.index]
         else:
-            (value, slope), sites = self.inputs[node.op], sites + node.index
+            (value, slope) = self.inputs[node.op]
+            sites = sites + node.index
         return value[sites], None if slope is None else slope[:, sites]
 
     @staticmethod

@@ -62,7 +62,8 @@ class Syntax:
 
 
 def _depth(root: ast.AST) -> int:
-    depth, level = 0, [root]
+    depth = 0
+    level = [root]
     while level:
         depth += 1
         level = [child for node in level for child in ast.iter_child_nodes(node)]
@@ -70,7 +71,8 @@ def _depth(root: ast.AST) -> int:
 
 
 def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list[int]]:
-    source, columns = "", []
+    source = ""
+    columns = []
     leaves: dict[str, str | float] = {}
     opened: list[int] = []
     after_value = False
@@ -80,7 +82,8 @@ def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list
         return key
 
     for found in _TOKEN.finditer(text.translate(PASTED_SIGNS)):
-        token, column = found[0], found.start() + 1
+        token = found[0]
+        column = found.start() + 1
         is_value = found.lastgroup in ("number", "name") and token not in KEYWORDS
         if found["other"]:
             raise refusal(field, _HINTS.get(token, f"{quoted(token)} is not allowed in an expression"), column)

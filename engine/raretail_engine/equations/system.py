@@ -18,7 +18,8 @@ MAX_NODES = 5000
 MAX_LET_CHAIN = 50
 RESERVED = ("t", "dt", "so_far", *KEYWORDS)
 # The first constants of every run.
-DT, HORIZON = 0, 1
+DT = 0
+HORIZON = 1
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def _finished(scope: Scope, syntax: Syntax, node: Node) -> Node:
 
 
 def _size(model: Model, name: str, variable: Variable) -> int | None:
-    field, size = f"model.state.{name}.size", variable.size
+    field = f"model.state.{name}.size"
+    size = variable.size
     if size is None:
         return len(variable.initial) if isinstance(variable.initial, list) else None
     if isinstance(size, str) and size not in model.parameters:
@@ -99,7 +101,8 @@ def _declare(model: Model, dt: float, horizon: float) -> Scope:
     pi = Node("number", number=math.pi)
     names = {"t": Node("t"), "so_far": Node("so_far"), "i": SITE_INDEX, "pi": pi, "π": pi}
     names |= {name: parameter(value) for name, value in {"dt": dt, "horizon": horizon, **model.parameters}.items()}
-    scope, row = Scope(names, [dt, horizon]), 0
+    scope = Scope(names, [dt, horizon])
+    row = 0
     for name, variable in model.state.items():
         names[name] = node = Node("state", size=_size(model, name, variable), index=row)
         row += node.rows

@@ -28,10 +28,12 @@ def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> Check
     log_ratio = max(min(top.log_mean - bottom.log_mean, LOG_LARGEST / 2), -LOG_LARGEST / 2)
     if top.relative_error is None or bottom.relative_error is None:
         return CheckPoint(threshold=threshold, ratio=math.exp(log_ratio))
-    a, b = (top.relative_error * top.widening) ** 2 + 1e-24, (bottom.relative_error * bottom.widening) ** 2 + 1e-24
+    a = (top.relative_error * top.widening) ** 2 + 1e-24
+    b = (bottom.relative_error * bottom.widening) ** 2 + 1e-24
     degrees = (a + b) ** 2 / (a**2 / top.degrees + b**2 / bottom.degrees)  # Welch's.
     half, alarm = (math.sqrt(a + b) * float(stdtrit(degrees, 1 - chance / 2)) for chance in (0.05, FALSE_ALARM / tests))
-    half, is_distorted = min(half, LOG_LARGEST / 2), abs(log_ratio) > alarm
+    half = min(half, LOG_LARGEST / 2)
+    is_distorted = abs(log_ratio) > alarm
     # One side with many families can show a distortion, but it takes both to show none.
     families = max(top.families, bottom.families) / 2 if is_distorted else min(top.families, bottom.families)
     return CheckPoint(
@@ -43,7 +45,8 @@ def _compare(threshold: float, top: Pooled, bottom: Pooled, tests: int) -> Check
 
 
 def checks(evidence: Evidence) -> CheckReport:
-    done, thresholds = [], evidence.thresholds
+    done = []
+    thresholds = evidence.thresholds
     for name, (top, bottom, description) in _COMPARISONS.items():
         if not evidence.plan.indices(bottom):
             continue

@@ -49,7 +49,8 @@ def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
         if not best.reached:
             points.append(CumulantPoint(k=tilt, status="not_reached"))
             continue
-        value, error = best.log_mean / horizon, best.relative_error
+        value = best.log_mean / horizon
+        error = best.relative_error
         half = 0.0 if error is None else best.half_width / horizon
         points.append(
             CumulantPoint(

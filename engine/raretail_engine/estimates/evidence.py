@@ -44,7 +44,9 @@ class Evidence:
     def __init__(
         self, spec: JobSpec, plan: Plan, runs: Iterable[RunRecord], read_part: PartReader | None = None
     ) -> None:
-        self.spec, self.plan, self.runs = spec, plan, by_group(runs)
+        self.spec = spec
+        self.plan = plan
+        self.runs = by_group(runs)
         self.sign = sign_of(spec)
         self._read_part = read_part
         self._summaries: dict[int, list[Contributions]] = {}
@@ -91,7 +93,8 @@ class Evidence:
 
     def figures(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
         """Shape (replicas, thresholds, 2): from every particle at the job's thresholds, from summaries elsewhere."""
-        runs, own = self.runs[group], {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
+        runs = self.runs[group]
+        own = {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
         figures = np.zeros((len(runs), len(thresholds), 2))
         exact = [
             k for k, threshold in enumerate(thresholds) if threshold in own and self.plan.groups[group].role != "pilot"

@@ -22,9 +22,11 @@ def figures_at(contributions: Contributions, levels: NDArray[np.float64]) -> NDA
     """Shape (levels, 2). The contributions are in descending order of `high`."""
     figures = np.empty((len(levels), 2))
     for row, (level, above) in enumerate(zip(levels, np.searchsorted(-contributions.high, -levels), strict=True)):
-        log_weight, family = contributions.log_weight[:above], contributions.family[:above]
+        log_weight = contributions.log_weight[:above]
+        family = contributions.family[:above]
         if contributions.low is not None:
             first_time = contributions.low[:above] <= level
-            log_weight, family = log_weight[first_time], family[first_time]
+            log_weight = log_weight[first_time]
+            family = family[first_time]
         figures[row] = total_and_families(log_weight, family)
     return figures

@@ -16,7 +16,8 @@ from raretail_engine.results.estimates import Curve, Paths
 from raretail_engine.spec.method import selections_of
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-SAMPLES, KILLED_SAMPLES = 20, 200
+SAMPLES = 20
+KILLED_SAMPLES = 200
 
 
 def default_threshold(evidence: Evidence) -> float:
@@ -65,7 +66,8 @@ def paths(
         raise refusal(
             "expression", f"{quoted(expression)} is not in the spec's `paths`; {suggestion(expression, tracked)}"
         )
-    row, threshold = tracked.index(expression), default_threshold(evidence) if threshold is None else threshold
+    row = tracked.index(expression)
+    threshold = default_threshold(evidence) if threshold is None else threshold
     index = _group(evidence, threshold, weight)
     steps = round(spec.horizon / spec.dt)
     method = spec.method if index is None else evidence.plan.groups[index].method

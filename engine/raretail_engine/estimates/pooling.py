@@ -12,7 +12,9 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
-SCATTER_FACTOR, HARMLESS_SCATTER, MAX_WIDENING = 1.6, 0.02, 3.0
+SCATTER_FACTOR = 1.6
+HARMLESS_SCATTER = 0.02
+MAX_WIDENING = 3.0
 # Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
 STRATIFIED_SKEW = 4.0
 LOG_LARGEST = 700.0
@@ -72,7 +74,8 @@ def _wilson(p: float, relative_error: float, trials: float) -> tuple[float, floa
     if p < 1 and relative_error > 1e-12:
         trials = (1 - p) / (p * relative_error**2)
     spread = 1.959964**2 / trials
-    centre, half = p + spread / 2, math.sqrt(spread * p * (1 - p) + spread**2 / 4)
+    centre = p + spread / 2
+    half = math.sqrt(spread * p * (1 - p) + spread**2 / 4)
     return min((centre - half) / (1 + spread), p), 1.0 if p == 1 else min((centre + half) / (1 + spread), 1.0)
 
 
@@ -94,7 +97,8 @@ def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> 
 
 def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
-    replicas, trials = len(figures), len(figures) * method.particles
+    replicas = len(figures)
+    trials = len(figures) * method.particles
     if not figures[:, 1].any():
         return Pooled(replicas=replicas, trials=trials)
     largest = float(figures[:, 0].max())
@@ -103,7 +107,8 @@ def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
     error: float | None
     widening = 1.0
     if isinstance(method, Selecting):
-        degrees, widening = replicas - 1, _widening(estimates, figures[:, 1])
+        degrees = replicas - 1
+        widening = _widening(estimates, figures[:, 1])
         widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
     else:  # The particles are independent, so each is a sample of its own.

@@ -35,7 +35,8 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
     if not pooled.reached:
         return TailPoint(threshold=threshold, status="not_reached")
     doubts = (doubt for start, doubt in evidence.plan.doubts if evidence.sign * threshold >= evidence.sign * start)
-    reason, method = next(doubts, pooled.doubt), evidence.spec.method
+    reason = next(doubts, pooled.doubt)
+    method = evidence.spec.method
     is_asked = threshold in evidence.plan.thresholds
     if (
         not reason
@@ -70,7 +71,8 @@ def tilted_gaussian_error(level: float, tilt: float) -> float | None:
 
 
 def _exact_errors(evidence: Evidence, threshold: float) -> list[float | None] | None:
-    method, given = evidence.spec.method, evidence.spec.model.parameters
+    method = evidence.spec.method
+    given = evidence.spec.model.parameters
     if not isinstance(method, TiltedGaussian):
         return None
     level = evidence.sign * (threshold - given["mean"]) / abs(given["sd"])
@@ -80,7 +82,8 @@ def _exact_errors(evidence: Evidence, threshold: float) -> list[float | None] | 
 
 
 def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pooled]) -> ErrorPoint:
-    spec, (_, best) = evidence.spec, best_of(estimates)
+    spec = evidence.spec
+    (_, best) = best_of(estimates)
     brute_force = gain = None
     if best.reached and spec.horizon and spec.dt:
         trajectories = evidence.model_steps / round((spec.horizon + spec.spin_up) / spec.dt)

@@ -20,7 +20,8 @@ def _listed(thresholds: Iterable[float]) -> str:
 
 
 def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
-    warnings, method = list(evidence.plan.warnings), evidence.spec.method
+    warnings = list(evidence.plan.warnings)
+    method = evidence.spec.method
     unreliable, unreached = (
         _listed(p.threshold for p in tail.points if p.status == s) for s in ("unreliable", "not_reached")
     )

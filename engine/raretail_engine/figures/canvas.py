@@ -10,15 +10,13 @@ from matplotlib.figure import Figure
 from raretail_engine.errors import printable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-    "#777777",
-)
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#777777"
 SERIES = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "#332288"]
 MARKERS = "osD^vP*X<"
 

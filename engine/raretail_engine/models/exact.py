@@ -10,12 +10,14 @@ from raretail_engine.spec.job import JobSpec, sign_of
 
 
 def exact_tail(spec: JobSpec, thresholds: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    given, duration = spec.model.parameters, (spec.horizon or 0) + spec.spin_up
+    given = spec.model.parameters
+    duration = (spec.horizon or 0) + spec.spin_up
     is_perturbed = bool(getattr(spec.method, "clone_noise", None))
     if (spec.observable.expression, spec.observable.over) != ("x", "final") or is_perturbed:
         return None
     if spec.model.name == "gaussian" and not spec.spin_up:
-        mean, deviation = given["mean"], abs(given["sd"])
+        mean = given["mean"]
+        deviation = abs(given["sd"])
     elif spec.model.name == "ornstein_uhlenbeck" and given["rate"] > 0:
         mean = given["x0"] * math.exp(-given["rate"] * duration)
         deviation = abs(given["sigma"]) * math.sqrt(-math.expm1(-2 * given["rate"] * duration) / (2 * given["rate"]))

@@ -26,11 +26,13 @@ def _installed(name: str, entry: EntryPoint) -> ModelInfo:
     parameters: dict[str, Any] = {}
     try:
         factory = entry.load()
-        description, dt = (inspect.getdoc(factory) or "A Python model.").split("\n\n")[0], getattr(factory, "dt", None)
+        description = (inspect.getdoc(factory) or "A Python model.").split("\n\n")[0]
+        dt = getattr(factory, "dt", None)
         for key, given in inspect.signature(factory).parameters.items():
             parameters[key] = given.default if isinstance(given.default, int | float) else None
     except Exception as error:
-        description, dt = f"This model cannot be loaded: {cause_of(error)}", None
+        description = f"This model cannot be loaded: {cause_of(error)}"
+        dt = None
     return ModelInfo(
         name=name,
         description=description,

@@ -51,7 +51,8 @@ class Threads:
     """Spreads a kernel's range of tiles or moves over threads. These are independent, so the bits stay the same."""
 
     def __init__(self, context: Integers, scratches: list[Floats]) -> None:
-        self.context, self.scratches = context, scratches
+        self.context = context
+        self.scratches = scratches
         self.pool = ThreadPoolExecutor(len(scratches) - 1, initializer=_leave_core, initargs=(_present_core(),))
 
     def spread(self, address: int) -> Callable[[int, int, int, int], int]:
@@ -81,8 +82,11 @@ class PythonDynamics:
     def __init__(self, simulation: Simulation, context: Integers, tiles: NDArray[Any], so_far: Floats) -> None:
         assert simulation.problem.source.python
         self.model: PythonModel = simulation.problem.source.python
-        self.problem, self.constants = simulation.problem, simulation.constants
-        self.context, self.tiles, self.so_far = context, tiles, so_far
+        self.problem = simulation.problem
+        self.constants = simulation.constants
+        self.context = context
+        self.tiles = tiles
+        self.so_far = so_far
         self.observed_row, self.first_row = (self.problem.system.variables[name].index for name in ("observed", "x"))
 
     def time(self, step: int) -> float:
@@ -128,16 +132,19 @@ class PythonDynamics:
         self.store(states, 0)
 
     def advance(self, _: int, __: int, first_step: int, last_step: int) -> int:
-        count, over = int(self.context[Slot.COUNT]), self.problem.spec.observable.over
+        count = int(self.context[Slot.COUNT])
+        over = self.problem.spec.observable.over
         tile, lane = np.divmod(np.arange(count), self.tiles.shape[2])
         states = np.ascontiguousarray(self.tiles[tile, self.first_row : self.first_row + self.model.dimension, lane])
-        so_far, before = self.so_far[:count], self.observable(states, first_step) if over == "mean" else 0
+        so_far = self.so_far[:count]
+        before = self.observable(states, first_step) if over == "mean" else 0
         for step in range(first_step, last_step):
             times = self.time(step), self.time(step + 1)
             states = self.ask("advance", step, states.shape, states, *times, self.generator(step + 1))
             if over == "final":
                 continue
-            now, counts = self.observable(states, step + 1), step >= self.problem.spin_up_steps
+            now = self.observable(states, step + 1)
+            counts = step >= self.problem.spin_up_steps
             if over == "mean":
                 so_far += counts * (before + now) * (0.5 / self.problem.steps)
             else:

@@ -20,7 +20,9 @@ def pick_sample(
     The weights come in descending order of outcome. A chance follows the weight's share of all that lies at or
     above it, which spreads the sample over the whole tail. The first `asked`, past a threshold, count for more.
     """
-    largest, above, total = -math.inf, 0.0, 0.0
+    largest = -math.inf
+    above = 0.0
+    total = 0.0
     for i in range(len(chance)):
         if log_weight[i] > largest:
             largest, above = log_weight[i], above * math.exp(largest - log_weight[i])
@@ -30,12 +32,15 @@ def pick_sample(
         total += chance[i]
     certain = 0
     for turn in range(4):  # What the certain ones cannot use goes to the rest.
-        scale, total, certain = max(size - certain, 1) / max(total, 1e-30), 0.0, 0
+        scale = max(size - certain, 1) / max(total, 1e-30)
+        total = 0.0
+        certain = 0
         for i in range(len(chance)):
             chance[i] = 1.0 if chance[i] == 1 and turn else min(chance[i] * scale, 1.0)
             certain += chance[i] == 1
             total += chance[i] * (chance[i] < 1)
-    reached, count = uniform, 0
+    reached = uniform
+    count = 0
     for i in range(len(chance)):
         picked[count] = i
         reached += chance[i]
@@ -46,16 +51,22 @@ def pick_sample(
 @entry_point
 def trace_ancestry(past: History, work: Workspace, slots: Slots, values: NDArray[np.float32], ancestors: Slots) -> None:
     """Gathers the values along the lineages of the final `slots`, and counts the whole final population's ancestors."""
-    last, most = len(past.counts) - 1, 0
+    last = len(past.counts) - 1
+    most = 0
     for alive_then in past.counts:
         most = max(most, alive_then)
-    alive, seen_at, count = work.sources, work.cell, past.counts[last]
+    alive = work.sources
+    seen_at = work.cell
+    count = past.counts[last]
     for i in range(most):
-        alive[i], seen_at[i] = i, -1
+        alive[i] = i
+        seen_at[i] = -1
     for stop in range(last, -1, -1):
-        ancestors[stop], parent = count, past.parent[past.starts[stop] :]
+        ancestors[stop] = count
+        parent = past.parent[past.starts[stop] :]
         for row in range(len(values)):
-            then, gathered = past.values[row, past.starts[stop] :], values[row, stop]
+            then = past.values[row, past.starts[stop] :]
+            gathered = values[row, stop]
             for path in range(len(slots)):
                 gathered[path] = then[np.uint32(slots[path])]
         if stop == 0:

@@ -22,8 +22,10 @@ from raretail_engine.particles.tables import (
 
 @helper
 def _measure(kernels: Kernels, rule: Rule, now: Population, past: History, stop: int, count: int) -> int:
-    context, start = now.context, past.starts[stop]
-    past.counts[stop], past.starts[stop + 1] = count, start + (count + PADDING - 1) // PADDING * PADDING
+    context = now.context
+    start = past.starts[stop]
+    past.counts[stop] = count
+    past.starts[stop + 1] = start + (count + PADDING - 1) // PADDING * PADDING
     context[Slot.COEFFICIENTS.value] = rule.coefficients[stop].ctypes.data
     context[Slot.VALUES.value] = past.values[0, start:].ctypes.data
     if len(past.trace):
@@ -31,7 +33,8 @@ def _measure(kernels: Kernels, rule: Rule, now: Population, past: History, stop:
     failed_tile = call(kernels.measure, context, 0, (count + rule.lanes - 1) // rule.lanes, rule.stops[stop], 0)
     if len(past.trace):
         for i in range(count):
-            past.trace[-2, start + i], past.trace[-1, start + i] = now.log_weight[i], now.outcome[i]
+            past.trace[-2, start + i] = now.log_weight[i]
+            past.trace[-1, start + i] = now.outcome[i]
     return failed_tile
 
 
@@ -41,7 +44,10 @@ def _bank(now: Population, past: History, count: int) -> None:
     used = now.clock[Clock.CROSSINGS.value]
     for i in range(count):
         row = past.crossings[used]
-        row[0], row[1], row[2], row[3] = now.outcome[i], now.log_weight[i], now.family[i], now.banked[i]
+        row[0] = now.outcome[i]
+        row[1] = now.log_weight[i]
+        row[2] = now.family[i]
+        row[3] = now.banked[i]
         used += now.outcome[i] > now.banked[i]
         now.banked[i] = now.outcome[i]
     now.clock[Clock.CROSSINGS.value] = used
@@ -70,16 +76,21 @@ def _count_children(kernels: Kernels, rule: Rule, now: Population, work: Workspa
 @helper
 def _inherit(rule: Rule, now: Population, work: Workspace, parent: Slots, moves: int) -> None:
     for move in range(moves):
-        source, target = np.uint32(work.sources[move]), np.uint32(work.targets[move])
-        parent[target], now.log_weight[target], now.family[target] = source, now.log_weight[source], now.family[source]
+        source = np.uint32(work.sources[move])
+        target = np.uint32(work.targets[move])
+        parent[target] = source
+        now.log_weight[target] = now.log_weight[source]
+        now.family[target] = now.family[source]
         if rule.banks or rule.stratifies:
-            now.banked[target], now.score[target] = now.banked[source], now.score[source]
+            now.banked[target] = now.banked[source]
+            now.score[target] = now.score[source]
 
 
 @inlined
 def _select(kernels: Kernels, rule: Rule, now: Population, work: Workspace, past: History, stop: int) -> bool:
     """False if the population outgrows its cap."""
-    count, step = past.counts[stop], rule.stops[stop]
+    count = past.counts[stop]
+    step = rule.stops[stop]
     children = _count_children(kernels, rule, now, work, stop, count)
     if children > rule.max_particles:
         return False
@@ -111,7 +122,9 @@ def run_until(kernels: Kernels, rule: Rule, now: Population, work: Workspace, pa
     """Carries a run on to `pause_step`, or to its end. Where it pauses changes no bit of the result."""
     clock = now.clock
     while True:
-        stop, step, count = clock[Clock.STOP.value], clock[Clock.STEP.value], now.context[Slot.COUNT.value]
+        stop = clock[Clock.STOP.value]
+        step = clock[Clock.STEP.value]
+        count = now.context[Slot.COUNT.value]
         until = min(rule.stops[stop], pause_step) if count else rule.stops[stop]
         if step < until and count:
             tiles = (count + rule.lanes - 1) // rule.lanes

@@ -27,8 +27,11 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 class RunMemory:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        settings, shape, rule = simulation.settings, simulation.shape, simulation.rule
-        slots, stops = settings.slots, len(rule.stops)
+        settings = simulation.settings
+        shape = simulation.shape
+        rule = simulation.rule
+        slots = settings.slots
+        stops = len(rule.stops)
         self.is_reusable = settings.bytes_needed <= LARGEST_REUSED_BYTES
         self.tiles = aligned(
             (slots // shape.lanes, shape.dynamics.rows, shape.lanes), simulation.problem.spec.precision
@@ -37,7 +40,8 @@ class RunMemory:
         self.so_far, log_weight, banked, score, outcome, guide, expected, spare, uniforms = aligned((9, slots), float)
         family, children, order, cell, sources, targets = aligned((6, slots), np.int32)
         safeguard = aligned((slots,), float)
-        context, clock = np.zeros(len(Slot), np.int64), np.zeros(len(Clock), np.int64)
+        context = np.zeros(len(Slot), np.int64)
+        clock = np.zeros(len(Clock), np.int64)
         self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, safeguard, guide)
         cell_totals = np.empty((2, max(MAX_BINS, len(rule.levels)) + 1))
         self.work = Workspace(expected, spare, uniforms, children, order, cell, sources, targets, cell_totals)
@@ -55,7 +59,8 @@ class RunMemory:
         self._fill_context()
 
     def _fill_context(self) -> None:
-        context, simulation = self.now.context, self.simulation
+        context = self.now.context
+        simulation = self.simulation
         arrays = {
             Slot.CONSTANTS: simulation.constants,
             Slot.DIRECTION: simulation.direction,
@@ -71,13 +76,17 @@ class RunMemory:
         }
         for slot, array in arrays.items():
             context[slot] = address_of(array)
-        context[Slot.SEED], context[Slot.ORIGIN] = simulation.problem.spec.seed or 0, simulation.problem.spin_up_steps
+        context[Slot.SEED] = simulation.problem.spec.seed or 0
+        context[Slot.ORIGIN] = simulation.problem.spin_up_steps
         context[Slot.STRIDE] = len(self.past.parent)
         context[Slot.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
 
     def reset(self) -> None:
-        self.now.context[Slot.COUNT], self.now.context[Slot.STRETCH_END] = self.simulation.rule.particles, 0
-        self.now.clock[:], self.past.killed[:], self.past.killed_slots[:] = 0, 0, -1
+        self.now.context[Slot.COUNT] = self.simulation.rule.particles
+        self.now.context[Slot.STRETCH_END] = 0
+        self.now.clock[:] = 0
+        self.past.killed[:] = 0
+        self.past.killed_slots[:] = -1
 
 
 _spares: deque[RunMemory] = deque(maxlen=4)

@@ -26,7 +26,8 @@ def inlined(function: Function) -> Function:
 def entry_point(function: Function) -> Function:
     """Cached under the engine's fingerprint, since numba misses changes in other files. Give it one signature
     only: numba's index has no lock, and with one entry processes cannot confuse each other's."""
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+    before = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_folder())
     try:
         return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False))
     finally:

@@ -24,9 +24,13 @@ def _uniform(kernels: Kernels, now: Population, work: Workspace, step: int, row:
 @helper
 def _order_by(score: Floats, work: Workspace, count: int) -> None:
     """Nearly sorts, in linear time. Any order is unbiased; a sorted one only lowers the variance."""
-    low, high, starts = math.inf, -math.inf, work.sources
+    low = math.inf
+    high = -math.inf
+    starts = work.sources
     for i in range(count):
-        low, high, starts[i + 1] = min(low, score[i]), max(high, score[i]), 0
+        low = min(low, score[i])
+        high = max(high, score[i])
+        starts[i + 1] = 0
     per_score = (count - 1) / (high - low) if 1e-290 < high - low < math.inf else 0.0
     starts[0] = 0
     for i in range(count):
@@ -42,12 +46,15 @@ def _order_by(score: Floats, work: Workspace, count: int) -> None:
 @helper
 def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int, step: int) -> None:
     """Adds to the children. Sums of exponential gaps give the uniform points already sorted."""
-    total, gaps = total_of(work.expected, count), work.uniforms
+    total = total_of(work.expected, count)
+    gaps = work.uniforms
     points = int(total + _uniform(kernels, now, work, step, ROUNDING_ROW))
     call(kernels.uniforms, now.context, gaps, points + 1, step, RESAMPLING_ROW)
     call(kernels.log_each, now.context, gaps, gaps, points + 1, 0)
     scale = total / total_of(gaps, points + 1)
-    position, parent, reached = 0.0, 0, work.expected[0]
+    position = 0.0
+    parent = 0
+    reached = work.expected[0]
     for point in range(points):
         position += gaps[point] * scale
         while position >= reached and parent < count - 1:
@@ -58,7 +65,8 @@ def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int,
 
 @helper
 def draw_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, step: int) -> None:
-    expected, children = work.expected, work.children
+    expected = work.expected
+    children = work.children
     if rule.resampler == Resampler.SYSTEMATIC:
         offset = int(_uniform(kernels, now, work, step, RESAMPLING_ROW) * CHILD)
         if rule.stratifies or rule.kind == Kind.BINNED:
@@ -88,8 +96,11 @@ def plan_moves(kernels: Kernels, now: Population, work: Workspace, count: int, n
     Extra copies come first, into the slots of the killed, which lead the targets. If the population shrinks,
     survivors from beyond its new end follow.
     """
-    children, sources, targets = work.children, work.sources, work.targets
-    killed, copies = call(kernels.childless, now.context, children, targets, count, 0), 0
+    children = work.children
+    sources = work.sources
+    targets = work.targets
+    killed = call(kernels.childless, now.context, children, targets, count, 0)
+    copies = 0
     for parent in work.cell[: call(kernels.cloned, now.context, children, work.cell, count, 0)]:
         extra = children[np.uint32(parent)] - 1
         sources[np.uint64(copies)] = sources[np.uint64(copies + 1)] = parent  # Two without a branch, as most need.

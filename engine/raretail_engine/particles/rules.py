@@ -12,7 +12,8 @@ from raretail_engine.particles.tables import Floats, Kernels, Population, Rule, 
 
 # Shares of the particles that are dealt by how many thresholds a path's extreme is beyond. They keep paths going
 # after their crossing is banked, for the path summaries; and keep paths that have stayed within a bound.
-CROSSED_SHARE, STAYING_SHARE = 0.05, 0.4
+CROSSED_SHARE = 0.05
+STAYING_SHARE = 0.4
 SETTLED_POTENTIAL = -1e6
 
 
@@ -21,7 +22,10 @@ def total_of(values: Floats, count: int) -> float:
     """Four sums side by side, since one would wait on each addition."""
     a = b = c = d = 0.0
     for i in range(count // 4):
-        a, b, c, d = a + values[4 * i], b + values[4 * i + 1], c + values[4 * i + 2], d + values[4 * i + 3]
+        a = a + values[4 * i]
+        b = b + values[4 * i + 1]
+        c = c + values[4 * i + 2]
+        d = d + values[4 * i + 3]
     for i in range(count - count % 4, count):
         a += values[i]
     return (a + b) + (c + d)
@@ -40,7 +44,9 @@ def _is_due(rule: Rule, expected: Floats, count: int) -> bool:
 @helper
 def by_potential(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, normalise: bool) -> bool:
     """Children in proportion to weight * exp(potential): the paper's two algorithms."""
-    expected, log_weight, potential = work.expected, now.log_weight, now.score
+    expected = work.expected
+    log_weight = now.log_weight
+    potential = now.score
     largest = as_float(call(kernels.exp_of_sum, now.context, log_weight, potential, expected, count))
     if not _is_due(rule, expected, count):
         return False
@@ -59,13 +65,16 @@ def _share_out(
     kernels: Kernels, now: Population, work: Workspace, count: int, particles: float, first: np.int64
 ) -> None:
     """Deals `particles` equally to the occupied cells from `first` up, and within a cell in proportion to weight."""
-    cell, relative = work.cell, work.spare
-    largest, total = work.cell_totals[0], work.cell_totals[1]
+    cell = work.cell
+    relative = work.spare
+    largest = work.cell_totals[0]
+    total = work.cell_totals[1]
     cells = 0
     for i in range(count):
         cells = max(cells, cell[i] + 1)
     for c in range(cells):
-        largest[c], total[c] = -math.inf, 0.0
+        largest[c] = -math.inf
+        total[c] = 0.0
     for i in range(count):
         largest[cell[i]] = max(largest[cell[i]], now.log_weight[i])
     for i in range(count):
@@ -103,11 +112,13 @@ def _bin(
 
     Particles below the log weight `lightest` do not stretch the range.
     """
-    weight, count = work.spare, len(values)
+    weight = work.spare
+    count = len(values)
     for i in range(count):
         weight[i] = 0.0
     call(kernels.exp_of_sum, now.context, now.log_weight, weight, weight, count)
-    mean, top = 0.0, -math.inf
+    mean = 0.0
+    top = -math.inf
     for i in range(count):
         mean += weight[i] * values[i]
         top = max(top, values[i] if now.log_weight[i] > lightest else top)
@@ -125,7 +136,8 @@ def _bin(
 
 @helper
 def _follow_profile(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, stop: int) -> None:
-    profile, potential = rule.profiles[stop], work.spare
+    profile = rule.profiles[stop]
+    potential = work.spare
     low, high = rule.score_range[stop, 0], rule.score_range[stop, 1]
     last = len(profile) - 1
     per_score = last / (high - low) if high - low > 1e-300 else 0.0
@@ -141,7 +153,8 @@ def _follow_profile(kernels: Kernels, rule: Rule, now: Population, work: Workspa
 @inlined
 def by_bins(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, stop: int) -> bool:
     """Flat histograms, mixed with the particles that a learned profile asks for."""
-    expected, beyond = work.expected, 0
+    expected = work.expected
+    beyond = 0
     if rule.banks or rule.stays:
         for i in range(count):
             beyond += now.outcome[i] > rule.levels[0]

@@ -30,13 +30,22 @@ class Run:
         self, simulation: Simulation, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1
     ) -> None:
         began = time.thread_time()
-        self.simulation, self.group, self.replica = simulation, group, replica
-        self.problem, self.rule, self.kernels = simulation.problem, simulation.rule, simulation.kernels
+        self.simulation = simulation
+        self.group = group
+        self.replica = replica
+        self.problem = simulation.problem
+        self.rule = simulation.rule
+        self.kernels = simulation.kernels
         self.errors: list[BaseException] = []
-        self.cpu_seconds, self.gave_up = 0.0, False
+        self.cpu_seconds = 0.0
+        self.gave_up = False
         memory = borrow(self, simulation)
-        self.tiles, self.scratch, self.so_far = memory.tiles, memory.scratch, memory.so_far
-        self.now, self.work, self.past = memory.now, memory.work, memory.past
+        self.tiles = memory.tiles
+        self.scratch = memory.scratch
+        self.so_far = memory.so_far
+        self.now = memory.now
+        self.work = memory.work
+        self.past = memory.past
         self.now.context[Slot.RUN] = group << REPLICA_BITS | replica
         self.python = (
             PythonDynamics(simulation, self.now.context, self.tiles, self.so_far)
@@ -66,7 +75,8 @@ class Run:
 
     def _start(self) -> None:
         count = self.rule.particles
-        self.now.log_weight[:count], self.now.banked[:count] = -math.log(count), -math.inf
+        self.now.log_weight[:count] = -math.log(count)
+        self.now.banked[:count] = -math.inf
         self.now.family[:count] = np.arange(count)
         if self.python:
             self.python.start()
@@ -86,7 +96,8 @@ class Run:
 
     def proceed(self) -> bool:
         """Works for about a tenth of a second."""
-        began, began_cpu = time.perf_counter(), time.thread_time()
+        began = time.perf_counter()
+        began_cpu = time.thread_time()
         pause_step = int(self.now.clock[Clock.STEP]) + self.stretch
         status = run_until(self.kernels, self.rule, self.now, self.work, self.past, pause_step)
         self.cpu_seconds += time.thread_time() - began_cpu
@@ -100,7 +111,8 @@ class Run:
         return status == Status.FINISHED
 
     def _failure(self, status: Status, pause_step: int) -> str:
-        step, tile = int(self.now.clock[Clock.STEP]), int(self.now.clock[Clock.FAILED_TILE])
+        step = int(self.now.clock[Clock.STEP])
+        tile = int(self.now.clock[Clock.FAILED_TILE])
         if status == Status.BLOWN_UP:
             step += 1  # The kernel left the tile as it was, so single steps find the moment.
             while (
@@ -114,7 +126,8 @@ class Run:
                 f"The population passed its cap of {self.rule.max_particles:,} particles at {when}. "
                 "Lower the weight, raise method.max_particles, or use the genealogical method."
             )
-        dynamics, dt = self.simulation.shape.dynamics, self.problem.dt
+        dynamics = self.simulation.shape.dynamics
+        dt = self.problem.dt
         nodes = dynamics.nodes(*dynamics.step_roots, self.problem.observable)
         advice = "Check the equations." if self.problem.is_discrete else f"Try a smaller dt than {dt:.6g}."
         if status == Status.UNMEASURABLE or any(node.op in ("sqrt", "log") for node in nodes):
@@ -125,7 +138,9 @@ class Run:
 
     def _living_arrays(self) -> Arrays:
         """Views of all that changes, cut to what is in use."""
-        now, past, count = self.now, self.past, self.count
+        now = self.now
+        past = self.past
+        count = self.count
         used = int(past.starts[now.clock[Clock.STOP]])
         arrays: Arrays = {name: getattr(now, name)[:count] for name in ("log_weight", "family", "banked", "guide")}
         arrays |= {name: getattr(past, name) for name in ("counts", "killed", "killed_slots")}
@@ -151,7 +166,8 @@ class Run:
         if saved["tiles"].shape[2] != self.rule.lanes:  # Saved on a CPU with another vector width.
             self._start()
             return
-        self.now.clock[:], self.past.starts[:] = saved["clock"], saved["starts"]
+        self.now.clock[:] = saved["clock"]
+        self.past.starts[:] = saved["starts"]
         self.now.context[[Slot.COUNT, Slot.STRETCH_END]] = saved["context"]
         self.cpu_seconds = float(saved["cpu_seconds"][0])
         for name, array in self._living_arrays().items():

@@ -25,7 +25,8 @@ class Simulation:
         self.gaussian_tilt = 0.0
         if isinstance(settings.method, TiltedGaussian):
             settings = self._tilt_gaussian(settings)
-        self.settings, self.problem = settings, settings.problem
+        self.settings = settings
+        self.problem = settings.problem
         self.levels = sign_of(self.problem.spec) * np.array(thresholds, dtype=float)
         self.shape = settings.shape(host().vector_bytes)
         self.constants = settings.constants
@@ -50,7 +51,8 @@ class Simulation:
         """Tilting a normal law by exp(c x) moves its mean by c sd**2."""
         assert isinstance(settings.weight, Exponential)
         spec = settings.problem.spec
-        self.gaussian_tilt, given = settings.weight.c, spec.model.parameters
+        self.gaussian_tilt = settings.weight.c
+        given = spec.model.parameters
         moved = given | {"mean": given["mean"] + sign_of(spec) * self.gaussian_tilt * given["sd"] ** 2}
         spec = spec.model_copy(update={"model": spec.model.model_copy(update={"parameters": moved})})
         return Settings(settings.problem.of(spec), settings.method)
@@ -59,12 +61,16 @@ class Simulation:
         """The logarithm of the weight that undoes a direct tilt."""
         if not self.gaussian_tilt:
             return 0.0
-        spec, c = self.problem.spec, self.gaussian_tilt
+        spec = self.problem.spec
+        c = self.gaussian_tilt
         return -c * (outcome - sign_of(spec) * spec.model.parameters["mean"] + c * spec.model.parameters["sd"] ** 2 / 2)
 
     def _rule(self) -> Rule:
-        settings, problem = self.settings, self.problem
-        method, weight, profiles = settings.method, settings.weight, settings.profiles
+        settings = self.settings
+        problem = self.problem
+        method = settings.method
+        weight = settings.weight
+        profiles = settings.profiles
         selecting = method if isinstance(method, Selecting) else None
         levels = np.unique(self.levels) if len(self.levels) else np.array([math.inf])
         if selecting is None:

@@ -15,7 +15,8 @@ from raretail_engine.particles.tables import Clock, Floats
 from raretail_engine.records import Arrays, Contributions, RunRecord
 
 SUMMARY_SIZE = 2048
-MAX_PATHS, PATH_BYTES = 512, 96 * 1024
+MAX_PATHS = 512
+PATH_BYTES = 96 * 1024
 # Later replicas keep an eighth as much: by then the job has samples enough.
 DETAILED_REPLICAS = 50
 KILLED_REPLICAS = 2
@@ -33,7 +34,8 @@ def _sample(
     count = len(contributions.high)
     if count <= size:
         return np.arange(count), contributions
-    chance, picked = np.empty(count), np.empty(count + 1, np.intp)
+    chance = np.empty(count)
+    picked = np.empty(count + 1, np.intp)
     asked = int(np.count_nonzero(contributions.high > levels.min(initial=np.inf)))
     picked = picked[: pick_sample(contributions.log_weight, asked, size, uniform, chance, picked)]
     sample = contributions.take(picked)
@@ -62,7 +64,8 @@ def _killed_segments(run: Run) -> Arrays:
 
 
 def _trace(run: Run) -> Arrays:
-    past, outcomes = run.past, {"outcomes": run.now.outcome[: run.count].copy()}
+    past = run.past
+    outcomes = {"outcomes": run.now.outcome[: run.count].copy()}
     if not len(past.trace):
         return outcomes
     used: NDArray[Any] = np.concatenate(
@@ -76,7 +79,10 @@ def _trace(run: Run) -> Arrays:
 def summarise(run: Run) -> RunRecord:
     if run.gave_up:
         return RunRecord(run.group, run.replica, run.model_steps, run.cpu_seconds, np.empty((0, 2)))
-    began, now, count, levels = time.thread_time(), run.now, run.count, run.simulation.levels
+    began = time.thread_time()
+    now = run.now
+    count = run.count
+    levels = run.simulation.levels
     outcome = now.outcome[:count]
     log_weight = now.log_weight[:count] + run.simulation.likelihood_ratio(outcome)
     slots, final = _descending(Contributions(outcome, log_weight, now.family[:count]))
@@ -90,7 +96,8 @@ def summarise(run: Run) -> RunRecord:
     _, summary = _sample(counted, levels, SUMMARY_SIZE // thrift, for_summary)
     path_bytes = 4 * len(run.past.values) * len(run.rule.stops)
     picked, ends = _sample(final, levels, max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift), for_paths)
-    figures, paths = figures_at(counted, levels), _paths(run, slots[picked]) | ends.arrays()
+    figures = figures_at(counted, levels)
+    paths = _paths(run, slots[picked]) | ends.arrays()
     paths |= _killed_segments(run) if run.replica < KILLED_REPLICAS else {}
     trace = _trace(run) if run.simulation.settings.is_pilot else None
     seconds = run.cpu_seconds + time.thread_time() - began

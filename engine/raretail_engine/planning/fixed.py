@@ -36,7 +36,8 @@ def check_groups(problem: Problem, estimates: list[Group]) -> list[Group]:
     def variant(group: Group, role: Role, **changes: float) -> Group:
         return Group(role=role, method=group.method.model_copy(update=changes), weight=group.weight)
 
-    groups, method = [], estimates[0].method
+    groups = []
+    method = estimates[0].method
     if problem.spec.checks.noise and isinstance(method, Selecting | BruteForce) and method.clone_noise:
         replicas = sum(group.method.replicas for group in estimates)
         plain = Group(

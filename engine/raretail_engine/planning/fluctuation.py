@@ -18,7 +18,8 @@ from raretail_engine.results.estimates import Curve
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import FluctuationPath, Learned, selections_of
 
-MAX_STEPS, MAX_JACOBIAN_NUMBERS = 5000, 2e7
+MAX_STEPS = 5000
+MAX_JACOBIAN_NUMBERS = 2e7
 MAX_CURVE_POINTS = 1025
 TOLERANCE = 1e-4
 
@@ -33,7 +34,8 @@ class Solution:
 
 
 def _target(problem: Problem, weight: FluctuationPath) -> float | None:
-    thresholds, sign = problem.spec.thresholds, sign_of(problem.spec)
+    thresholds = problem.spec.thresholds
+    sign = sign_of(problem.spec)
     if weight.target is None and isinstance(thresholds, list):
         return sign * max(sign * threshold for threshold in thresholds)
     return weight.target
@@ -73,7 +75,8 @@ def check_solvable(problem: Problem, weight: FluctuationPath, field: str) -> Non
 def _ornstein_uhlenbeck(problem: Problem, target: float) -> Solution:
     rate, sigma, start = (problem.spec.model.parameters[name] for name in ("rate", "sigma", "x0"))
     times = np.linspace(0, problem.horizon, problem.steps + 1)
-    mean, variance = start * np.exp(-rate * times), -(sigma * sigma) * np.expm1(-2 * rate * times) / (2 * rate)
+    mean = start * np.exp(-rate * times)
+    variance = -(sigma * sigma) * np.expm1(-2 * rate * times) / (2 * rate)
     multiplier = (target - mean[-1]) / variance[-1]
     costate = multiplier * np.exp(-rate * (problem.horizon - times))
     return Solution((mean + variance * costate)[:, None], costate[:, None], multiplier)
@@ -83,7 +86,9 @@ class Shooting:
     """The outcome as a function of all draws, of shape (steps + 1, normals); row 0 is for the initial state."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.dynamics, self.constants = problem, problem.system.dynamics, problem.system.constants
+        self.problem = problem
+        self.dynamics = problem.system.dynamics
+        self.constants = problem.system.constants
         self.times: Any = (np.arange(problem.trajectory_steps + 1) - problem.spin_up_steps) * problem.dt
         self.shares = np.zeros(len(self.times))
         if problem.spec.observable.over == "mean":
@@ -93,7 +98,8 @@ class Shooting:
             self.shares[-1] = 1
 
     def interpreter(self, states: Array, draws: Array, times: Array, slopes: bool = False) -> Interpreter:
-        rows, basis = self.dynamics.rows, np.eye(self.dynamics.rows + self.dynamics.normals)[:, :, None]
+        rows = self.dynamics.rows
+        basis = np.eye(self.dynamics.rows + self.dynamics.normals)[:, :, None]
         inputs: dict[str, Dual] = {
             "state": (states.T, basis[:, :rows] if slopes else None),
             "normal": (draws.T, basis[:, rows:] if slopes else None),
@@ -110,7 +116,8 @@ class Shooting:
 
     def step(self, states: Array, draws: Array, times: Array, slopes: bool = False) -> Any:
         """Euler's step, or the model's own map: the next states, or their derivatives by state and draws."""
-        interpreter, equations = self.interpreter(states, draws, times, slopes), self.dynamics.equations
+        interpreter = self.interpreter(states, draws, times, slopes)
+        equations = self.dynamics.equations
         change = self.stacked(interpreter, [(e.rows, e.change) for e in equations], len(times), slopes)
         if self.dynamics.scheme == "map":
             return change
@@ -123,17 +130,22 @@ class Shooting:
 
     def __call__(self, draws: Array) -> tuple[float, Array, Array, Array]:
         """The outcome, its gradient by the draws, the states, and the outcome's gradient by each state."""
-        rows, count = self.dynamics.rows, len(self.times)
-        states, adjoint, gradient = np.empty((count, rows)), np.zeros((count, rows)), np.empty_like(draws)
+        rows = self.dynamics.rows
+        count = len(self.times)
+        states = np.empty((count, rows))
+        adjoint = np.zeros((count, rows))
+        gradient = np.empty_like(draws)
         states[0] = self.initial(draws)
         for n in range(1, count):
             states[n] = self.step(states[n - 1 : n], draws[n : n + 1], self.times[n - 1 : n])[:, 0]
-        observed, part = self.interpreter(states, draws, self.times, slopes=True), [(1, self.problem.observable)]
+        observed = self.interpreter(states, draws, self.times, slopes=True)
+        part = [(1, self.problem.observable)]
         value, slope = (self.stacked(observed, list(part), count, which)[..., 0, :] for which in (0, 1))
         jacobians = self.step(states[:-1], draws[1:], self.times[:-1], slopes=True)
         for n in reversed(range(1, count)):
             pulled = jacobians[:, :, n - 1] @ (adjoint[n] + self.shares[n] * slope[:rows, n])
-            adjoint[n - 1], gradient[n] = pulled[:rows], pulled[rows:]
+            adjoint[n - 1] = pulled[:rows]
+            gradient[n] = pulled[rows:]
         gradient[0] = self.initial(draws, slopes=True)[rows:] @ (adjoint[0] + self.shares[0] * slope[:rows, 0])
         if self.problem.spec.observable.over != "mean":
             adjoint[-1] = slope[:rows, -1]
@@ -149,7 +161,9 @@ def _minimise_action(problem: Problem, target: float) -> Solution:
     if not np.linalg.norm(shoot(draws)[1]) > 0:  # A symmetric observable, such as an energy, is flat at rest.
         draws += 1 / math.sqrt(draws.size)
     outcome, gradient, states, adjoint = shoot(draws)
-    scale, multiplier, penalty = float(np.linalg.norm(gradient)), 0.0, 4.0
+    scale = float(np.linalg.norm(gradient))
+    multiplier = 0.0
+    penalty = 4.0
 
     def objective(flat: Array) -> tuple[float, Array]:
         outcome, gradient, _, _ = shoot(flat.reshape(draws.shape))
@@ -172,20 +186,24 @@ def _minimise_action(problem: Problem, target: float) -> Solution:
 
 def fluctuation_weight(problem: Problem, weight: FluctuationPath) -> tuple[Learned, list[Curve]]:
     """The potential p(t) . x, and each tracked expression along the path."""
-    target, spec = _target(problem, weight) or 0.0, problem.spec
+    target = _target(problem, weight) or 0.0
+    spec = problem.spec
     with np.errstate(all="ignore"):
         solution = (_ornstein_uhlenbeck if _has_closed_form(problem) else _minimise_action)(problem, target)
-    states, costates = solution.states[problem.spin_up_steps :], solution.costates[problem.spin_up_steps :]
+    states = solution.states[problem.spin_up_steps :]
+    costates = solution.costates[problem.spin_up_steps :]
     if not (math.isfinite(solution.multiplier) and np.isfinite(states).all() and np.isfinite(costates).all()):
         raise JobFailedError(f"No most likely path to {target:g} was found. Try another target, or the auto method.")
-    features, averages = list(problem.system.variables), spec.observable.over == "mean"
+    features = list(problem.system.variables)
+    averages = spec.observable.over == "mean"
     steps = selection_steps(selections_of(spec.method), problem.horizon, problem.steps)
     rows = [costates[step].tolist() + [float(solution.multiplier)] * averages for step in steps]
     return Learned(features=features + ["so_far"] * averages, coefficients=rows), _curves(problem, states)
 
 
 def _curves(problem: Problem, states: Array) -> list[Curve]:
-    system, times = problem.system.fork(), np.linspace(0, problem.horizon, problem.steps + 1)
+    system = problem.system.fork()
+    times = np.linspace(0, problem.horizon, problem.steps + 1)
     tracked = [problem.observable, *(system.measure(text, "paths") for text in problem.spec.paths)]
     interpreter = Interpreter(
         system.dynamics.lets, system.constants, {"state": (states.T, None), "t": (times[None], None)}

@@ -23,8 +23,10 @@ from raretail_engine.spec.method import (
     Weight,
 )
 
-MIN_AUTO_PARTICLES, MIN_TRAJECTORIES = 100, 20
-DEFAULT_TRAJECTORIES, DEFAULT_SECONDS = 2_000_000, 600
+MIN_AUTO_PARTICLES = 100
+MIN_TRAJECTORIES = 20
+DEFAULT_TRAJECTORIES = 2_000_000
+DEFAULT_SECONDS = 600
 MAX_PATH_VALUES = 50_000
 LARGEST_COEFFICIENT = 1e100
 _NO_NOISE = (
@@ -113,7 +115,8 @@ def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple
     if isinstance(method, BruteForce):
         if method.clone_noise and method.selections is None:
             raise refusal("method.selections", "is needed with clone_noise: it gives the times of the perturbations")
-        groups, every = [estimate_group(method)], [Settings(problem, method)]
+        groups = [estimate_group(method)]
+        every = [Settings(problem, method)]
     else:
         groups = [estimate_group(method, index, weight) for index, weight in enumerate(method.weights)]
         every = [_check_weight(problem, method, w, f"method.weights[{k}]") for k, w in enumerate(method.weights)]

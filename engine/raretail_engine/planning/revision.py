@@ -14,7 +14,8 @@ from raretail_engine.spec.method import Auto
 
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     """Depends only on its arguments, and on `elapsed` only for a job with `max_seconds`."""
-    plan, method = evidence.plan, problem.spec.method
+    plan = evidence.plan
+    method = problem.spec.method
     if any(plan.missing(evidence.done)):
         return plan  # A cancelled job that was extended first finishes what it had begun.
     if isinstance(method, Auto):
@@ -24,14 +25,17 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:
     """The spec and plan that ask for more runs, and keep those that the job has."""
-    spec, method, plan = evidence.spec, evidence.spec.method, evidence.plan
+    spec = evidence.spec
+    method = evidence.spec.method
+    plan = evidence.plan
     if not isinstance(method, Auto):
         for name in ("target_relative_error", "max_model_steps"):
             if getattr(extension, name):
                 raise refusal(name, "is for auto jobs; add replicas instead")
         replicas = method.replicas + (extension.replicas or method.replicas)
         return spec.model_copy(update={"method": method.model_copy(update={"replicas": replicas})}), plan
-    target, budget = method.target_relative_error, method.max_model_steps or 0
+    target = method.target_relative_error
+    budget = method.max_model_steps or 0
     if extension.replicas:
         planned = max((plan.groups[index].method.replicas for index in plan.indices("estimate")), default=0)
         limits.check("max_runs", "replicas", planned + extension.replicas, "runs")

@@ -29,7 +29,8 @@ def _with_value(document: dict[str, Any], field: str, value: Any) -> dict[str, A
 
 def expand(sweep: SweepSpec, admit: Callable[[JobSpec], Checked]) -> list[Checked]:
     """Admits every variant, so that either all jobs are made or none."""
-    base, admitted = sweep.spec.model_dump(mode="json"), []
+    base = sweep.spec.model_dump(mode="json")
+    admitted = []
     for index, value in enumerate(sweep.values):
         document = _with_value(base, sweep.field, value)
         if sweep.field != "name":

@@ -41,7 +41,8 @@ def tail_csv(tail: Tail) -> str:
 
 
 def observable_in_words(spec: JobSpec) -> str:
-    text, over = printable(spec.observable.expression or "", 40), spec.observable.over
+    text = printable(spec.observable.expression or "", 40)
+    over = spec.observable.over
     return {"final": text, "mean": f"time average of {text}"}.get(over, f"{over} of {text}")
 
 

@@ -158,7 +158,8 @@ class Table(BaseModel):
     def _spell(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        spelled, words = dict(table), _words_by_key(cls)
+        spelled = dict(table)
+        words = _words_by_key(cls)
         for key, value in table.items():
             if key not in words:
                 advice = "in TOML it goes above the first [table]" if key in JOB_KEYS else suggestion(str(key), words)

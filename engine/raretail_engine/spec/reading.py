@@ -73,7 +73,8 @@ def parse_document(data: bytes) -> Any:
 
 def _field_path(location: Iterable[str | int]) -> str:
     """Drops the labels that pydantic puts in a location to say which member of a union it tried."""
-    path, after_union = "", False
+    path = ""
+    after_union = False
     for part in location:
         if isinstance(part, int):
             after_union = path.endswith("weights")

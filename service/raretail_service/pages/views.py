@@ -37,7 +37,8 @@ def sign_in_page(request: Request, next: str = "/") -> Response:
 @router.post("/sign-in")
 async def sign_in(call: Caller) -> Response:
     fields = await form_fields(call.request)
-    token, following = fields.get("token", "").strip(), fields.get("next", "/")
+    token = fields.get("token", "").strip()
+    following = fields.get("next", "/")
 
     def is_known() -> bool:
         with call.database.reading() as session:

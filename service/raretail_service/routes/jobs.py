@@ -19,7 +19,8 @@ from raretail_store import finding, jobs
 from raretail_store.errors import MissingError
 
 MAX_WAIT_SECONDS = 3600
-KEEP_ALIVE_SECONDS, EVENT_GAP_SECONDS = 15, 1.0
+KEEP_ALIVE_SECONDS = 15
+EVENT_GAP_SECONDS = 1.0
 
 router = APIRouter(prefix="/v1", tags=["Jobs"])
 Shared = Annotated[bool, Query(description="Whether the whole team may read it")]
@@ -136,7 +137,8 @@ def extend_job(
     call: Caller, id: str, extension: Extension | None = None, idempotency_key: IdempotencyKey = None
 ) -> JobInfo:
     """Adds runs to a job that succeeded or was cancelled, and keeps those it has."""
-    config, asked = call.context.config, extension or Extension()
+    config = call.context.config
+    asked = extension or Extension()
     seen, evidence = call.evidence(id)
     # Worked out first, since that may take a while and writers take turns.
     spec, plan = extended(asked, evidence, config.limits)

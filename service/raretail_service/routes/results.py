@@ -165,10 +165,8 @@ def _chunks(file: IO[bytes]) -> Iterator[bytes]:
 def get_archive(call: Caller, id: str) -> Response:
     """The spec, seed and runs as one file, which `raretail.Result.load` opens."""
     job, evidence = usable_evidence(call, id)
-    about, tail = (
-        finding.summary_of(job),
-        tail_of(call, id)[1] if job.status == "succeeded" else answer(evidence, "tail"),
-    )
+    about = finding.summary_of(job)
+    tail = tail_of(call, id)[1] if job.status == "succeeded" else answer(evidence, "tail")
     manifest = Manifest(
         engine_version=job.engine_version,
         spec=about.spec,

@@ -69,8 +69,10 @@ def _fixed_point(number: Value) -> Value:
 def _systematic(module: ir.Module) -> None:
     """systematic(context, expected, children, count, offset). In fixed point, where a running sum is exact."""
     kernel = Kernel(module, "systematic")
-    expected, children = kernel.memory(kernel.arguments[1], F64, LANES), kernel.memory(kernel.arguments[2], I32, LANES)
-    count, reached = kernel.arguments[3], Local(kernel.arguments[4])
+    expected = kernel.memory(kernel.arguments[1], F64, LANES)
+    children = kernel.memory(kernel.arguments[2], I32, LANES)
+    count = kernel.arguments[3]
+    reached = Local(kernel.arguments[4])
     for vector in kernel.loop(0, _vectors(count)):
         own = _fixed_point(_inside(kernel, vector, count).choose(expected[vector], 0))
         running = own
@@ -84,11 +86,14 @@ def _systematic(module: ir.Module) -> None:
 
 def _set_bits(kernel: Kernel) -> Memory:
     """For each byte, the positions of its set bits, and then of the others."""
-    module, name = kernel.builder.module, "set_bits"
+    module = kernel.builder.module
+    name = "set_bits"
     if name not in module.globals:
         positions = [bit for byte in range(256) for bit in sorted(range(8), key=lambda bit: not byte >> bit & 1)]
         table = ir.GlobalVariable(module, ir.ArrayType(I32, len(positions)), name)
-        table.initializer, table.linkage, table.global_constant = table.value_type(positions), "internal", True
+        table.initializer = table.value_type(positions)
+        table.linkage = "internal"
+        table.global_constant = True
     return kernel.memory(Value(kernel, kernel.builder.ptrtoint(module.globals[name], I64)), I32, 8)
 
 
@@ -98,8 +103,11 @@ def _sift(module: ir.Module, name: str, relation: str) -> None:
     By table, since LLVM's compressing store becomes a branch for each lane on a CPU without AVX-512.
     """
     kernel = Kernel(module, name)
-    children, slots = kernel.memory(kernel.arguments[1], I32, 8), kernel.memory(kernel.arguments[2], I32)
-    count, found, table = kernel.arguments[3].to(I32), Local(kernel.integer(0)), _set_bits(kernel)
+    children = kernel.memory(kernel.arguments[1], I32, 8)
+    slots = kernel.memory(kernel.arguments[2], I32)
+    count = kernel.arguments[3].to(I32)
+    found = Local(kernel.integer(0))
+    table = _set_bits(kernel)
     for vector in kernel.loop(0, _vectors(kernel.arguments[3], 8)):
         first = (vector * 8).to(I32)
         wanted = children[vector].test(relation, 1) & (kernel.lane_numbers(8).to(I32) + first).test("<", count)

@@ -21,12 +21,14 @@ def _observe(kernel: ModelKernel, state: Memory, step: Value) -> Value:
 
 def _start(module: ir.Module, shape: Shape) -> None:
     """start(context, first tile, last tile)"""
-    kernel, dynamics = ModelKernel(module, "start", shape), shape.dynamics
+    kernel = ModelKernel(module, "start", shape)
+    dynamics = shape.dynamics
     zero = kernel.integer(0)
     for tile in kernel.loop(*kernel.arguments[1:3]):
         _draw(kernel, "normal", dynamics.normals, Purpose.INITIAL_NORMAL, tile, zero)
         _draw(kernel, "uniform", dynamics.uniforms, Purpose.INITIAL_UNIFORM, tile, zero)
-        state, bad = kernel.tile(tile), Local(kernel.constant(0, F64, kernel.lanes))
+        state = kernel.tile(tile)
+        bad = Local(kernel.constant(0, F64, kernel.lanes))
         evaluation = Evaluation(kernel, state, kernel.time(zero)).prepare(*(e.initial for e in dynamics.equations))
         for equation in dynamics.equations:
             for site, (value,) in evaluation.sites(equation.rows, equation.initial):
@@ -39,7 +41,8 @@ def _start(module: ir.Module, shape: Shape) -> None:
 
 def _stratify(kernel: ModelKernel, guide: Local, step: Value, noises: int) -> None:
     """Along one direction, makes the draws a Brownian bridge to the sum that the particle was dealt."""
-    draws, direction = kernel.draws["normal"], kernel.array(Slot.DIRECTION, F64)
+    draws = kernel.draws["normal"]
+    direction = kernel.array(Slot.DIRECTION, F64)
     steps_left = (kernel.slot(Slot.STRETCH_END) - step).to(F64)
     with kernel.when(steps_left.test(">", 0)):
         free = sum((draws[row] * direction[row] for row in range(1, noises)), draws[0] * direction[0])
@@ -51,7 +54,8 @@ def _stratify(kernel: ModelKernel, guide: Local, step: Value, noises: int) -> No
 
 def _accumulate(kernel: ModelKernel, state: Memory, step: Value, so_far: Local, before: Local) -> None:
     """Updates the running mean or extreme, which starts afresh until the spin-up is over."""
-    now, counts = _observe(kernel, state, step), step.test(">", kernel.slot(Slot.ORIGIN))
+    now = _observe(kernel, state, step)
+    counts = step.test(">", kernel.slot(Slot.ORIGIN))
     if kernel.shape.over == "mean":
         half_share = kernel.run_constant(DT) / kernel.run_constant(HORIZON) * 0.5
         so_far.set(counts.choose((before.get() + now).times_plus(half_share, so_far.get()), 0))
@@ -62,16 +66,19 @@ def _accumulate(kernel: ModelKernel, state: Memory, step: Value, so_far: Local, 
 
 def _advance(module: ir.Module, shape: Shape) -> None:
     """advance(context, first tile, last tile, first step, last step). A tile that fails is left as it was."""
-    kernel, dynamics = ModelKernel(module, "advance", shape), shape.dynamics
+    kernel = ModelKernel(module, "advance", shape)
+    dynamics = shape.dynamics
     first_tile, last_tile, first_step, last_step = kernel.arguments[1:]
     buffers = [kernel.reserve(dynamics.rows + 1, kernel.real) for _ in range(4)]
-    state, guides = buffers[0], kernel.array(Slot.GUIDE, F64, kernel.lanes)
+    state = buffers[0]
+    guides = kernel.array(Slot.GUIDE, F64, kernel.lanes)
     noises = dynamics.step_draws("normal")
     stratifies = 0 < noises <= MAX_STRATIFIED_NOISES
     zero = kernel.constant(0, F64, kernel.lanes)
     for tile in kernel.loop(first_tile, last_tile):
         kernel.copy_rows(kernel.tile(tile), state)
-        so_far, guide = Local(zero if shape.over == "final" else kernel.so_far[tile]), Local(guides[tile])
+        so_far = Local(zero if shape.over == "final" else kernel.so_far[tile])
+        guide = Local(guides[tile])
         before = Local(_observe(kernel, state, first_step) if shape.over == "mean" else zero)
         for step in kernel.loop(first_step, last_step):
             _draw(kernel, "normal", noises, Purpose.STEP_NORMAL, tile, step)
@@ -106,7 +113,8 @@ def _copy(module: ir.Module, shape: Shape) -> None:
     so_far = kernel.so_far.viewed(None)
     for move in kernel.loop(*kernel.arguments[1:3]):
         source, target = (kernel.array(slot, I32)[move].to(I64) for slot in (Slot.SOURCES, Slot.TARGETS))
-        parent, child = _particle(kernel, source), _particle(kernel, target)
+        parent = _particle(kernel, source)
+        child = _particle(kernel, target)
         for row in kernel.rows():
             child[row * kernel.lanes] = parent[row * kernel.lanes]
         if shape.over != "final":
@@ -116,7 +124,8 @@ def _copy(module: ir.Module, shape: Shape) -> None:
 
 def _perturb(module: ir.Module, shape: Shape) -> None:
     """perturb(context, first move, last move, step): adds the clone noise to those targets."""
-    kernel, rows = ModelKernel(module, "perturb", shape), shape.dynamics.rows
+    kernel = ModelKernel(module, "perturb", shape)
+    rows = shape.dynamics.rows
     width = 32 if rows > 16 else 16 if rows > 4 else 4
     size = kernel.slot(Slot.CLONE_NOISE).bits_as(F64)
     for index in kernel.loop(*kernel.arguments[1:3]):

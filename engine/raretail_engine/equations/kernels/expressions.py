@@ -16,7 +16,8 @@ from raretail_engine.equations.system import DT
 from raretail_engine.equations.tree import COMPARISONS, DRAWS, REDUCTIONS, Node
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
-UNROLLED_TERMS, UNROLLED_ROWS = 1000, 64
+UNROLLED_TERMS = 1000
+UNROLLED_ROWS = 64
 SPLIT_TERMS = 100  # In a longer expression, finding the neighbours is a small part of the work.
 
 _EXACT: dict[str, Callable[..., Value]] = {
@@ -65,7 +66,9 @@ class ModelKernel(Kernel):
 
     def __init__(self, module: ir.Module, name: str, shape: Shape) -> None:
         super().__init__(module, name)
-        self.shape, self.dynamics, self.lanes = shape, shape.dynamics, shape.lanes
+        self.shape = shape
+        self.dynamics = shape.dynamics
+        self.lanes = shape.lanes
         self.real = F64 if shape.itemsize == 8 else F32
         self.constants = self.array(Slot.CONSTANTS, F64)
         self.so_far = self.array(Slot.SO_FAR, F64, self.lanes)
@@ -77,7 +80,8 @@ class ModelKernel(Kernel):
         }
 
     def reserve(self, rows: int, element: Any) -> Memory:
-        reserved, self.scratch = self.scratch, self.scratch + rows
+        reserved = self.scratch
+        self.scratch = self.scratch + rows
         return reserved.viewed(self.lanes, element)
 
     def tile(self, index: Value) -> Memory:
@@ -148,9 +152,12 @@ class Evaluation:
 
         With `unroll`, speed comes before the size of the code, and sites come in any order.
         """
-        pending, terms, offsets = list(nodes), 0, [0]
+        pending = list(nodes)
+        terms = 0
+        offsets = [0]
         while pending:
-            node, terms = pending.pop(), terms + 1
+            node = pending.pop()
+            terms = terms + 1
             if node.size is None:
                 self.value(node)
             else:
@@ -164,7 +171,8 @@ class Evaluation:
 
     def _split(self, count: int, offsets: list[int]) -> Iterator[Value]:
         """The inner sites in one loop, and those whose neighbours wrap round in another."""
-        first, last = -min(offsets), count - max(offsets)
+        first = -min(offsets)
+        last = count - max(offsets)
         for site in self.kernel.loop(first, last):
             yield InnerSite(self.kernel, site.raw)
         for site in self.kernel.loop(last, count + first):

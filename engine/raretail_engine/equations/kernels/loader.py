@@ -56,8 +56,10 @@ def host() -> Target:
 
 
 def optimised(target: Target, emit: Emitter, *inputs: object) -> Any:
-    machine, source = target.machine(), ir.Module()
-    source.triple, source.data_layout = target.triple, str(machine.target_data)
+    machine = target.machine()
+    source = ir.Module()
+    source.triple = target.triple
+    source.data_layout = str(machine.target_data)
     emit(source, *inputs)
     module = llvm.parse_assembly(str(source), llvm.create_context())
     module.verify()

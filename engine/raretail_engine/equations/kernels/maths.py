@@ -38,7 +38,8 @@ def _subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
 
     @wraps(body)
     def call(*args: Value) -> Value:
-        module, name = args[0].code.builder.module, f"{body.__name__}.{args[0].lanes}"
+        module = args[0].code.builder.module
+        name = f"{body.__name__}.{args[0].lanes}"
         if name not in module.globals:
             code = Code(module, name, args[0].raw.type, [arg.raw.type for arg in args])
             code.function.linkage = "internal"
@@ -180,13 +181,16 @@ def whole_power(x: Value, exponent: int) -> Value:
 @_subroutine
 def power(x: Value, y: Value) -> Value:
     """Whole exponents go by repeated squaring, so that 2**n is exact and ties stay ties."""
-    code, size = x.code, y.intrinsic("fabs")
+    code = x.code
+    size = y.intrinsic("fabs")
     is_whole = y.intrinsic("floor").test("==", y)
     is_small = is_whole & size.test("<", 64)
     bits = (is_small.choose(size, 0) + ROUNDER).bits_as(I64)
-    result, square = x.like(1), x
+    result = x.like(1)
+    square = x
     for bit in range(6):
-        result, square = (bits & (1 << bit)).test("!=", 0).choose(result * square, result), square * square
+        result = (bits & (1 << bit)).test("!=", 0).choose(result * square, result)
+        square = square * square
     chosen = Local(y.test("<", 0).choose(1 / result, result))
     with code.when((~is_small).any()):
         base = is_whole.choose(x.intrinsic("fabs"), x)

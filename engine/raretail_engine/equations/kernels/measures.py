@@ -12,7 +12,8 @@ LARGEST_FEATURE = 1e37
 def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
     """measure(context, first tile, last tile, step)"""
     kernel = ModelKernel(module, "measure", shape)
-    lanes, coefficients = kernel.lanes, kernel.array(Slot.COEFFICIENTS, F64)
+    lanes = kernel.lanes
+    coefficients = kernel.array(Slot.COEFFICIENTS, F64)
 
     def keep(slot: Slot, row: Index, tile: Value, value: Value) -> None:
         (kernel.array(slot, F32) + kernel.slot(Slot.STRIDE) * row).viewed(lanes)[tile] = value
@@ -24,7 +25,8 @@ def emit_measures(module: ir.Module, shape: Shape, probes: Probes) -> None:
         for row, node in enumerate(probes.tracked):
             keep(Slot.VALUES, row, tile, evaluation.value(node))
         sums = [Local(kernel.constant(0, F64, lanes)) for _ in range(1 + probes.is_learned)]
-        first, rows = 0, sum(feature.rows for feature in probes.features)
+        first = 0
+        rows = sum(feature.rows for feature in probes.features)
         for feature in probes.features:
             for site, (value,) in evaluation.sites(feature.rows, feature):
                 if probes.is_learned:  # A power of the state may overflow where the model itself does not.

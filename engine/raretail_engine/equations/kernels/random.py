@@ -20,9 +20,14 @@ def philox(counter: list[Value], seed: Value) -> list[Value]:
     """Words are 32 bits in 64-bit lanes, where one instruction gives a whole product."""
     a, b, c, d = counter
     for turn in range(10):
-        first, second = (a & _WORD) * _MULTIPLIERS[0], (c & _WORD) * _MULTIPLIERS[1]
-        low_key, high_key = seed + turn * _KEY_STEPS[0], (seed >> 32) + turn * _KEY_STEPS[1]
-        a, b, c, d = (second >> 32) ^ b ^ low_key, second, (first >> 32) ^ d ^ high_key, first
+        first = (a & _WORD) * _MULTIPLIERS[0]
+        second = (c & _WORD) * _MULTIPLIERS[1]
+        low_key = seed + turn * _KEY_STEPS[0]
+        high_key = (seed >> 32) + turn * _KEY_STEPS[1]
+        a = (second >> 32) ^ b ^ low_key
+        b = second
+        c = (first >> 32) ^ d ^ high_key
+        d = first
     return [word & _WORD for word in (a, b, c, d)]
 
 

@@ -48,7 +48,8 @@ def _added(kernel: ModelKernel, stage: Stage, slope: Value, total: Value) -> Val
 
 
 def _stage_by_stage(kernel: ModelKernel, buffers: list[Memory], step: Value) -> None:
-    dynamics, stages = kernel.dynamics, SCHEMES[kernel.dynamics.scheme]
+    dynamics = kernel.dynamics
+    stages = SCHEMES[kernel.dynamics.scheme]
     state, total, *ahead = buffers
     source = state
     for number, stage in enumerate(stages):
@@ -58,7 +59,8 @@ def _stage_by_stage(kernel: ModelKernel, buffers: list[Memory], step: Value) -> 
         source = ahead[number % 2]
         for equation in dynamics.equations:
             for site, parts in evaluation.sites(equation.rows, *equation.parts, unroll=True):
-                row, slope = site + equation.row, _slope(kernel, *parts)
+                row = site + equation.row
+                slope = _slope(kernel, *parts)
                 start = (total if number else state)[row]
                 if stage.lead:
                     source[row] = slope.times_plus(_times_dt(kernel, stage.lead), state[row] if number else start)
@@ -83,7 +85,8 @@ def _as_a_wavefront(kernel: ModelKernel, state: Memory, step: Value) -> None:
 
     A ring's stages then follow each other a few sites apart, and stay in registers.
     """
-    dynamics, stages = kernel.dynamics, SCHEMES[kernel.dynamics.scheme]
+    dynamics = kernel.dynamics
+    stages = SCHEMES[kernel.dynamics.scheme]
     places = [(equation, site) for equation in dynamics.equations for site in range(equation.rows)]
 
     @cache

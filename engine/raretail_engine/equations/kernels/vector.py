@@ -7,7 +7,11 @@ from typing import Any
 
 from llvmlite import ir
 
-I1, I32, I64, F32, F64 = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+I1 = ir.IntType(1)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
+F32 = ir.FloatType()
+F64 = ir.DoubleType()
 POINTER = ir.PointerType()
 BYTES = {I32: 4, I64: 8, F32: 4, F64: 8}
 
@@ -26,7 +30,8 @@ class Value:
     """A scalar or a vector. Python numbers and scalars beside a vector are broadcast to it."""
 
     def __init__(self, code: "Code", raw: Any) -> None:
-        self.code, self.raw = code, raw
+        self.code = code
+        self.raw = raw
         self.lanes: int | None = raw.type.count if isinstance(raw.type, ir.VectorType) else None
         self.element = raw.type.element if self.lanes else raw.type
         self.is_float = self.element in (F32, F64)
@@ -44,10 +49,15 @@ class Value:
 
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
-    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", reflected=True)
-    __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", reflected=True)
-    __and__, __or__, __xor__ = _operator(None, "and_"), _operator(None, "or_"), _operator(None, "xor")
-    __lshift__, __rshift__ = _operator(None, "shl"), _operator(None, "lshr")
+    __sub__ = _operator("fsub", "sub")
+    __rsub__ = _operator("fsub", "sub", reflected=True)
+    __truediv__ = _operator("fdiv", "sdiv")
+    __rtruediv__ = _operator("fdiv", "sdiv", reflected=True)
+    __and__ = _operator(None, "and_")
+    __or__ = _operator(None, "or_")
+    __xor__ = _operator(None, "xor")
+    __lshift__ = _operator(None, "shl")
+    __rshift__ = _operator(None, "lshr")
 
     def __neg__(self) -> "Value":
         return self.wrap(self.code.builder.fneg(self.raw))
@@ -150,7 +160,8 @@ class Local:
     """A variable that loops can change. LLVM keeps it in registers."""
 
     def __init__(self, initial: Value) -> None:
-        self.code, self.type = initial.code, initial.raw.type
+        self.code = initial.code
+        self.type = initial.raw.type
         with self.code.at_entry():
             self.slot = self.code.builder.alloca(self.type)
         self.set(initial)
@@ -191,7 +202,8 @@ class Code:
         return Memory(self, self.builder.inttoptr(address.raw, POINTER), element, lanes)
 
     def call_llvm(self, name: str, result: Any, *args: Any) -> Value:
-        module, kind = self.builder.module, ir.FunctionType(result, [arg.type for arg in args])
+        module = self.builder.module
+        kind = ir.FunctionType(result, [arg.type for arg in args])
         function = module.globals.get(f"llvm.{name}") or ir.Function(module, kind, f"llvm.{name}")
         return Value(self, self.builder.call(function, args))
 
@@ -211,7 +223,8 @@ class Code:
 
     @contextmanager
     def fusing(self, fuse: bool = True) -> Iterator[None]:
-        before, self.flags = self.flags, ("contract",) if fuse else ()
+        before = self.flags
+        self.flags = ("contract",) if fuse else ()
         yield
         self.flags = before
 

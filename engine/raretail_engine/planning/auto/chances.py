@@ -16,7 +16,8 @@ from raretail_engine.planning.auto.learning import Floats, Score, Transition, is
 from raretail_engine.problem import Problem
 
 GRID_POINTS = 28
-MIN_NEIGHBOURS, MAX_NEIGHBOURS = 30, 250
+MIN_NEIGHBOURS = 30
+MAX_NEIGHBOURS = 250
 LOG_NEVER = -3000.0
 
 
@@ -60,7 +61,8 @@ def learn_chances(problem: Problem, steps: list[Transition], scores: list[Score]
         was_open = is_open(problem, now.outcome, level)[later.parent]
         children = np.flatnonzero(was_open) if was_open.any() else np.arange(len(was_open))
         grid, near = _neighbours(score[later.parent[children]])
-        before, near = score[later.parent[children[near]]], children[near]
+        before = score[later.parent[children[near]]]
+        near = children[near]
         after = _moved_to(grid, before, next_score[near])
         if chances:
             log_next = chances[-1](after)

@@ -30,7 +30,8 @@ NO_CEILING = 1e99
 # Following the chances fully starves unpromising particles, whose rare successes then dominate the variance.
 TEMPERING = 0.8
 # A selection is due once the log chance has spread by this variance since the last.
-NOISY_SPREAD, DETERMINISTIC_SPREAD = 0.02, 0.1
+NOISY_SPREAD = 0.02
+DETERMINISTIC_SPREAD = 0.1
 
 
 def _rounded(values: Floats, digits: int) -> list[float]:
@@ -83,19 +84,24 @@ class Design:
     def worthwhile_stops(self) -> list[int]:
         """Follows each lineage from the last selection, and selects again when its chance has moved enough."""
         due = DETERMINISTIC_SPREAD if self.problem.is_deterministic else NOISY_SPREAD
-        chosen, last = [], len(self.scores) - 1
+        chosen = []
+        last = len(self.scores) - 1
         if (self.problem.banks or self.problem.stays) and not self.problem.is_deterministic:
             return list(range(1, last + 1))  # A crossing can come at any time.
-        reference, share = np.zeros(len(self.history[0].outcome)), np.ones(len(self.history[0].outcome))
+        reference = np.zeros(len(self.history[0].outcome))
+        share = np.ones(len(self.history[0].outcome))
         for stop in range(1, last + 1):
-            parent, (_, log_chance, now_share) = self.history[stop].parent, self._relevance[stop]
+            parent = self.history[stop].parent
+            (_, log_chance, now_share) = self._relevance[stop]
             siblings = np.bincount(parent)[parent]
-            reference, share = reference[parent], share[parent] / siblings
+            reference = reference[parent]
+            share = share[parent] / siblings
             weights = share / share.sum() + now_share if share.sum() > 0 else now_share
             change = log_chance - reference
             if np.average((change - np.average(change, weights=weights)) ** 2, weights=weights) > due:
                 chosen.append(stop)
-                reference, share = log_chance, now_share
+                reference = log_chance
+                share = now_share
         return chosen or [last]
 
     def times(self, stops: list[int]) -> list[float]:
@@ -103,7 +109,8 @@ class Design:
 
     def _profile(self, stop: int) -> Profile:
         """Over the scores that matter at this stop, with room to spare."""
-        chance, (score, _, share) = self._chances[stop], self._relevance[stop]
+        chance = self._chances[stop]
+        (score, _, share) = self._relevance[stop]
         if self.problem.banks or self.problem.stays:
             low, high = chance.grid[0], chance.grid[np.argmax(chance.log_chance >= chance.log_chance.max() - 0.1)]
         else:
@@ -134,22 +141,22 @@ class Design:
 
     def noise_direction(self) -> list[float] | None:
         """The combination of the noises that moves the score most, along the paths that matter."""
-        problem, scalars = self.problem, state_as_scalars(self.problem)
+        problem = self.problem
+        scalars = state_as_scalars(self.problem)
         noises = 0 if problem.source.python else problem.system.dynamics.step_draws("normal")
         if noises == 1:
             return [1.0]
         if not 0 < noises <= MAX_STRATIFIED_NOISES or not scalars:
             return None
-        rows, system, shooting = (
-            [self.features.index(name) for name in scalars],
-            problem.system.fork(),
-            Shooting(problem),
-        )
+        rows = [self.features.index(name) for name in scalars]
+        system = problem.system.fork()
+        shooting = Shooting(problem)
         shares = [share for _, _, share in self._relevance]
         states = np.array(
             [(now.features[rows] * share).sum(axis=1) for now, share in zip(self.history, shares, strict=False)]
         )
-        times, draws = np.array(self.steps[:-1]) * problem.dt, np.zeros((len(states), system.dynamics.normals))
+        times = np.array(self.steps[:-1]) * problem.dt
+        draws = np.zeros((len(states), system.dynamics.normals))
         nodes = [system.measure(feature, "method.score") for feature in self.features]
         inputs = shooting.interpreter(states, draws, times, slopes=True).inputs | {"so_far": (np.zeros((1, 1)), None)}
         interpreter = Interpreter(system.dynamics.lets, system.constants, inputs)

@@ -6,7 +6,8 @@ from raretail_engine.problem import Problem
 from raretail_engine.spec.method import MAX_FEATURES
 
 SMALL_STATE = 8  # Up to this many numbers, every product of two is a feature.
-LONGEST_PAIR, LONGEST_TRIPLE = 16, 4
+LONGEST_PAIR = 16
+LONGEST_TRIPLE = 4
 MAX_LISTED_SITES = 128
 
 
@@ -37,7 +38,8 @@ def _moments(ring: str, size: int, reach: int) -> list[str]:
 
 def _singled_out_sites(problem: Problem, ring: str) -> list[str]:
     """Where sites are not all alike, averages are not enough."""
-    dynamics, place = problem.system.dynamics, problem.system.variables[ring]
+    dynamics = problem.system.dynamics
+    place = problem.system.variables[ring]
     nodes = list(dynamics.nodes(problem.observable, *dynamics.step_roots))
     picked = [
         int(node.number)

@@ -33,7 +33,8 @@ class Generation:
 
 def generations(traces: list[Arrays]) -> list[Generation]:
     counts = np.array([trace["counts"] for trace in traces])
-    ends, before = np.cumsum(counts, axis=1), np.cumsum(counts, axis=0) - counts
+    ends = np.cumsum(counts, axis=1)
+    before = np.cumsum(counts, axis=0) - counts
     joined = []
     for stop in range(counts.shape[1]):
         spans = [slice(end - count, end) for end, count in zip(ends[:, stop], counts[:, stop], strict=True)]
@@ -67,7 +68,8 @@ def transitions(problem: Problem, history: list[Generation], level: float) -> li
     A pilot's crossings come in bursts, which would teach that only those times matter. So for an extreme of noisy
     equations that do not mention time, every stop learns from one sample of the steps of all times.
     """
-    dynamics, own = problem.system.dynamics, list(pairwise(history))
+    dynamics = problem.system.dynamics
+    own = list(pairwise(history))
     is_timeless = not any(node.op == "t" for node in dynamics.nodes(problem.observable, *dynamics.step_roots))
     if not (problem.banks or problem.stays) or not is_timeless or problem.is_deterministic or problem.source.python:
         return own
@@ -107,12 +109,15 @@ def _regress(features: NDArray[np.float32], target: Floats, plain: int) -> Float
     scale = np.sqrt(np.square(centred).mean(axis=1))
     scale[scale <= 1e-6 * np.abs(features).max(axis=1)] = np.inf  # Constant, to the precision of a trace.
     centred /= scale[:, None]
-    count, target = len(target), target - target.mean()
+    count = len(target)
+    target = target - target.mean()
     gram = np.einsum("fn,gn->fg", centred, centred) + RIDGE * count * np.eye(len(scale))
     moments = np.einsum("fn,n->f", centred, target)
-    small, full = np.zeros(len(scale)), np.linalg.solve(gram, moments)
+    small = np.zeros(len(scale))
+    full = np.linalg.solve(gram, moments)
     small[:plain] = np.linalg.solve(gram[:plain, :plain], moments[:plain])
-    gained, extra = ((full - small) * moments).sum(), len(scale) - plain
+    gained = ((full - small) * moments).sum()
+    extra = len(scale) - plain
     noise = max(np.square(target).sum() - (full * moments).sum(), 1e-6 * np.square(target).sum()) / count
     coefficients: Floats = (full if gained > noise * (extra + 6 * math.sqrt(2 * extra) + 12) else small) / scale
     return coefficients

@@ -17,8 +17,10 @@ from raretail_engine.problem import Problem
 CONFIDENCE = 1.645  # Two one-sided tests at 5%.
 TAIL = 0.02
 # Beside a tolerance on the mean in standard deviations, those on the spread and on the tail, as ratios to it.
-SPREAD_TOLERANCE, TAIL_TOLERANCE = 0.8, 6.0
-LARGEST_SHARE, RUNGS = 0.16, 8
+SPREAD_TOLERANCE = 0.8
+TAIL_TOLERANCE = 6.0
+LARGEST_SHARE = 0.16
+RUNGS = 8
 SCREENING_SHARE = 1 / 8
 # Rare paths feel a noise more than the likely ones that pilots see, so pilots try this many times the noise to be used.
 EXAGGERATION = 1.6
@@ -64,11 +66,15 @@ class Effect:
     def between(cls, plain: Floats, perturbed: Floats) -> "Effect":
         if not len(perturbed):  # It blew up.
             return cls(np.full(3, np.inf), np.zeros(3))
-        centre, spread, level = plain.mean(), plain.std() or 1.0, np.quantile(plain, 1 - TAIL)
-        changes, variances = np.zeros(3), np.zeros(3)
+        centre = plain.mean()
+        spread = plain.std() or 1.0
+        level = np.quantile(plain, 1 - TAIL)
+        changes = np.zeros(3)
+        variances = np.zeros(3)
         for side, sample in ((-1, plain), (1, perturbed)):
             scaled = (sample - centre) / spread
-            squares, beyond = np.square(scaled - scaled.mean()) + 1e-12, np.count_nonzero(sample >= level) + 0.5
+            squares = np.square(scaled - scaled.mean()) + 1e-12
+            beyond = np.count_nonzero(sample >= level) + 0.5
             changes += side * np.array([scaled.mean(), math.log(squares.mean()) / 2, math.log(beyond / len(sample))])
             variances += np.array([scaled.var(), squares.var() / squares.mean() ** 2 / 4, len(sample) / beyond]) / len(
                 sample

@@ -21,11 +21,13 @@ from raretail_engine.spec.method import Auto, BruteForce, Genealogical, Learned,
 
 PILOT_SHARE = 0.4  # Of the budget, at most.
 SURVEY = 0  # The first pilot.
-NOISY_STOPS, DETERMINISTIC_STOPS = 256, 32
+NOISY_STOPS = 256
+DETERMINISTIC_STOPS = 32
 TRACE_BYTES = 48e6
 REACHED = 10  # Particles past a level, for a pilot to have reached it.
 PARTICLES_PER_RUN = 2000
-SAFEGUARD_SHARE, SAFEGUARD_DEPTH = 0.1, 5.0
+SAFEGUARD_SHARE = 0.1
+SAFEGUARD_DEPTH = 5.0
 # Chaotic clones need time to part, so this last share of the time when the outcome is foreseeable has no selection.
 PARTING_SHARE = 0.15
 
@@ -37,13 +39,11 @@ class PilotsNeededError(Exception):
 
 class Pilots:
     def __init__(self, problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, out_of_time: bool) -> None:
-        self.problem, self.auto, self.evidence, self.limits, self.out_of_time = (
-            problem,
-            auto,
-            evidence,
-            limits,
-            out_of_time,
-        )
+        self.problem = problem
+        self.auto = auto
+        self.evidence = evidence
+        self.limits = limits
+        self.out_of_time = out_of_time
         self.features, self.plain_features = choose_features(problem, auto.score)
         self.trajectories = int(evidence.plan.notes["pilot_budget"]) // problem.trajectory_steps
         self.is_deterministic = problem.is_deterministic
@@ -51,9 +51,12 @@ class Pilots:
         wanted = (200 if self.is_deterministic else 50) * len(self.features)
         self.largest_size = min(TRACE_BYTES / (4 * (len(self.features) + 3) * self.stops), self.trajectories / 12)
         self.size = max(2, int(min(max(wanted, 1000), self.largest_size)))
-        self.position, self.spent = 0, 0
+        self.position = 0
+        self.spent = 0
         self.clone_noise = auto.clone_noise or 0.0
-        self.design, self.outcomes, self.history = cache(self._design), cache(self._outcomes), cache(self._history)
+        self.design = cache(self._design)
+        self.outcomes = cache(self._outcomes)
+        self.history = cache(self._history)
 
     def run(self, make: Callable[[], Group]) -> int:
         """The pilot's index."""
@@ -112,7 +115,8 @@ class Pilots:
 
     def score_kinds(self) -> list[ScoreKind]:
         """The scores worth trying, the likeliest first."""
-        problem, scalars = self.problem, state_as_scalars(self.problem) or []
+        problem = self.problem
+        scalars = state_as_scalars(self.problem) or []
         hint: list[ScoreKind] = ["hint"] if self.auto.score else []
         if len(scalars) == 1 and problem.spec.observable.over != "mean":
             return [*hint, "observable"]  # It says all that a single variable does.
@@ -141,11 +145,13 @@ class Pilots:
 
         An event may have a second way to it, of which the pilots, following the first, saw nothing.
         """
-        problem, scalars = self.problem, len(state_as_scalars(self.problem) or [])
+        problem = self.problem
+        scalars = len(state_as_scalars(self.problem) or [])
         is_plain = problem.spec.observable.over != "mean" and not problem.stays and not self.is_deterministic
         if not (is_plain and 0 < scalars <= SMALL_STATE) or design.kind == "distance":
             return self.along_the_observable(design, SAFEGUARD_SHARE, design.level)
-        coefficients, depth = self.coefficients("distance").tolist(), design.log_probability - SAFEGUARD_DEPTH
+        coefficients = self.coefficients("distance").tolist()
+        depth = design.log_probability - SAFEGUARD_DEPTH
         return Safeguard(share=2 * SAFEGUARD_SHARE, coefficients=coefficients, least_log_weight=depth)
 
     def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:

@@ -21,9 +21,11 @@ FIRST_ROUND = 24
 MAX_GROWTH = 3.0
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 # Clones that part slowly make those contributions larger.
-WANTED_FAMILIES, CHAOTIC_FAMILIES = 2 * MIN_FAMILIES, 3 * MIN_FAMILIES
+WANTED_FAMILIES = 2 * MIN_FAMILIES
+CHAOTIC_FAMILIES = 3 * MIN_FAMILIES
 # When tuning chose the clone noise: runs at half of it for each full one, at first, and the families that they need.
-GUARD_SHARE, GUARD_FAMILIES = 0.2, 15
+GUARD_SHARE = 0.2
+GUARD_FAMILIES = 15
 PILOT_TIME_SHARE = 0.4
 
 
@@ -40,7 +42,8 @@ def _growth(pooled: Pooled, target: float, families: float) -> float:
 
 
 def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
-    runs, method = evidence.runs[index], evidence.plan.groups[index].method
+    runs = evidence.runs[index]
+    method = evidence.plan.groups[index].method
     if not runs:
         return 2 if isinstance(method, BruteForce) else FIRST_ROUND
     estimates = evidence.pooled(index, evidence.plan.thresholds)
@@ -57,7 +60,8 @@ def _wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
 
 
 def _with_checks(problem: Problem, auto: Auto, group: Group, guard_share: float) -> list[Group]:
-    groups, method = [group, *check_groups(problem, [group])], group.method
+    groups = [group, *check_groups(problem, [group])]
+    method = group.method
     if isinstance(method, Selecting) and method.clone_noise and not (auto.clone_noise or problem.spec.checks.noise):
         halved = method.model_copy(update={"clone_noise": method.clone_noise / 2})
         groups.append(Group(role="half_noise", method=halved).with_replicas(math.ceil(guard_share * method.replicas)))
@@ -91,7 +95,8 @@ def _loses_to_brute_force(evidence: Evidence, index: int) -> bool:
 def _next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     plan = evidence.plan
     (index,) = plan.indices("estimate")
-    group, done = plan.groups[index], len(evidence.runs[index])
+    group = plan.groups[index]
+    done = len(evidence.runs[index])
     wanted = max(_wanted_replicas(auto, evidence, index), int(plan.notes.get("least_replicas", 0)))
     steps_left = float((auto.max_model_steps or 0) - evidence.model_steps)
     if auto.max_seconds and evidence.cpu_seconds:

@@ -13,7 +13,8 @@ from raretail_engine.planning.auto.noise import choose_noise
 from raretail_engine.planning.auto.pilots import PARTICLES_PER_RUN, REACHED, SAFEGUARD_SHARE, SURVEY, Pilots
 from raretail_engine.spec.method import BruteForce, FixedMethod
 
-MAX_CLIMBS, MAX_STALLS = 30, 3
+MAX_CLIMBS = 30
+MAX_STALLS = 3
 FAMILIES_PER_RUN = 5
 FORESEEABLE = 0.95
 DEFAULT_DEPTH = 1e-6  # The probability that a job without thresholds goes down to.
@@ -60,7 +61,8 @@ def _brute_force(pilots: Pilots, reason: str) -> Choice:
 
 
 def _explorer(pilots: Pilots, teacher: int, kind: ScoreKind) -> Group:
-    design, stops = pilots.design(teacher, pilots.frontier(teacher), kind), pilots.useful_stops(teacher)
+    design = pilots.design(teacher, pilots.frontier(teacher), kind)
+    stops = pilots.useful_stops(teacher)
     goal = _goal(pilots, SURVEY)
     beyond = goal + 0.15 * abs(goal - pilots.outcomes(SURVEY).mean())
     weight = design.exploring(stops, beyond, pilots.along_the_observable(design, 3 * SAFEGUARD_SHARE, goal))
@@ -69,7 +71,9 @@ def _explorer(pilots: Pilots, teacher: int, kind: ScoreKind) -> Group:
 
 def _climb(pilots: Pilots) -> int:
     """Each pilot explores with what the furthest so far taught, and a stall changes the score. Returns the furthest."""
-    best, stalls, kinds = SURVEY, 0, pilots.score_kinds()
+    best = SURVEY
+    stalls = 0
+    kinds = pilots.score_kinds()
     for _ in range(MAX_CLIMBS):
         level = pilots.frontier(best)
         if level >= _goal(pilots, best) or stalls == MAX_STALLS or not pilots.can_afford(2 * pilots.size):
@@ -83,7 +87,9 @@ def _climb(pilots: Pilots) -> int:
 
 def _aim(pilots: Pilots, explorer: int) -> Choice:
     """Aims at the rarest threshold within reach with each score, and freezes the one that brings the most families."""
-    thresholds, sign, kinds = _thresholds(pilots, explorer), pilots.evidence.sign, pilots.score_kinds()
+    thresholds = _thresholds(pilots, explorer)
+    sign = pilots.evidence.sign
+    kinds = pilots.score_kinds()
     furthest = pilots.frontier(explorer)
     reach = furthest + 0.5 * (furthest - pilots.outcomes(SURVEY).mean())
     level = max((sign * threshold for threshold in thresholds if sign * threshold <= reach), default=furthest)
@@ -97,7 +103,9 @@ def _aim(pilots: Pilots, explorer: int) -> Choice:
             pilots.selecting(design, stops, design.aiming(stops, flat_share, pilots.safeguard(design))), size
         )
 
-    best, kind, families = explorer, kinds[0], 0.0
+    best = explorer
+    kind = kinds[0]
+    families = 0.0
     for candidate in [*kinds, None]:  # Last, if families are few, the winner learns from its own particles.
         if (candidate is None and families >= FAMILIES_PER_RUN) or not pilots.can_afford(size):
             break
@@ -105,13 +113,16 @@ def _aim(pilots: Pilots, explorer: int) -> Choice:
         if pilots.frontier(pilot) > -math.inf:
             found = pilots.evidence.pooled(pilot, [sign * level])[0].families
             if found > families * (1.3 if candidate else 0.5):
-                best, kind, families = pilot, candidate or kind, found
+                best = pilot
+                kind = candidate or kind
+                families = found
     design = pilots.design(best, level if families else min(level, pilots.frontier(best)), kind)
     useful = pilots.useful_stops(best)
     stops = [stop for stop in design.worthwhile_stops() if stop in useful] or useful[-1:]
     wanted = min(max(size * FAMILIES_PER_RUN / max(families, 1), 500), 8000, pilots.trajectories / 50)
     method = pilots.selecting(design, stops, design.aiming(stops, flat_share, pilots.safeguard(design)))
-    times, stratifies = design.times(stops), bool(method.stratified_noise)
+    times = design.times(stops)
+    stratifies = bool(method.stratified_noise)
     method = method.model_copy(update={"particles": max(2, int(float(f"{wanted:.2g}")))})
     chosen = pilots.fitted(Group(role="estimate", method=method)).method
     summary = [
@@ -151,7 +162,8 @@ def choose(pilots: Pilots) -> Choice:
                 "Raise max_model_steps, or set method.clone_noise yourself."
             )
             return choice
-        pilots.clone_noise, bound = found[0], [found[1]]
+        pilots.clone_noise = found[0]
+        bound = [found[1]]
     choice = _aim(pilots, _climb(pilots))
     choice.summary += bound
     return choice
