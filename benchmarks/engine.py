@@ -15,11 +15,9 @@ from functools import partial
 import raretail
 from benchmarks.measuring import BUILD, RIVALS, environment_with, in_turns, one_core, report, rival, seconds_of
 from raretail_engine.models.catalogue import CATALOGUE
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.summary import summarise
 from raretail_store.runs import as_row
 from tests.exact import DOUBLE_WELL_CROSSING, LORENZ96, OU, double_well
-from tests.specs import genealogical, simulation_of
+from tests.specs import finished, genealogical, runner_of
 
 
 def lorenz96(particles=1000, selections=64, size=32, **changes):
@@ -39,19 +37,17 @@ def ornstein_uhlenbeck(particles):
 
 def whole_runs(spec, count=1, threads=1):
     """Gives a function that makes runs, from set-up to finished record, and returns seconds per particle-step."""
-    simulation = simulation_of(spec)
-    steps = simulation.rule.particles * simulation.problem.steps
+    runner = runner_of(spec)
+    steps = runner.simulation.setup.particles * runner.simulation.problem.steps
 
     def one(replica):
-        run = Run(simulation, 0, replica, threads=threads)
-        while not run.proceed():
-            pass
-        return summarise(run)
+        return finished(runner.start(0, replica, threads=threads)).summarise()
 
     def timed():
         return seconds_of(lambda: [one(replica) for replica in range(count)]) / count / steps
 
-    timed.one, timed.simulation = one, simulation
+    timed.one = one
+    timed.runner = runner
     return timed
 
 

@@ -4,30 +4,31 @@ import numpy as np
 
 from benchmarks.engine import lorenz96, ornstein_uhlenbeck, whole_runs
 from benchmarks.measuring import in_turns, one_core, seconds_of
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.summary import summarise
+from tests.specs import finished
 
 
 def _shares(spec):
     whole = whole_runs(spec, 8)
-    simulation = whole.simulation
-    kernels, particles, steps = simulation.kernels, simulation.rule.particles, simulation.problem.steps
-    run, stops, tiles = Run(simulation, 0, 7), len(simulation.rule.stops) - 1, -(-particles // simulation.rule.lanes)
-    while not run.proceed():
-        pass
+    runner = whole.runner
+    setup = runner.simulation.setup
+    particles = setup.particles
+    steps = runner.simulation.problem.steps
+    stops = len(setup.stops) - 1
+    run = finished(runner.start(0, 7))
+    states = run.memory.states
     copies = int(np.mean(run.past.killed[1:-1]))
 
-    def repeated(address, *arguments):
-        empty = seconds_of(lambda: [run.call(address, 0, 0) for _ in range(stops)])
-        return seconds_of(lambda: [run.call(address, *arguments) for _ in range(stops)]) - empty
+    def repeated(operation, count, *arguments):
+        empty = seconds_of(lambda: [operation(0, 0, *arguments) for _ in range(stops)])
+        return seconds_of(lambda: [operation(0, count, *arguments) for _ in range(stops)]) - empty
 
     parts = {
-        "Advancing the model": lambda: repeated(kernels.advance, 0, tiles, 0, steps // stops),
-        "Measuring": lambda: repeated(kernels.measure, 0, tiles),
-        "Copying clones": lambda: repeated(kernels.copy, 0, copies),
-        "Clone noise": lambda: repeated(kernels.perturb, 0, copies) * simulation.rule.perturbs_clones,
-        "Setting up": lambda: seconds_of(lambda: [Run(simulation, 0, 0).count for _ in range(8)]) / 8,
-        "Summarising": lambda: seconds_of(lambda: [summarise(run) for _ in range(8)]) / 8,
+        "Advancing the model": lambda: repeated(states.advance, particles, 0, steps // stops),
+        "Observing": lambda: repeated(states.observe, particles, 0),
+        "Copying clones": lambda: repeated(states.copy, copies),
+        "Clone noise": lambda: repeated(states.perturb, copies, 0) * setup.perturbs_clones,
+        "Setting up": lambda: seconds_of(lambda: [runner.start(0, 0).count for _ in range(8)]) / 8,
+        "Summarising": lambda: seconds_of(lambda: [run.summarise() for _ in range(8)]) / 8,
     }
     total, *times = in_turns(lambda: whole() * particles * steps, *parts.values(), rounds=21)
     return dict(

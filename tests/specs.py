@@ -5,10 +5,9 @@ import math
 import pytest
 
 import raretail
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.simulation import Simulation
-from raretail_engine.planning.admission import admit
-from raretail_engine.planning.limits import Limits
+from raretail_engine.admission.job import admit
+from raretail_engine.limits import Limits
+from raretail_engine.runners import RUNNERS
 from raretail_engine.settings import Settings
 from raretail_engine.spec.reading import load_spec
 from tests.exact import LORENZ96, OU
@@ -66,14 +65,18 @@ def final_values(model, observable, particles=1, **spec):
     return run.now.outcome[: run.count].copy()
 
 
-def simulation_of(spec, python=None):
+def runner_of(spec, python=None):
     problem = admitted(spec, python).problem
     method = problem.spec.method
-    return Simulation(Settings(problem, method, getattr(method, "weights", [None])[0]), problem.spec.thresholds or [])
+    settings = Settings(problem, method, getattr(method, "weights", [None])[0])
+    return RUNNERS[method.name](settings, problem.spec.thresholds or [])
 
 
 def finished_run(spec, group=0, replica=0, threads=1):
-    run = Run(simulation_of(spec), group, replica, threads=threads)
+    return finished(runner_of(spec).start(group, replica, threads=threads))
+
+
+def finished(run):
     while not run.proceed():
         pass
     return run

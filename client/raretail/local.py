@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from raretail.result import Result, held_result
+from raretail_engine.admission.job import admit
 from raretail_engine.archive import Manifest
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
+from raretail_engine.limits import Limits
 from raretail_engine.local import run_job
 from raretail_engine.models.plugins import PythonModel
-from raretail_engine.planning.admission import admit
-from raretail_engine.planning.limits import Limits
 from raretail_engine.results.jobs import Cost
 from raretail_engine.spec.reading import SpecLike, load_spec
 from raretail_engine.version import engine_version

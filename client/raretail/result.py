@@ -23,7 +23,7 @@ from raretail_engine.results.estimates import (
     Tail,
 )
 from raretail_engine.results.jobs import Cost, Tuning
-from raretail_engine.results.tables import COLUMNS, HEADINGS, event_in_words, point_in_words, tail_rows
+from raretail_engine.results.rows import COLUMNS, HEADINGS, event_in_words, point_in_words, tail_rows
 from raretail_engine.spec.job import JobSpec
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from raretail_engine.errors import printable
 from raretail_engine.results.estimates import Tail
-from raretail_engine.results.tables import HEADINGS, event_in_words, point_in_words
+from raretail_engine.results.rows import HEADINGS, event_in_words, point_in_words
 from raretail_engine.spec.job import JobSpec
 
 

@@ -15,6 +15,7 @@ from raretail_engine.results.jobs import Cost
 from raretail_engine.spec.job import JobSpec
 
 _PARTS = ("summary", "paths")
+_TALLIES = "figures"  # Their name in format 1.
 
 
 class Manifest(BaseModel):
@@ -36,7 +37,7 @@ def write_archive(file: IO[bytes], manifest: Manifest, evidence: Evidence) -> No
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", manifest.model_copy(update={"runs": listed}).model_dump_json())
         for run in runs:
-            archive.writestr(f"{run.group}/{run.replica}/figures", pack({"figures": run.figures}))
+            archive.writestr(f"{run.group}/{run.replica}/{_TALLIES}", pack({_TALLIES: run.tallies}))
         for group in sorted(evidence.runs):
             for name in _PARTS:
                 for replica, arrays in evidence.part_by_replica(group, name).items():
@@ -54,11 +55,8 @@ def read_archive(file: IO[bytes]) -> tuple[Manifest, Evidence]:
                 parts = {
                     name: unpack(archive.read(folder + name)) if folder + name in names else None for name in _PARTS
                 }
-                runs.append(
-                    RunRecord(
-                        *listed, unpack(archive.read(folder + "figures"))["figures"], parts["summary"], parts["paths"]
-                    )
-                )
+                tallies = unpack(archive.read(folder + _TALLIES))[_TALLIES]
+                runs.append(RunRecord(*listed, tallies, parts["summary"], parts["paths"]))
     except ValidationError as error:
         raise RaretailError("this result was saved by a newer raretail, or its manifest is damaged") from error
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError) as error:

@@ -7,28 +7,27 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.simulation import Simulation
-from raretail_engine.particles.summary import summarise
+from raretail_engine.limits import Limits, physical_memory, usable_cores
 from raretail_engine.plan import first_plan
-from raretail_engine.planning.limits import Limits, physical_memory, usable_cores
 from raretail_engine.planning.revision import revise
 from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
+from raretail_engine.runners import Runner, runner_for
 
 
-def _run_all(work: list[tuple[Simulation, int, int]], threads: int, done: Callable[[RunRecord], None]) -> None:
+def _run_all(work: list[tuple[Runner, int, int]], threads: int, done: Callable[[RunRecord], None]) -> None:
     """Threads take whole runs while memory allows; any left over share the particles of one run."""
-    fitting = physical_memory() // 2 // max(simulation.settings.bytes_needed for simulation, _, _ in work)
+    fitting = physical_memory() // 2 // max(runner.bytes_per_run for runner, _, _ in work)
     side_by_side = max(1, min(threads, len(work), fitting))
     abandoned = threading.Event()
 
-    def complete(item: tuple[Simulation, int, int]) -> RunRecord:
-        run = Run(*item, threads=threads // side_by_side)
+    def complete(item: tuple[Runner, int, int]) -> RunRecord:
+        runner, group, replica = item
+        run = runner.start(group, replica, threads=threads // side_by_side)
         while not run.proceed():
             if abandoned.is_set():
                 raise CancelledError
-        return summarise(run)
+        return run.summarise()
 
     pool = ThreadPoolExecutor(side_by_side)
     try:
@@ -40,8 +39,8 @@ def _run_all(work: list[tuple[Simulation, int, int]], threads: int, done: Callab
 
 
 def run_job(problem: Problem, limits: Limits, threads: int | None = None) -> Evidence:
-    """Python models run on one thread unless asked, since they may not be safe on several."""
-    threads = threads or (1 if problem.source.python else usable_cores())
+    """A model that may not be safe on several threads runs on one, unless more are asked for."""
+    threads = threads or (usable_cores() if problem.traits.is_thread_safe else 1)
     began = time.monotonic()
     plan = first_plan(problem.spec)
     runs: list[RunRecord] = []
@@ -49,8 +48,8 @@ def run_job(problem: Problem, limits: Limits, threads: int | None = None) -> Evi
         plan = revise(problem, Evidence(problem.spec, plan, runs), limits, time.monotonic() - began)
         work = []
         for group, replicas in plan.missing((run.group, run.replica) for run in runs):
-            simulation = Simulation(plan.groups[group].settings(problem), plan.thresholds)
-            work += [(simulation, group, replica) for replica in replicas]
+            runner = runner_for(problem, plan, group)
+            work += [(runner, group, replica) for replica in replicas]
         if not work:
             return Evidence(problem.spec, plan, [replace(run, trace=None) for run in runs])
         _run_all(work, threads, runs.append)

@@ -2,45 +2,62 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
-from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
 from raretail_engine.results.estimates import Curve
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.settings import Settings
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.method import BruteForce, FixedMethod
+from raretail_engine.spec.method import FixedMethod
 
 Role = Literal["estimate", "pilot", "unperturbed", "perturbed", "half_noise", "half_step"]
 
 
-class Group(BaseModel):
-    """Runs with the same settings: `method.replicas` of them, with the method's only weight."""
+class Stored(BaseModel):
+    """An alias is the field's name in stored plans."""
+
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
+    def changed(self, **fields: Any) -> Self:
+        return self.model_copy(update=fields)
+
+
+class Group(Stored):
+    """Runs with the same settings: `method.replicas` of them, with the method's only selection rule."""
 
     role: Role
     method: FixedMethod
-    weight: int | None = None
+    rule_index: int | None = Field(None, alias="weight")  # Its place in the spec's `weights`.
     traces: bool = False
     tentative: bool = False
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
 
-    def settings(self, problem: Problem) -> Settings:
-        problem = problem.changed(dt=problem.dt / 2) if self.role == "half_step" else problem
-        weight = None if isinstance(self.method, BruteForce) else self.method.weights[0]
-        return Settings(problem, self.method, weight, self.role == "pilot", self.traces, self.tentative)
-
-    def steps_per_run(self, problem: Problem) -> int:
-        return self.method.particles * problem.trajectory_steps * (2 if self.role == "half_step" else 1)
+    def steps_per_run(self, trajectory_steps: int) -> int:
+        return self.method.particles * trajectory_steps * (2 if self.role == "half_step" else 1)
 
     def with_replicas(self, replicas: int) -> "Group":
-        return self.model_copy(update={"method": self.method.model_copy(update={"replicas": replicas})})
+        return self.changed(method=self.method.model_copy(update={"replicas": replicas}))
 
 
-class Plan(BaseModel):
-    """`thresholds` are those at which runs use every particle. `notes` is automatic tuning's working memory."""
+class TunerState(Stored):
+    """What the tuner keeps from one revision to the next. A number is 0 until it has been set."""
+
+    # Pilots keep the budget and the target that they began with, even if the job is extended.
+    pilot_budget: int = 0
+    pilot_target: float = 0.0
+    least_replicas: int = 0  # Asked for by an extension.
+    half_noise_share: float = Field(0.0, alias="guard_share")  # Runs at half the clone noise for each full one.
+    is_target_met: bool = Field(False, alias="met")
+
+    @field_serializer("is_target_met")
+    def _as_a_number(self, is_met: bool) -> float:
+        return float(is_met)  # Format 1 has only numbers here.
+
+
+class Plan(Stored):
+    """`thresholds` are those at which runs use every particle."""
 
     groups: list[Group] = []
     thresholds: list[float] = []
@@ -49,13 +66,13 @@ class Plan(BaseModel):
     doubts: list[tuple[float, str]] = []  # From this threshold on, points are unreliable, for this reason.
     certain: tuple[float, int] | None = None  # A level that all of this many plain trajectories passed.
     tuning: Tuning | None = None
-    notes: dict[str, float] = {}
+    tuner: TunerState = Field(TunerState(), alias="notes")
 
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]
 
-    def planned_steps(self, problem: Problem) -> int:
-        return sum(group.method.replicas * group.steps_per_run(problem) for group in self.groups)
+    def planned_steps(self, trajectory_steps: int) -> int:
+        return sum(group.method.replicas * group.steps_per_run(trajectory_steps) for group in self.groups)
 
     def missing(self, done: Iterable[tuple[int, int]]) -> Iterator[tuple[int, range]]:
         """The stretches of replicas, by group, that are not among the (group, replica) pairs done."""

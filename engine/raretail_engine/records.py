@@ -42,7 +42,7 @@ def unpack(data: bytes | bytearray) -> Arrays:
 class Contributions(NamedTuple):
     """Each adds its weight to the probability of passing any level in [low, high). `family` is its time-0 ancestor.
 
-    `low` is left out where it is minus infinity, as it is unless first crossings are banked.
+    `low` is left out where it is minus infinity, as it is unless the event is a first passage.
     """
 
     high: NDArray[np.float64]
@@ -62,7 +62,7 @@ class Contributions(NamedTuple):
 class RunRecord:
     """One run. The three parts are large, and are None where a reader did not ask for them.
 
-    figures: for each of the job's thresholds, from every particle: log of the estimate, and effective families.
+    tallies: for each of the job's thresholds, from every particle: log of the estimate, and effective families.
     summary: a bounded, unbiased sample of the contributions.
     paths: a bounded sample of ancestral paths, with counts of kills and ancestors.
     trace: every particle's features at every selection. Pilots only, and dropped when the job ends.
@@ -72,7 +72,7 @@ class RunRecord:
     replica: int
     model_steps: int
     cpu_seconds: float
-    figures: NDArray[np.float64]
+    tallies: NDArray[np.float64]
     summary: Arrays | None = None
     paths: Arrays | None = None
     trace: Arrays | None = None

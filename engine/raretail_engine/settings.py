@@ -1,4 +1,4 @@
-"""A method with one weight, as numbers: what the loop needs, and how much room it takes. No compiler is loaded."""
+"""A method with one selection rule, as numbers: what the loop needs, and how much room it takes."""
 
 import math
 from dataclasses import dataclass
@@ -7,26 +7,19 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.equations.kernels.layout import PADDING, Probes, Shape
-from raretail_engine.equations.system import System
-from raretail_engine.equations.tree import Node
+from raretail_engine.equations.kernels.layout import PADDING, Probes
 from raretail_engine.errors import refusal
-from raretail_engine.problem import Problem, selection_steps, stop_steps
+from raretail_engine.models.kind import Blueprint
+from raretail_engine.plan import Group
+from raretail_engine.problem import Problem
 from raretail_engine.spec.job import sign_of
-from raretail_engine.spec.method import (
-    Exponential,
-    FixedMethod,
-    Flat,
-    Learned,
-    NonInteracting,
-    Potential,
-    Schedule,
-    Selecting,
-    Weight,
-    selections_of,
-)
+from raretail_engine.spec.method import BruteForce, FixedMethod, NonInteracting, Selecting, selections_of
+from raretail_engine.spec.rules import Binning, Scoring, SelectionRule
+from raretail_engine.timeline import selection_steps, stop_steps
 
 BYTES_PER_SLOT = 200  # The loop's arrays over particles, and those that summarise a run.
+BYTES_PER_CROSSING = 96  # Its row in the history, and the copies that summarising makes.
+WIDEST_VECTOR_BYTES = 64
 
 
 def padded(count: int) -> int:
@@ -35,16 +28,22 @@ def padded(count: int) -> int:
 
 @dataclass(frozen=True)
 class Settings:
-    """`weight` stands in for the method's own list. A pilot that `traces` keeps its features, and one that is
+    """`rule` stands in for the method's own list. A pilot that `traces` keeps its features, and one that is
     `tentative` tries out settings, so that a blow-up is its result and not the job's failure."""
 
     problem: Problem
     method: FixedMethod
-    weight: Weight | None = None
+    rule: SelectionRule | None = None
     is_pilot: bool = False
     traces: bool = False
     tentative: bool = False
     field: str = "method.weights[0]"
+
+    @classmethod
+    def of(cls, group: Group, problem: Problem) -> "Settings":
+        problem = problem.changed(dt=problem.dt / 2) if group.role == "half_step" else problem
+        rule = None if isinstance(group.method, BruteForce) else group.method.weights[0]
+        return cls(problem, group.method, rule, group.role == "pilot", group.traces, group.tentative)
 
     @cached_property
     def selections(self) -> int | list[float] | None:
@@ -67,39 +66,46 @@ class Settings:
         return padded(self.max_particles + 2)
 
     @cached_property
-    def _probed(self) -> tuple[System, Probes]:
+    def scoring(self) -> Scoring:
+        return self.rule.scoring(sign_of(self.problem.spec)) if self.rule else Scoring(1.0)
+
+    @cached_property
+    def binning(self) -> Binning | None:
+        return self.rule.binning() if self.rule else None
+
+    @cached_property
+    def blueprint(self) -> Blueprint:
         problem = self.problem
-        weight = self.weight
+        spec = problem.spec
         system = problem.system.fork()
-        listed = [system.measure(text, f"paths[{k}]") for k, text in enumerate(problem.spec.paths)]
-        features: list[Node] = []
+        listed = [system.expression(text, f"paths[{k}]") for k, text in enumerate(spec.paths)]
+        features = []
         if isinstance(self.method, Selecting):
-            features = [system.measure(self.method.score or problem.default_score, "method.score")]
-        if isinstance(weight, Potential):
-            features = [system.measure(weight.potential, f"{self.field}.potential")]
-        elif isinstance(weight, Learned):
-            fields = (f"{self.field}.features[{k}]" for k in range(len(weight.features)))
-            features = [system.measure(*pair, ring=True) for pair in zip(weight.features, fields, strict=True)]
-        return system, Probes(
-            (problem.observable, *listed), tuple(features), sign_of(problem.spec), isinstance(weight, Learned)
+            features = [system.expression(self.method.score or problem.default_score, "method.score")]
+        if self.scoring.features:
+            features = [
+                system.expression(text, f"{self.field}.{key}", ring=self.scoring.is_learned)
+                for key, text in self.scoring.features.items()
+            ]
+        return Blueprint(
+            system=system,
+            observable=problem.observable,
+            over=spec.observable.over,
+            precision=spec.precision,
+            probes=Probes((problem.observable, *listed), tuple(features), sign_of(spec), self.scoring.is_learned),
+            slots=self.slots,
+            dt=problem.dt,
+            steps=problem.steps,
+            spin_up_steps=problem.spin_up_steps,
         )
 
     @property
     def probes(self) -> Probes:
-        return self._probed[1]
-
-    @property
-    def constants(self) -> NDArray[np.float64]:
-        return self._probed[0].constants
+        return self.blueprint.probes
 
     @property
     def feature_rows(self) -> int:
         return sum(feature.rows for feature in self.probes.features)
-
-    def shape(self, vector_bytes: int) -> Shape:
-        problem = self.problem
-        itemsize = np.dtype(problem.spec.precision).itemsize
-        return Shape(problem.system.dynamics, problem.observable, problem.spec.observable.over, itemsize, vector_bytes)
 
     def by_stop(self, rows: list[list[float]], width: int, key: str) -> NDArray[np.float64]:
         """From a row for each selection as given to a row for each stop. Time 0 takes the first selection's."""
@@ -112,31 +118,31 @@ class Settings:
 
     @cached_property
     def coefficients(self) -> NDArray[np.float64]:
-        weight = self.weight
-        sign = sign_of(self.problem.spec)
-        if isinstance(weight, Learned):
-            second = weight.safeguard.coefficients if weight.safeguard else [0.0] * self.feature_rows
-            rows = self.by_stop(weight.coefficients, self.feature_rows, "coefficients")
-            return np.hstack(
-                [rows, self.by_stop([second] * len(weight.coefficients), self.feature_rows, "safeguard.coefficients")]
-            )
-        if isinstance(weight, Schedule):
-            return sign * self.by_stop([[c] for c in weight.c], 1, "c")
-        factor = sign * weight.c if isinstance(weight, Exponential) else sign if isinstance(weight, Flat) else 1.0
-        return np.full((len(self.stops), max(self.feature_rows, 1)), factor)
+        """For each stop: those of the score and then, if that is learned, those of the safeguard."""
+        given = self.scoring.coefficients
+        width = max(self.feature_rows, 1)
+        if not isinstance(given, list):
+            return np.full((len(self.stops), width), float(given))
+        of_score = self.by_stop(given, width, self.scoring.key)
+        if not self.scoring.is_learned:
+            return of_score
+        safeguard = self.binning and self.binning.safeguard
+        second = safeguard.coefficients if safeguard else [0.0] * width
+        return np.hstack([of_score, self.by_stop([second] * len(given), width, "safeguard.coefficients")])
 
     @cached_property
     def profiles(self) -> NDArray[np.float64] | None:
         """For each stop: the lowest score, the highest, and the potential between them."""
-        if not isinstance(self.weight, Learned) or not self.weight.profiles:
+        if not (self.binning and self.binning.profiles):
             return None
-        rows = [[profile.low, profile.high, *profile.potential] for profile in self.weight.profiles]
+        rows = [[profile.low, profile.high, *profile.potential] for profile in self.binning.profiles]
         return self.by_stop(rows, len(rows[0]), "profiles")
 
     @cached_property
     def bytes_needed(self) -> int:
-        shape = self.shape(64)
-        problem = self.problem
-        state = shape.dynamics.rows * (shape.itemsize + (24 if problem.source.python else 0))
-        kept = 4 + 4 * len(self.probes.tracked) + 4 * (self.feature_rows + 2) * self.traces + 96 * problem.banks
-        return self.slots * (state + BYTES_PER_SLOT + kept * len(self.stops)) + shape.scratch_rows * shape.lanes * 8
+        shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
+        state = shape.dynamics.rows * (shape.itemsize + self.problem.traits.extra_bytes)
+        words_per_stop = 1 + len(self.probes.tracked) + (self.feature_rows + 2) * self.traces
+        per_stop = 4 * words_per_stop + BYTES_PER_CROSSING * self.problem.is_first_passage
+        scratch = shape.scratch_rows * shape.lanes * 8
+        return self.slots * (state + BYTES_PER_SLOT + per_stop * len(self.stops)) + scratch

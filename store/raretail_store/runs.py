@@ -22,17 +22,17 @@ _POINT_COLUMNS = [name for name in TailPoint.model_fields if name != "interval"]
 def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
     row = {name: getattr(record, name) for name in ("group", "replica", "model_steps", "cpu_seconds")}
     parts = {name: getattr(record, name) and pack(getattr(record, name)) for name in PARTS}
-    return row | parts | {"job_number": job_number, "figures": record.figures.astype("<f8").tobytes()}
+    return row | parts | {"job_number": job_number, "tallies": record.tallies.astype("<f8").tobytes()}
 
 
 def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContextManager[Session]]) -> Evidence:
     """The large parts are read when they are needed, in a session from `later`: a stored run never changes."""
     job_number = job.number
     job_id = job.id
-    columns = select(Run.group, Run.replica, Run.model_steps, Run.cpu_seconds, Run.figures)
+    columns = select(Run.group, Run.replica, Run.model_steps, Run.cpu_seconds, Run.tallies)
     runs = [
-        RunRecord(group, replica, steps, seconds, np.frombuffer(figures, "<f8").reshape(-1, 2))
-        for group, replica, steps, seconds, figures in session.execute(columns.where(Run.job_number == job_number))
+        RunRecord(group, replica, steps, seconds, np.frombuffer(tallies, "<f8").reshape(-1, 2))
+        for group, replica, steps, seconds, tallies in session.execute(columns.where(Run.job_number == job_number))
     ]
 
     def read_part(group: int, name: str) -> dict[int, Arrays]:

@@ -136,7 +136,7 @@ class Run(Base):
     replica: Mapped[int] = mapped_column(primary_key=True)
     model_steps: Mapped[int]
     cpu_seconds: Mapped[float]
-    figures: Mapped[bytes]  # Little-endian float64, two for each threshold.
+    tallies: Mapped[bytes] = mapped_column("figures")  # Little-endian float64, two for each threshold.
     summary: Mapped[bytes | None]
     paths: Mapped[bytes | None]
     trace: Mapped[bytes | None]

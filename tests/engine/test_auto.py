@@ -73,8 +73,10 @@ def test_a_second_way_that_the_observable_hides_is_not_missed(observable, truth)
 
 
 def test_an_observable_that_gives_no_hint_falls_back_on_brute_force():
-    spec = OU | {"dt": 1 / 4, "observable": "x > 3", "thresholds": [0.5], "seed": 1}
-    assert_agrees(raretail.estimate(spec).tail.points[0], ou_tail(3), resolves=0.4)
+    result = raretail.estimate(OU | {"dt": 1 / 4, "observable": "x > 3", "thresholds": [0.5], "seed": 1})
+    assert result.tuning.spec.method.name == "brute_force"
+    assert "nothing to select by" in result.tuning.summary[0]
+    assert_agrees(result.tail.points[0], ou_tail(3), resolves=0.4)
 
 
 def test_powers_of_the_state_may_overflow():

@@ -14,11 +14,11 @@ from raretail_engine.equations.kernels import loader, random
 from raretail_engine.equations.kernels.arrays import emit_arrays
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
 from raretail_engine.equations.kernels.expressions import Kernel
+from raretail_engine.equations.kernels.layout import KERNEL
 from raretail_engine.equations.kernels.maths import cos, exp, log, power, sin, tanh
 from raretail_engine.equations.kernels.vector import F64, I64
-from raretail_engine.particles.callbacks import KERNEL
 from tests.servers import environment
-from tests.specs import SMALL, brute_force, final_values, finished_run, lorenz96, simulation_of
+from tests.specs import SMALL, brute_force, final_values, finished_run, lorenz96, runner_of
 
 LANES = 8
 SPECIAL = [
@@ -187,7 +187,7 @@ print(json.dumps([[p.probability for p in raretail.estimate(spec).tail.points] f
 
 def test_kernels_compile_to_neon():
     target = loader.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    shape = simulation_of(lorenz96(8, 1)).settings.shape(target.vector_bytes)
+    shape = runner_of(lorenz96(8, 1)).simulation.settings.blueprint.shape(target.vector_bytes)
     for emit, inputs in ((emit_dynamics, [shape]), (emit_arrays, [])):
         assembly = target.machine().emit_assembly(loader.optimised(target, emit, *inputs))
         assert "fmla\tv" in assembly
@@ -199,7 +199,8 @@ def test_a_new_parameter_value_or_name_compiles_nothing():
             "parameters": {"rate": rate},
             "state": {name: {"initial": "rate", "drift": f"-sqrt(rate)*{name}**rate"}},
         }
-        return simulation_of({"model": model, "horizon": rate, "dt": 0.01 * rate, "method": "brute_force"}).libraries
+        runner = runner_of({"model": model, "horizon": rate, "dt": 0.01 * rate, "method": "brute_force"})
+        return runner.start(0, 0).memory.states.compiled.libraries
 
     assert libraries("x", 1) == libraries("y", 2.5)
 

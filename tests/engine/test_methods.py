@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.spec.rules import KINDS
 from tests import exact
 from tests.exact import AVERAGE, LORENZ96, LORENZ96_TAIL, MAXIMUM, OU, OU_EQUATIONS, ou_tail
 from tests.faulty import OrnsteinUhlenbeck
@@ -29,7 +30,7 @@ def first_point(spec, **changes):
     return raretail.estimate(spec | changes).tail.points[0]
 
 
-@pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_each_weight_is_unbiased(kind):
     assert_agrees(first_point(COARSE, method=genealogical(weights=[WEIGHTS[kind]], **SIZE)), ou_tail(2.5))
 

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 import raretail
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.summary import summarise
+from raretail_engine.models.tiles import ThreadedStates
 from raretail_engine.records import pack, unpack
 from tests.exact import AVERAGE, LORENZ96, MAXIMUM, OU
 from tests.faulty import OrnsteinUhlenbeck, Raising
-from tests.specs import SMALL, brute_force, finished_run, genealogical, lorenz96, one_variable, simulation_of
+from tests.specs import SMALL, brute_force, finished, finished_run, genealogical, lorenz96, one_variable, runner_of
 
 SHORT = OU | {"dt": 1 / 16, "spin_up": 0.25, "thresholds": [1, 2], "paths": ["x^2"], "seed": 1}
 SIZE = {"particles": 300, "selections": 5}
@@ -34,35 +33,35 @@ CASES = {
 
 
 def bits(run):
-    record = summarise(run)
-    return record.model_steps, record.figures.tobytes(), pack(record.summary), pack(record.paths)
+    record = run.summarise()
+    return record.model_steps, record.tallies.tobytes(), pack(record.summary), pack(record.paths)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_run_restored_after_every_step_ends_with_the_same_bits(case):
-    simulation = simulation_of(*CASES[case])
-    whole, run, restorations = Run(simulation, 0, 1), Run(simulation, 0, 1), 0
-    while not whole.proceed():
-        pass
+    runner = runner_of(*CASES[case])
+    whole = finished(runner.start(0, 1))
+    run = runner.start(0, 1)
+    restorations = 0
     run.stretch = 1
     while not run.proceed():
-        run = Run(simulation, 0, 1, unpack(pack(run.checkpoint())))
+        run = runner.start(0, 1, unpack(pack(run.checkpoint())))
         run.stretch, restorations = 1, restorations + 1
-    assert restorations == simulation.problem.trajectory_steps - 1
+    assert restorations == runner.simulation.problem.trajectory_steps - 1
     assert bits(run) == bits(whole)
 
 
 def test_threads_change_no_bit():
     spec = lorenz96(5003, 1)
     threaded = finished_run(spec, threads=3)
-    assert threaded.callbacks
+    assert isinstance(threaded.memory.states, ThreadedStates)
     assert bits(threaded) == bits(finished_run(spec))
     assert raretail.estimate(SMALL, threads=1).runs == raretail.estimate(SMALL, threads=3).runs
 
 
 def test_what_is_kept_of_a_run_is_bounded():
     spec = OU | {"dt": 1 / 64, "observable": MAXIMUM, "thresholds": [2], "paths": ["x^2"] * 8}
-    record = summarise(finished_run(spec | {"method": genealogical(1, particles=50_000, selections=128)}))
+    record = finished_run(spec | {"method": genealogical(1, particles=50_000, selections=128)}).summarise()
     assert len(pack(record.summary)) + len(pack(record.paths)) < 300_000
 
 

@@ -127,7 +127,7 @@ def test_runs_of_different_engine_versions_are_never_mixed(fragile):
     with fragile.database.writing() as session:
         session.execute(update(Job).values(engine_version="older"))
         number = select(Job.number).where(Job.id == unfinished.id, Job.status == "running").scalar_subquery()
-        assert session.execute(update(Run).where(Run.job_number == number).values(figures=bytes(32))).rowcount
+        assert session.execute(update(Run).where(Run.job_number == number).values(tallies=bytes(32))).rowcount
     fragile.start()
     assert unfinished.wait(120).tail == raretail.estimate(spec).tail
     assert "started afresh" in unfinished.info.warnings[0]

@@ -13,7 +13,7 @@ from sqlalchemy import URL
 from sqlalchemy.exc import DBAPIError
 
 from raretail_engine.errors import RaretailError
-from raretail_engine.planning.limits import MAX_REPLICAS, Limits, physical_memory, usable_cores
+from raretail_engine.limits import MAX_REPLICAS, Limits, physical_memory, usable_cores
 from raretail_store.database import Database, cause_of
 
 

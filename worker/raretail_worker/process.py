@@ -17,8 +17,8 @@ from celery.exceptions import SecurityWarning
 from celery.worker import state
 from sqlalchemy.exc import SQLAlchemyError
 
+from raretail_engine.admission.job import admit
 from raretail_engine.local import run_job
-from raretail_engine.planning.admission import admit
 from raretail_engine.spec.reading import load_spec
 from raretail_engine.version import cache_folder, engine_version
 from raretail_store import tasks

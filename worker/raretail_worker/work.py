@@ -13,13 +13,11 @@ from raretail_engine.errors import RaretailError, printable
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
 from raretail_engine.models.plugins import cause_of
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.simulation import Simulation
-from raretail_engine.particles.summary import summarise
 from raretail_engine.plan import Plan
 from raretail_engine.planning.revision import revise
 from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
+from raretail_engine.runners import Runner, runner_for
 from raretail_engine.spec.job import JobSpec
 from raretail_store import tasks
 from raretail_store.checkpoints import load_checkpoint, save_checkpoint
@@ -46,7 +44,7 @@ class Worker:
     config: Config
     database: Database
     is_stopping: Callable[[], bool]
-    _simulations: dict[tuple[str, int], Simulation] = field(default_factory=dict)
+    _runners: dict[tuple[str, int], Runner] = field(default_factory=dict)
 
     def carry_out(self, claim: tasks.Claim) -> None:
         with Lease(self.database, claim, self.config.lease_seconds) as lease:
@@ -90,37 +88,37 @@ class Worker:
             warnings = closing_warnings(evidence, curve)
             lease.commit(lambda session, held: tasks.commit_result(session, held, plan, curve, warnings))
 
-    def _simulation(self, claim: tasks.Claim, group: int) -> Simulation:
-        if (key := (claim.revision, group)) not in self._simulations:
+    def _runner(self, claim: tasks.Claim, group: int) -> Runner:
+        if (key := (claim.revision, group)) not in self._runners:
             with self.database.reading() as session:
                 job = tasks.held(session, claim.lease).job
                 spec = job.spec
                 plan = Plan.model_validate_json(job.plan)
-            if len(self._simulations) >= 32:
-                self._simulations.clear()
-            self._simulations[key] = Simulation(plan.groups[group].settings(_problem(spec)), plan.thresholds)
-        return self._simulations[key]
+            if len(self._runners) >= 32:
+                self._runners.clear()
+            self._runners[key] = runner_for(_problem(spec), plan, group)
+        return self._runners[key]
 
     def _run(self, lease: Lease, group: int) -> None:
         claim = lease.claim
         rows: list[dict[str, Any]] = []
-        simulation = self._simulation(claim, group)
+        runner = self._runner(claim, group)
         began = time.monotonic()
         for replica in claim.replicas:
-            if (record := self._one_run(lease, simulation, replica, may_checkpoint=not rows)) is None:
+            if (record := self._one_run(lease, runner, replica, may_checkpoint=not rows)) is None:
                 break
             rows.append(as_row(claim.job_number, record))
             if time.monotonic() - began > SLICE_SECONDS or lease.should_make_way or self.is_stopping():
                 break
         lease.commit(lambda session, held: tasks.commit_runs(session, held, rows, lease.seconds_used()))
 
-    def _one_run(self, lease: Lease, simulation: Simulation, replica: int, may_checkpoint: bool) -> RunRecord | None:
+    def _one_run(self, lease: Lease, runner: Runner, replica: int, may_checkpoint: bool) -> RunRecord | None:
         """None if the run was put aside. Only a task's first run has a checkpoint."""
         claim = lease.claim
         began = time.monotonic()
         saved = load_checkpoint(self.database, claim.checkpoint) if claim.checkpoint and may_checkpoint else None
         with lease.interruptible():
-            run = Run(simulation, claim.group or 0, replica, saved, self.config.threads)
+            run = runner.start(claim.group or 0, replica, saved, self.config.threads)
         del saved
         now = time.monotonic()
         may_yield_at = now + WORK_PER_CHECKPOINT * (now - began) * bool(claim.checkpoint)
@@ -131,7 +129,7 @@ class Worker:
         while True:
             with lease.interruptible():
                 if run.proceed():
-                    return summarise(run)
+                    return run.summarise()
             lease.steps_done = run.model_steps
             now = time.monotonic()
             must_leave = self.is_stopping() or (lease.should_make_way and now >= may_yield_at)

@@ -49,7 +49,7 @@ def _report(
 def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: bool) -> None:
     from raretail.cli.connection import connect
     from raretail.terminal import columns
-    from raretail_engine.results.tables import HEADINGS, point_in_words
+    from raretail_engine.results.rows import HEADINGS, point_in_words
     from raretail_engine.spec.job import SweepSpec
     from raretail_engine.spec.reading import validate
 

@@ -70,8 +70,8 @@ def new(
 
 def validate(spec: SpecFile, as_json: AsJson = False) -> None:
     """Check a spec on this machine and estimate its cost, without running it."""
-    from raretail_engine.planning.admission import admit
-    from raretail_engine.planning.limits import Limits
+    from raretail_engine.admission.job import admit
+    from raretail_engine.limits import Limits
     from raretail_engine.spec.reading import load_spec
 
     quote = admit(load_spec(spec), Limits()).quote

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from raretail.paper.findings import Experiments, Finding, finding
-from raretail_engine.spec.method import Exponential, TiltedGaussian
+from raretail_engine.spec.method import TiltedGaussian
+from raretail_engine.spec.rules import Exponential
 
 
 def findings(experiments: Experiments) -> Iterator[Finding]:

@@ -5,14 +5,19 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
+from raretail_engine.equations.functions import FUNCTIONS, REDUCTIONS, WORKAROUNDS
 from raretail_engine.equations.interpreter import fold
 from raretail_engine.equations.syntax import Syntax
-from raretail_engine.equations.tree import DRAWS, FUNCTIONS, REDUCTIONS, Node, apply
+from raretail_engine.equations.tree import DRAWS, Node, apply
 from raretail_engine.errors import quoted, suggestion
 
 _OPERATORS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _TESTS: dict[type, str] = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
-_OTHER_NAMES = {"ln": "log(x)", "pow": "x**y", "tan": "sin(x)/cos(x)", "sign": "where(x > 0, 1, -1)", "if": "where"}
+_ARGUMENTS = {
+    **{name: function.arguments for name, function in FUNCTIONS.items()},
+    **dict.fromkeys(REDUCTIONS, 1),
+    **dict.fromkeys(DRAWS, 0),
+}
 SITE_INDEX = Node("i")
 
 
@@ -87,7 +92,7 @@ class _Checker:
     def lookup(self, name: str, at: ast.expr) -> Node:
         if name in self.scope.names:
             return self.scope.names[name]
-        if name in FUNCTIONS:
+        if name in _ARGUMENTS:
             raise self.syntax.fault(at, f"{name} is a function; write {name}(...)")
         raise self.syntax.fault(at, f"unknown name {quoted(name)}; {suggestion(name, self.scope.names)}")
 
@@ -111,14 +116,14 @@ class _Checker:
 
     def call(self, node: ast.Call) -> Node:
         name = self.syntax.name(node.func)
-        if name is None or (name not in FUNCTIONS and name in self.scope.names):
+        if name is None or (name not in _ARGUMENTS and name in self.scope.names):
             raise self.syntax.fault(node, "this is not a function; write * for a product, or [ ] for a site")
-        if name not in FUNCTIONS:
-            hint = f"write {_OTHER_NAMES[name]}" if name in _OTHER_NAMES else suggestion(name, FUNCTIONS)
+        if name not in _ARGUMENTS:
+            hint = f"write {WORKAROUNDS[name]}" if name in WORKAROUNDS else suggestion(name, _ARGUMENTS)
             raise self.syntax.fault(node, f"unknown function {quoted(name)}; {hint}")
-        if node.keywords or len(node.args) != FUNCTIONS[name]:
+        if node.keywords or len(node.args) != _ARGUMENTS[name]:
             hint = f"; for two values write {name}imum(a, b)" if name in ("min", "max") else ""
-            raise self.syntax.fault(node, f"{name} takes {FUNCTIONS[name]} argument(s){hint}")
+            raise self.syntax.fault(node, f"{name} takes {_ARGUMENTS[name]} argument(s){hint}")
         args = [self.visit(arg) for arg in node.args]
         if name in DRAWS:
             return Node(name, index=-1)

@@ -1,49 +1,23 @@
 """Trees evaluated in NumPy, with exact derivatives where asked. For planning, not for particles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.equations.tree import DRAWS, REDUCTIONS, Node
+from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS, Reduction
+from raretail_engine.equations.tree import DRAWS, Node
 
 Array = NDArray[np.float64]
 # A value, of shape (sites or 1, points), and its derivatives, of shape (directions, sites or 1, points).
 Dual = tuple[Any, Any | None]
 
-_VALUES: dict[str, Callable[..., Any]] = {
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
-    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
-    "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
-    **{name: getattr(np, name) for name in ("negative", "abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "floor")},
-    "minimum": np.minimum, "maximum": np.maximum, "where": np.where,
-}  # fmt: skip
-# From the result and the arguments, the derivative by each argument. What is missing here is piecewise constant.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
-    "+": lambda y, a, b: (1, 1),
-    "-": lambda y, a, b: (1, -1),
-    "*": lambda y, a, b: (b, a),
-    "/": lambda y, a, b: (1 / b, -y / b),
-    "**": lambda y, a, b: (b * np.power(a, b - 1), y * np.log(a)),
-    "negative": lambda y, a: (-1,),
-    "abs": lambda y, a: (np.sign(a),),
-    "sqrt": lambda y, a: (0.5 / y,),
-    "exp": lambda y, a: (y,),
-    "log": lambda y, a: (1 / a,),
-    "sin": lambda y, a: (np.cos(a),),
-    "cos": lambda y, a: (-np.sin(a),),
-    "tanh": lambda y, a: (1 - y * y,),
-    "minimum": lambda y, a, b: (a <= b, a > b),
-    "maximum": lambda y, a, b: (a >= b, a < b),
-    "where": lambda y, test, a, b: (0, test != 0, test == 0),
-}
-
 
 def fold(op: str, numbers: list[float]) -> float:
     """In floating point, so that 9**9**9 is an instant overflow and not a long computation."""
     with np.errstate(all="ignore"):
-        return float(_VALUES[op](*map(np.float64, numbers)))
+        return float(OPERATIONS[op].numpy(*map(np.float64, numbers)))
 
 
 class Interpreter:
@@ -61,14 +35,15 @@ class Interpreter:
 
     def visit(self, node: Node) -> Dual:
         if node.op in REDUCTIONS:
-            return self.reduce(node.op, *self.visit(node.args[0]))
+            return self.reduce(REDUCTIONS[node.op], *self.visit(node.args[0]))
         if not node.args:
             return self.leaf(node)
         values, slopes = zip(*map(self.visit, node.args), strict=True)
-        result = _VALUES[node.op](*values).astype(np.float64, copy=False)
-        if node.op not in _PARTIALS or all(slope is None for slope in slopes):
+        function = OPERATIONS[node.op]
+        result = function.numpy(*values).astype(np.float64, copy=False)
+        if all(slope is None for slope in slopes):
             return result, None
-        pairs = zip(_PARTIALS[node.op](result, *values), slopes, strict=True)
+        pairs = zip(function.derivative(result, *values), slopes, strict=True)
         # A zero factor wins over an infinite one: the branch that `where` did not take has no say.
         terms = [np.where((a == 0) | (b == 0), 0.0, a * b) for a, b in pairs if b is not None]
         return result, sum(terms, np.zeros_like(result))
@@ -93,9 +68,8 @@ class Interpreter:
         return value[sites], None if slope is None else slope[:, sites]
 
     @staticmethod
-    def reduce(op: str, value: Any, slope: Any | None) -> Dual:
-        result = getattr(np, op)(value, axis=0, keepdims=True)
+    def reduce(reduction: Reduction, value: Any, slope: Any | None) -> Dual:
+        result = reduction.numpy(value, axis=0, keepdims=True)
         if slope is None:
             return result, None
-        share = np.ones_like(value) if op in ("sum", "mean") else value == result
-        return result, (slope * (share if op == "sum" else share / share.sum(axis=0))).sum(axis=1, keepdims=True)
+        return result, (slope * reduction.derivative(result, value)).sum(axis=1, keepdims=True)

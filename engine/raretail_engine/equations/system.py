@@ -43,7 +43,7 @@ class System:
             self, scope=replace(self.scope, constants=list(self.scope.constants), drawn={**self.scope.drawn})
         )
 
-    def measure(self, text: str, field: str, *, ring: bool = False, so_far: bool = True) -> Node:
+    def expression(self, text: str, field: str, *, ring: bool = False, so_far: bool = True) -> Node:
         """An expression of the state and time: an observable, a score or a feature."""
         syntax = parse(text, field)
         node = self.scope.check(syntax)

@@ -3,11 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-REDUCTIONS = ("sum", "mean", "min", "max")
 DRAWS = ("normal", "uniform")
-UNARY = ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "floor")
-FUNCTIONS = {**dict.fromkeys(UNARY + REDUCTIONS, 1), **dict.fromkeys(DRAWS, 0), "minimum": 2, "maximum": 2, "where": 3}
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 @dataclass(frozen=True)

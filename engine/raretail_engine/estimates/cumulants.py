@@ -6,11 +6,12 @@ import numpy as np
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of, round_grid
-from raretail_engine.estimates.figures import total_and_families
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.results.estimates import CumulantPoint, Scgf
-from raretail_engine.spec.method import Exponential, Selecting
+from raretail_engine.spec.method import Selecting
+from raretail_engine.spec.rules import Exponential
 
 
 def _default_tilts(evidence: Evidence, horizon: float) -> list[float]:
@@ -59,7 +60,7 @@ def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
                 standard_error=error and error / horizon,
                 interval=None if error is None else (value - half, value + half),
                 status=best.status,
-                weight=evidence.plan.groups[group].weight,
+                weight=evidence.plan.groups[group].rule_index,
             )
         )
     return Scgf(points=points)

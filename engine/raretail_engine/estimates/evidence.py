@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.estimates.figures import figures_at
 from raretail_engine.estimates.pooling import Pooled, pool
+from raretail_engine.estimates.tallies import tallies_at
 from raretail_engine.plan import Plan, Role, by_group
 from raretail_engine.records import Arrays, Contributions, RunRecord
 from raretail_engine.spec.job import JobSpec, sign_of
@@ -91,24 +91,24 @@ class Evidence:
         (median,) = weighted_quantiles(high, np.exp(log_weight - log_weight.max()), [0.5])
         return [self.sign * level + 0.0 for level in round_grid(median, float(high.max()))]
 
-    def figures(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
+    def tallies(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
         """Shape (replicas, thresholds, 2): from every particle at the job's thresholds, from summaries elsewhere."""
         runs = self.runs[group]
         own = {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
-        figures = np.zeros((len(runs), len(thresholds), 2))
+        tallies = np.zeros((len(runs), len(thresholds), 2))
         exact = [
             k for k, threshold in enumerate(thresholds) if threshold in own and self.plan.groups[group].role != "pilot"
         ]
         others = sorted(set(range(len(thresholds))) - set(exact))
         if exact and runs:
-            figures[:, exact] = np.stack([run.figures for run in runs])[:, [own[thresholds[k]] for k in exact]]
+            tallies[:, exact] = np.stack([run.tallies for run in runs])[:, [own[thresholds[k]] for k in exact]]
         for row, summary in enumerate(self.summaries(group) if others else []):
-            figures[row, others] = figures_at(summary, self.sign * np.array(thresholds, dtype=float)[others])
-        return figures
+            tallies[row, others] = tallies_at(summary, self.sign * np.array(thresholds, dtype=float)[others])
+        return tallies
 
     def pooled(self, group: int, thresholds: Sequence[float]) -> list[Pooled]:
-        figures = self.figures(group, thresholds)
-        return [pool(figures[:, k], self.plan.groups[group].method) for k in range(len(thresholds))]
+        tallies = self.tallies(group, thresholds)
+        return [pool(tallies[:, k], self.plan.groups[group].method) for k in range(len(thresholds))]
 
     def by_threshold(self, thresholds: Sequence[float], role: Role = "estimate") -> list[dict[int, Pooled]]:
         """For each threshold, the estimate of each group in a role."""

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from raretail_engine.errors import quoted, refusal, suggestion
 from raretail_engine.estimates.evidence import Evidence, best_of, weighted_quantiles
-from raretail_engine.estimates.figures import total_and_families
 from raretail_engine.estimates.pooling import MIN_FAMILIES, pool
 from raretail_engine.estimates.tails import tail
-from raretail_engine.problem import stop_steps
+from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.records import Arrays
 from raretail_engine.results.estimates import Curve, Paths
 from raretail_engine.spec.method import selections_of
+from raretail_engine.timeline import stop_steps
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 SAMPLES = 20
@@ -77,7 +77,7 @@ def paths(
         return reply
     group = evidence.plan.groups[index]
     found: dict[str, Any] = {
-        "weight": group.weight,
+        "weight": group.rule_index,
         "killed_samples": _killed_segments(stored, row, times),
         "fluctuation_path": group.fluctuation_paths[row] if group.fluctuation_paths else None,
         **{
@@ -91,8 +91,8 @@ def paths(
         values = _finite(np.concatenate([run["values"][row][:, passes] for run, passes in passing], axis=1))
         weights = np.exp(log_weight - log_weight.max())
         weights /= weights.sum()
-        figures = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
-        families = pool(np.array(figures), group.method).families
+        tallies = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
+        families = pool(np.array(tallies), group.method).families
         bands = np.array([weighted_quantiles(at_time, weights, QUANTILES) for at_time in values])
         picks = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(SAMPLES) + 0.5) / SAMPLES))
         found |= {

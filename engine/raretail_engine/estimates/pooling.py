@@ -88,27 +88,24 @@ def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> 
     """
     hits = estimates[estimates > 0]
     scatter = hits.var() / hits.mean() ** 2 * len(hits) / len(estimates)
-    return float(
-        np.clip(
-            1 + SCATTER_FACTOR * scatter / np.average(families, weights=estimates) - HARMLESS_SCATTER, 1, MAX_WIDENING
-        )
-    )
+    widening = 1 + SCATTER_FACTOR * scatter / np.average(families, weights=estimates) - HARMLESS_SCATTER
+    return float(np.clip(widening, 1, MAX_WIDENING))
 
 
-def pool(figures: NDArray[np.float64], method: FixedMethod) -> Pooled:
+def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
-    replicas = len(figures)
-    trials = len(figures) * method.particles
-    if not figures[:, 1].any():
+    replicas = len(tallies)
+    trials = len(tallies) * method.particles
+    if not tallies[:, 1].any():
         return Pooled(replicas=replicas, trials=trials)
-    largest = float(figures[:, 0].max())
-    estimates = np.exp(figures[:, 0] - largest)
-    families = float(estimates.sum() ** 2 / np.sum(estimates**2 / np.maximum(figures[:, 1], 1)))
+    largest = float(tallies[:, 0].max())
+    estimates = np.exp(tallies[:, 0] - largest)
+    families = float(estimates.sum() ** 2 / np.sum(estimates**2 / np.maximum(tallies[:, 1], 1)))
     error: float | None
     widening = 1.0
     if isinstance(method, Selecting):
         degrees = replicas - 1
-        widening = _widening(estimates, figures[:, 1])
+        widening = _widening(estimates, tallies[:, 1])
         widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
     else:  # The particles are independent, so each is a sample of its own.

@@ -21,7 +21,8 @@ from raretail_engine.results.estimates import (
     WeightError,
 )
 from raretail_engine.spec.job import is_first_passage
-from raretail_engine.spec.method import Auto, Exponential, TiltedGaussian
+from raretail_engine.spec.method import Auto, TiltedGaussian
+from raretail_engine.spec.rules import Exponential
 
 
 def _exp_or_none(logarithm: float) -> float | None:
@@ -52,7 +53,7 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
         relative_error=pooled.relative_error,
         interval=pooled.probability_interval,
         status="unreliable" if reason else "ok",
-        weight=evidence.plan.groups[group].weight,
+        weight=evidence.plan.groups[group].rule_index,
         families=pooled.families,
         reason=reason,
     )
@@ -93,7 +94,7 @@ def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pool
         gain = _exp_or_none(log_variance - 2 * math.log(best.relative_error)) if best.relative_error else None
     by_weight = [
         WeightError(
-            weight=evidence.plan.groups[group].weight,
+            weight=evidence.plan.groups[group].rule_index,
             probability=pooled.probability,
             relative_error=pooled.relative_error,
             relative_error_per_run=pooled.relative_error and pooled.relative_error * math.sqrt(pooled.replicas),
@@ -121,8 +122,8 @@ def runs(evidence: Evidence, cursor: str | None = None, limit: int = 100) -> Run
     listed: list[tuple[str, RunEstimate]] = []
     for group in evidence.plan.indices("estimate"):
         if group >= after[0] and len(listed) <= limit:
-            estimates = np.exp(np.minimum(evidence.figures(group, evidence.thresholds)[:, :, 0], LOG_LARGEST))
-            weight = evidence.plan.groups[group].weight
+            estimates = np.exp(np.minimum(evidence.tallies(group, evidence.thresholds)[:, :, 0], LOG_LARGEST))
+            weight = evidence.plan.groups[group].rule_index
             later = [
                 pair for pair in zip(evidence.runs[group], estimates, strict=True) if (group, pair[0].replica) > after
             ]

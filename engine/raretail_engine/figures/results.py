@@ -21,7 +21,7 @@ from raretail_engine.figures.canvas import (
 )
 from raretail_engine.models.exact import exact_tail
 from raretail_engine.results.estimates import Errors, FigureKind, Paths, ReturnTimes, Tail
-from raretail_engine.results.tables import event_in_words, observable_in_words
+from raretail_engine.results.rows import event_in_words, observable_in_words
 from raretail_engine.spec.job import JobSpec
 
 Ask = Callable[..., Any]

@@ -1,1 +1,1 @@
-"""Models by name: the catalogue, and plug-ins."""
+"""The kinds of model behind one seam, the catalogue, and plug-ins."""

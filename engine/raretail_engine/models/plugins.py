@@ -1,14 +1,12 @@
 """Models written in Python. They are installed or passed in; code never travels in a request."""
 
 from importlib.metadata import EntryPoint, entry_points
-from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.errors import printable, refusal
-from raretail_engine.spec.model import Model
 
 ENTRY_POINT_GROUP = "raretail.models"
 
@@ -48,17 +46,3 @@ def load_model(entry: EntryPoint, parameters: dict[str, int | float]) -> PythonM
     except Exception as error:
         raise refusal("model.parameters", f"the model refused them: {cause_of(error)}") from error
     return model
-
-
-def as_equations(model: PythonModel) -> dict[str, Any]:
-    """How expressions see a Python model: its state is the ring `x`, and `observed` is what `observe` gave."""
-    for method in ("initial", "advance", "observe"):
-        if not callable(getattr(model, method, None)):
-            raise refusal("model", f"a Python model needs a method named {method}")
-    if not isinstance(getattr(model, "dimension", None), Integral) or model.dimension < 1:
-        raise refusal("model", "a Python model needs `dimension`, the number of variables in its state")
-    state = {
-        "x": {"size": int(model.dimension), "initial": 0, "step": "x"},
-        "observed": {"initial": 0, "step": "observed"},
-    }
-    return {"state": Model.model_validate({"state": state}).state}

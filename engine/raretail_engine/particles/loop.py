@@ -1,45 +1,50 @@
-"""The particle loop: advance to the next stop, measure, select. Every method and every model goes through it."""
+"""The particle loop: advance to the next stop, observe, select. It is `algorithm.py`, for every kind of model."""
 
 import numpy as np
 
-from raretail_engine.equations.kernels.layout import PADDING, SUCCESS, Slot
-from raretail_engine.particles.native import call, entry_point, helper, inlined
+from raretail_engine.equations.kernels.layout import PADDING, SUCCESS, Context
+from raretail_engine.particles import calls
+from raretail_engine.particles.native import entry_point, helper, inlined
 from raretail_engine.particles.resampling import deal_strata, draw_children, plan_moves
-from raretail_engine.particles.rules import by_bins, by_potential, total_of
-from raretail_engine.particles.tables import (
+from raretail_engine.particles.structures import (
     KILLED_SAMPLES,
+    Allocation,
     Clock,
     History,
     Kernels,
-    Kind,
     Population,
-    Rule,
+    Setup,
     Slots,
     Status,
     Workspace,
 )
+from raretail_engine.particles.tilting import by_potential, total_of
+from raretail_engine.particles.weighted_ensemble import by_bins
+
+NO_SELECTION = -1
 
 
 @helper
-def _measure(kernels: Kernels, rule: Rule, now: Population, past: History, stop: int, count: int) -> int:
-    context = now.context
+def _observe(kernels: Kernels, setup: Setup, now: Population, past: History, stop: int, count: int) -> int:
     start = past.starts[stop]
     past.counts[stop] = count
     past.starts[stop + 1] = start + (count + PADDING - 1) // PADDING * PADDING
-    context[Slot.COEFFICIENTS.value] = rule.coefficients[stop].ctypes.data
-    context[Slot.VALUES.value] = past.values[0, start:].ctypes.data
+    now.context[Context.COEFFICIENTS.value] = setup.coefficients[stop].ctypes.data
+    now.context[Context.VALUES.value] = past.values[0, start:].ctypes.data
     if len(past.trace):
-        context[Slot.TRACE.value] = past.trace[0, start:].ctypes.data
-    failed_tile = call(kernels.measure, context, 0, (count + rule.lanes - 1) // rule.lanes, rule.stops[stop], 0)
+        now.context[Context.TRACE.value] = past.trace[0, start:].ctypes.data
+    failed_slot = calls.observe(kernels, now, count, setup.stops[stop])
     if len(past.trace):
         for i in range(count):
             past.trace[-2, start + i] = now.log_weight[i]
             past.trace[-1, start + i] = now.outcome[i]
-    return failed_tile
+    if kernels.numpy_rule and failed_slot == SUCCESS and count:
+        return calls.score_to_potential(kernels, now, count, setup.stops[stop])
+    return failed_slot
 
 
 @helper
-def _bank(now: Population, past: History, count: int) -> None:
+def _count_crossings(now: Population, past: History, count: int) -> None:
     """Records each new extreme with the weight that it was reached at, so that a later kill loses nothing."""
     used = now.clock[Clock.CROSSINGS.value]
     for i in range(count):
@@ -47,26 +52,26 @@ def _bank(now: Population, past: History, count: int) -> None:
         row[0] = now.outcome[i]
         row[1] = now.log_weight[i]
         row[2] = now.family[i]
-        row[3] = now.banked[i]
-        used += now.outcome[i] > now.banked[i]
-        now.banked[i] = now.outcome[i]
+        row[3] = now.last_extreme[i]
+        used += now.outcome[i] > now.last_extreme[i]
+        now.last_extreme[i] = now.outcome[i]
     now.clock[Clock.CROSSINGS.value] = used
 
 
 @inlined
-def _count_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace, stop: int, count: int) -> int:
-    """The size of the next generation, or -1 if there is no selection here."""
-    if stop == 0 or rule.kind == Kind.NONE or count == 0:
-        return -1
-    if rule.kind == Kind.BINNED:
-        selects = by_bins(kernels, rule, now, work, count, stop)
+def _count_children(kernels: Kernels, setup: Setup, now: Population, work: Workspace, stop: int, count: int) -> int:
+    """The size of the next generation, or NO_SELECTION."""
+    if stop == 0 or setup.allocation == Allocation.NONE or count == 0:
+        return NO_SELECTION
+    if setup.allocation == Allocation.WEIGHTED_ENSEMBLE:
+        selects = by_bins(kernels, setup, now, work, count, stop)
     else:
-        selects = by_potential(kernels, rule, now, work, count, rule.kind == Kind.NORMALISED)
+        selects = by_potential(kernels, setup, now, work, count)
     if not selects:
-        return -1
-    if rule.kind == Kind.NON_INTERACTING and not total_of(work.expected, count) <= rule.max_particles:
-        return rule.max_particles + 1
-    draw_children(kernels, rule, now, work, count, rule.stops[stop])
+        return NO_SELECTION
+    if setup.allocation == Allocation.NON_INTERACTING and not total_of(work.expected, count) <= setup.max_particles:
+        return setup.max_particles + 1
+    draw_children(kernels, setup, now, work, count, setup.stops[stop])
     total = 0
     for i in range(count):
         total += work.children[i]
@@ -74,75 +79,76 @@ def _count_children(kernels: Kernels, rule: Rule, now: Population, work: Workspa
 
 
 @helper
-def _inherit(rule: Rule, now: Population, work: Workspace, parent: Slots, moves: int) -> None:
+def _inherit(setup: Setup, now: Population, work: Workspace, parent: Slots, moves: int) -> None:
     for move in range(moves):
         source = np.uint32(work.sources[move])
         target = np.uint32(work.targets[move])
         parent[target] = source
         now.log_weight[target] = now.log_weight[source]
         now.family[target] = now.family[source]
-        if rule.banks or rule.stratifies:
-            now.banked[target] = now.banked[source]
+        if setup.is_first_passage or setup.stratifies:
+            now.last_extreme[target] = now.last_extreme[source]
             now.score[target] = now.score[source]
 
 
 @inlined
-def _select(kernels: Kernels, rule: Rule, now: Population, work: Workspace, past: History, stop: int) -> bool:
+def _select(kernels: Kernels, setup: Setup, now: Population, work: Workspace, past: History, stop: int) -> bool:
     """False if the population outgrows its cap."""
     count = past.counts[stop]
-    step = rule.stops[stop]
-    children = _count_children(kernels, rule, now, work, stop, count)
-    if children > rule.max_particles:
+    step = setup.stops[stop]
+    children = _count_children(kernels, setup, now, work, stop, count)
+    if children > setup.max_particles:
         return False
-    new_count = now.context[Slot.COUNT.value] = count if children < 0 else children
+    new_count = count if children == NO_SELECTION else children
+    now.context[Context.COUNT.value] = new_count
     parent = past.parent[past.starts[stop + 1] :]
     for i in range(new_count):
         parent[i] = i
-    if children >= 0:
+    if children != NO_SELECTION:
         killed, copies, moves = plan_moves(kernels, now, work, count, new_count)
         past.killed[stop] = killed
         for sample in range(min(killed, KILLED_SAMPLES)):
             past.killed_slots[stop, sample] = work.targets[sample * killed // min(killed, KILLED_SAMPLES)]
-        _inherit(rule, now, work, parent, moves)
-        call(kernels.copy, now.context, 0, moves, 0, 0)
-        if rule.perturbs_clones:
-            call(kernels.perturb, now.context, 0, copies, step, 0)
-    if rule.perturbs_all and stop > 0:
+        _inherit(setup, now, work, parent, moves)
+        calls.discard_targets(kernels, now, killed)
+        calls.copy_sources_to_targets(kernels, now, moves)
+        if setup.perturbs_clones:
+            calls.perturb_targets(kernels, now, copies, step)
+    if setup.perturbs_all and stop > 0:
         for i in range(new_count):
             work.targets[i] = i
-        call(kernels.perturb, now.context, 0, new_count, step, 0)
-    if rule.stratifies:
-        deal_strata(kernels, now, work, new_count, step, rule.stops[stop + 1] - step)
-        now.context[Slot.STRETCH_END.value] = rule.stops[stop + 1]
+        calls.perturb_targets(kernels, now, new_count, step)
+    if setup.stratifies:
+        deal_strata(kernels, now, work, new_count, step, setup.stops[stop + 1] - step)
+        now.context[Context.BRIDGE_END.value] = setup.stops[stop + 1]
     return True
 
 
 @entry_point
-def run_until(kernels: Kernels, rule: Rule, now: Population, work: Workspace, past: History, pause_step: int) -> int:
+def run_until(kernels: Kernels, setup: Setup, now: Population, work: Workspace, past: History, pause_step: int) -> int:
     """Carries a run on to `pause_step`, or to its end. Where it pauses changes no bit of the result."""
     clock = now.clock
     while True:
         stop = clock[Clock.STOP.value]
         step = clock[Clock.STEP.value]
-        count = now.context[Slot.COUNT.value]
-        until = min(rule.stops[stop], pause_step) if count else rule.stops[stop]
+        count = now.context[Context.COUNT.value]
+        until = min(setup.stops[stop], pause_step) if count else setup.stops[stop]
         if step < until and count:
-            tiles = (count + rule.lanes - 1) // rule.lanes
-            clock[Clock.FAILED_TILE.value] = call(kernels.advance, now.context, 0, tiles, step, until)
-            if clock[Clock.FAILED_TILE.value] != SUCCESS:
+            clock[Clock.FAILED_SLOT.value] = calls.advance(kernels, now, count, step, until)
+            if clock[Clock.FAILED_SLOT.value] != SUCCESS:
                 return Status.BLOWN_UP.value
             clock[Clock.MODEL_STEPS.value] += count * (until - step)
         clock[Clock.STEP.value] = until
-        if until < rule.stops[stop]:
+        if until < setup.stops[stop]:
             return Status.PAUSED.value
-        if _measure(kernels, rule, now, past, stop, count) != SUCCESS:
-            return Status.UNMEASURABLE.value
-        if rule.banks:
-            _bank(now, past, count)
-        if stop == len(rule.stops) - 1:
+        if _observe(kernels, setup, now, past, stop, count) != SUCCESS:
+            return Status.UNOBSERVABLE.value
+        if setup.is_first_passage:
+            _count_crossings(now, past, count)
+        if stop == len(setup.stops) - 1:
             return Status.FINISHED.value
         if stop == 0:
-            now.offset[0] = total_of(now.score, count) / count
-        if not _select(kernels, rule, now, work, past, stop):
+            now.start_potential[0] = total_of(now.score, count) / count
+        if not _select(kernels, setup, now, work, past, stop):
             return Status.OVERPOPULATED.value
         clock[Clock.STOP.value] = stop + 1

@@ -1,89 +1,120 @@
 """A run's arrays. They are sized for the worst case, but only what is used is ever paged in."""
 
-import math
 import weakref
 from collections import deque
-from typing import Any
+from functools import partial
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
-from raretail_engine.equations.kernels.layout import Slot
+from raretail_engine.equations.kernels.layout import SUCCESS, Context
+from raretail_engine.errors import JobFailedError
+from raretail_engine.models.kind import Links
+from raretail_engine.models.tiles import address_of, aligned
+from raretail_engine.particles.callbacks import Callback
 from raretail_engine.particles.simulation import MAX_BINS, Simulation
-from raretail_engine.particles.tables import KILLED_SAMPLES, Clock, History, Population, Workspace
+from raretail_engine.particles.structures import KILLED_SAMPLES, Clock, History, Kernels, Population, Workspace
+from raretail_engine.problem import Problem
+from raretail_engine.spec.rules import NumpyRule, Particles
 
 LARGEST_REUSED_BYTES = 256 * 2**20
 
 
-def address_of(array: NDArray[Any]) -> int:
-    return int(array.__array_interface__["data"][0])
+def _population(slots: int) -> Population:
+    log_weight, last_extreme, score, outcome, safeguard, bridge = aligned((6, slots), float)
+    return Population(
+        context=np.zeros(len(Context), np.int64),
+        clock=np.zeros(len(Clock), np.int64),
+        start_potential=np.zeros(1),
+        log_weight=log_weight,
+        family=aligned((slots,), np.int32),
+        last_extreme=last_extreme,
+        score=score,
+        outcome=outcome,
+        safeguard=safeguard,
+        bridge=bridge,
+    )
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    memory = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -address_of(memory) % 64)
+def _workspace(slots: int, bins: int) -> Workspace:
+    """Its fields come in three runs: floats by slot, integers by slot, and floats by bin."""
+    return Workspace._make([*aligned((7, slots), float), *aligned((9, slots), np.int32), *np.empty((3, bins + 1))])
+
+
+def _history(simulation: Simulation) -> History:
+    settings = simulation.settings
+    stops = len(simulation.setup.stops)
+    places = stops * settings.slots
+    kept = aligned((1 + len(settings.probes.tracked), places), np.float32)
+    return History(
+        starts=np.zeros(stops + 1, np.int64),
+        counts=np.zeros(stops, np.int64),
+        killed=np.zeros(stops, np.int64),
+        killed_slots=np.empty((stops, KILLED_SAMPLES), np.int32),
+        parent=kept[0].view(np.int32),
+        values=kept[1:],
+        trace=np.empty(((settings.feature_rows + 2) * settings.traces, places), np.float32),
+        crossings=np.empty((places * simulation.setup.is_first_passage, 4)),
+    )
+
+
+def _score_to_potential(rule: NumpyRule, problem: Problem, now: Population, first: int, last: int, step: int) -> int:
+    time = (step - problem.spin_up_steps) * problem.dt
+    particles = Particles(now.score[first:last], now.log_weight[first:last], time, problem.horizon)
+    now.score[first:last] = rule.potential_of(particles)
+    if not np.isfinite(now.score[first:last]).all():
+        raise JobFailedError(f"The weight's potential is not finite at t = {time:.6g}.")
+    return SUCCESS
 
 
 class RunMemory:
-    def __init__(self, simulation: Simulation) -> None:
+    """With the addresses of the kernels that work on it. What those written in Python raise is kept in `errors`."""
+
+    def __init__(self, simulation: Simulation, threads: int) -> None:
+        slots = simulation.settings.slots
         self.simulation = simulation
-        settings = simulation.settings
-        shape = simulation.shape
-        rule = simulation.rule
-        slots = settings.slots
-        stops = len(rule.stops)
-        self.is_reusable = settings.bytes_needed <= LARGEST_REUSED_BYTES
-        self.tiles = aligned(
-            (slots // shape.lanes, shape.dynamics.rows, shape.lanes), simulation.problem.spec.precision
-        )
-        self.scratch = aligned((shape.scratch_rows, shape.lanes), float)
-        self.so_far, log_weight, banked, score, outcome, guide, expected, spare, uniforms = aligned((9, slots), float)
-        family, children, order, cell, sources, targets = aligned((6, slots), np.int32)
-        safeguard = aligned((slots,), float)
-        context = np.zeros(len(Slot), np.int64)
-        clock = np.zeros(len(Clock), np.int64)
-        self.now = Population(context, clock, np.zeros(1), log_weight, family, banked, score, outcome, safeguard, guide)
-        cell_totals = np.empty((2, max(MAX_BINS, len(rule.levels)) + 1))
-        self.work = Workspace(expected, spare, uniforms, children, order, cell, sources, targets, cell_totals)
-        kept = aligned((1 + len(settings.probes.tracked), stops * slots), np.float32)
-        self.past = History(
-            starts=np.zeros(stops + 1, np.int64),
-            counts=np.zeros(stops, np.int64),
-            killed=np.zeros(stops, np.int64),
-            killed_slots=np.empty((stops, KILLED_SAMPLES), np.int32),
-            parent=kept[0].view(np.int32),
-            values=kept[1:],
-            trace=np.empty(((settings.feature_rows + 2) * settings.traces, stops * slots), np.float32),
-            crossings=np.empty((stops * slots * rule.banks, 4)),
-        )
+        self.threads = threads
+        self.errors: list[BaseException] = []
+        self.now = _population(slots)
+        self.work = _workspace(slots, max(MAX_BINS, len(simulation.setup.levels)))
+        self.past = _history(simulation)
         self._fill_context()
+        self.states = simulation.make_states(Links(self.now.context, self.work.sources, self.work.targets), threads)
+        self.callbacks: list[Callback] = []
+        self.kernels = self._kernels()
 
     def _fill_context(self) -> None:
         context = self.now.context
         simulation = self.simulation
         arrays = {
-            Slot.CONSTANTS: simulation.constants,
-            Slot.DIRECTION: simulation.direction,
-            Slot.SCRATCH: self.scratch,
-            Slot.STATE: self.tiles,
-            Slot.SO_FAR: self.so_far,
-            Slot.GUIDE: self.now.guide,
-            Slot.SCORE: self.now.score,
-            Slot.OUTCOME: self.now.outcome,
-            Slot.SAFEGUARD: self.now.safeguard,
-            Slot.SOURCES: self.work.sources,
-            Slot.TARGETS: self.work.targets,
+            Context.DIRECTION: simulation.direction,
+            Context.BRIDGE: self.now.bridge,
+            Context.SCORE: self.now.score,
+            Context.OUTCOME: self.now.outcome,
+            Context.SAFEGUARD: self.now.safeguard,
+            Context.SOURCES: self.work.sources,
+            Context.TARGETS: self.work.targets,
         }
-        for slot, array in arrays.items():
-            context[slot] = address_of(array)
-        context[Slot.SEED] = simulation.problem.spec.seed or 0
-        context[Slot.ORIGIN] = simulation.problem.spin_up_steps
-        context[Slot.STRIDE] = len(self.past.parent)
-        context[Slot.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
+        for entry, array in arrays.items():
+            context[entry] = address_of(array)
+        context[Context.SEED] = simulation.problem.spec.seed or 0
+        context[Context.ORIGIN] = simulation.problem.spin_up_steps
+        context[Context.STRIDE] = len(self.past.parent)
+        context[Context.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
+
+    def _kernels(self) -> Kernels:
+        addresses = self.simulation.addresses | self.states.addresses | {"numpy_rule": 0}
+        in_python = {name: getattr(self.states, name) for name in Kernels._fields if name not in addresses}
+        if isinstance(rule := self.simulation.settings.rule, NumpyRule):
+            in_python["numpy_rule"] = partial(_score_to_potential, rule, self.simulation.problem, self.now)
+        for name, function in in_python.items():
+            self.callbacks.append(Callback(function, self.errors))
+            addresses[name] = self.callbacks[-1].address
+        return Kernels._make(addresses[name] for name in Kernels._fields)
 
     def reset(self) -> None:
-        self.now.context[Slot.COUNT] = self.simulation.rule.particles
-        self.now.context[Slot.STRETCH_END] = 0
+        self.errors.clear()
+        self.now.context[Context.COUNT] = self.simulation.setup.particles
+        self.now.context[Context.BRIDGE_END] = 0
         self.now.clock[:] = 0
         self.past.killed[:] = 0
         self.past.killed_slots[:] = -1
@@ -92,14 +123,15 @@ class RunMemory:
 _spares: deque[RunMemory] = deque(maxlen=4)
 
 
-def borrow(owner: object, simulation: Simulation) -> RunMemory:
+def borrow(owner: object, simulation: Simulation, threads: int) -> RunMemory:
     """Paging in fresh arrays costs a small run as much as its work, so they go on to the next once `owner` is gone."""
     try:
-        while (memory := _spares.pop()).simulation is not simulation:
-            pass
+        memory = _spares.pop()
+        while memory.simulation is not simulation or memory.threads != threads:
+            memory = _spares.pop()
     except IndexError:
-        memory = RunMemory(simulation)
+        memory = RunMemory(simulation, threads)
     memory.reset()
-    if memory.is_reusable:
+    if simulation.settings.bytes_needed <= LARGEST_REUSED_BYTES:
         weakref.finalize(owner, _spares.append, memory)
     return memory

@@ -4,20 +4,19 @@ import math
 
 import numpy as np
 
-from raretail_engine.equations.kernels.layout import CHILD
-from raretail_engine.particles.native import call, call_scalar, helper
-from raretail_engine.particles.rules import total_of
-from raretail_engine.particles.tables import Floats, Kernels, Kind, Population, Resampler, Rule, Workspace
+from raretail_engine.particles import calls
+from raretail_engine.particles.native import helper
+from raretail_engine.particles.structures import Allocation, Floats, Kernels, Population, Resampler, Setup, Workspace
+from raretail_engine.particles.tilting import total_of
 
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
-RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW, SUMMARY_ROW = map(
-    np.int64, range(4)
-)  # Typed, or numba compiles a helper for each.
+# Parts of a uniform's address. Typed, or numba compiles a helper for each.
+RESAMPLING_ROW, STRATIFYING_ROW, ROUNDING_ROW, SUMMARY_ROW = map(np.int64, range(4))
 
 
 @helper
 def _uniform(kernels: Kernels, now: Population, work: Workspace, step: int, row: np.int64) -> float:
-    call(kernels.uniforms, now.context, work.uniforms, 1, step, row)
+    calls.draw_uniforms(kernels, now, work.uniforms, 1, step, row)
     return float(work.uniforms[0])
 
 
@@ -26,7 +25,7 @@ def _order_by(score: Floats, work: Workspace, count: int) -> None:
     """Nearly sorts, in linear time. Any order is unbiased; a sorted one only lowers the variance."""
     low = math.inf
     high = -math.inf
-    starts = work.sources
+    starts = work.bucket_starts
     for i in range(count):
         low = min(low, score[i])
         high = max(high, score[i])
@@ -34,13 +33,13 @@ def _order_by(score: Floats, work: Workspace, count: int) -> None:
     per_score = (count - 1) / (high - low) if 1e-290 < high - low < math.inf else 0.0
     starts[0] = 0
     for i in range(count):
-        work.cell[i] = int((score[i] - low) * per_score) if per_score else 0
-        starts[work.cell[i] + 1] += 1
+        work.bucket[i] = int((score[i] - low) * per_score) if per_score else 0
+        starts[work.bucket[i] + 1] += 1
     for i in range(count):
         starts[i + 1] += starts[i]
     for i in range(count):
-        work.order[starts[work.cell[i]]] = i
-        starts[work.cell[i]] += 1
+        work.order[starts[work.bucket[i]]] = i
+        starts[work.bucket[i]] += 1
 
 
 @helper
@@ -49,8 +48,8 @@ def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int,
     total = total_of(work.expected, count)
     gaps = work.uniforms
     points = int(total + _uniform(kernels, now, work, step, ROUNDING_ROW))
-    call(kernels.uniforms, now.context, gaps, points + 1, step, RESAMPLING_ROW)
-    call(kernels.log_each, now.context, gaps, gaps, points + 1, 0)
+    calls.draw_uniforms(kernels, now, gaps, points + 1, step, RESAMPLING_ROW)
+    calls.log_each(kernels, now, gaps, gaps, points + 1)
     scale = total / total_of(gaps, points + 1)
     position = 0.0
     parent = 0
@@ -64,27 +63,27 @@ def _multinomial(kernels: Kernels, now: Population, work: Workspace, count: int,
 
 
 @helper
-def draw_children(kernels: Kernels, rule: Rule, now: Population, work: Workspace, count: int, step: int) -> None:
+def draw_children(kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int, step: int) -> None:
     expected = work.expected
     children = work.children
-    if rule.resampler == Resampler.SYSTEMATIC:
-        offset = int(_uniform(kernels, now, work, step, RESAMPLING_ROW) * CHILD)
-        if rule.stratifies or rule.kind == Kind.BINNED:
+    if setup.resampler == Resampler.SYSTEMATIC:
+        uniform = _uniform(kernels, now, work, step, RESAMPLING_ROW)
+        if setup.stratifies or setup.allocation == Allocation.WEIGHTED_ENSEMBLE:
             _order_by(now.score, work, count)
             for rank in range(count):
-                work.spare[rank] = expected[work.order[rank]]
-            call(kernels.systematic, now.context, work.spare, work.cell, count, offset)
+                work.ranked_expected[rank] = expected[work.order[rank]]
+            calls.systematic(kernels, now, work.ranked_expected, work.ranked_children, count, uniform)
             for rank in range(count):
-                children[work.order[rank]] = work.cell[rank]
+                children[work.order[rank]] = work.ranked_children[rank]
         else:
-            call(kernels.systematic, now.context, expected, children, count, offset)
-    elif rule.resampler == Resampler.FLOOR:
-        call(kernels.uniforms, now.context, work.uniforms, count, step, RESAMPLING_ROW)
+            calls.systematic(kernels, now, expected, children, count, uniform)
+    elif setup.resampler == Resampler.FLOOR:
+        calls.draw_uniforms(kernels, now, work.uniforms, count, step, RESAMPLING_ROW)
         for i in range(count):
             children[i] = int(expected[i] + work.uniforms[i])
     else:
         for i in range(count):
-            children[i] = int(expected[i]) if rule.resampler == Resampler.RESIDUAL else 0
+            children[i] = int(expected[i]) if setup.resampler == Resampler.RESIDUAL else 0
             expected[i] -= children[i]
         _multinomial(kernels, now, work, count, step)
 
@@ -99,9 +98,10 @@ def plan_moves(kernels: Kernels, now: Population, work: Workspace, count: int, n
     children = work.children
     sources = work.sources
     targets = work.targets
-    killed = call(kernels.childless, now.context, children, targets, count, 0)
+    killed = calls.list_childless(kernels, now, children, targets, count)
     copies = 0
-    for parent in work.cell[: call(kernels.cloned, now.context, children, work.cell, count, 0)]:
+    cloned = calls.list_cloned(kernels, now, children, work.cloned, count)
+    for parent in work.cloned[:cloned]:
         extra = children[np.uint32(parent)] - 1
         sources[np.uint64(copies)] = sources[np.uint64(copies + 1)] = parent  # Two without a branch, as most need.
         if extra > 2:
@@ -127,5 +127,5 @@ def deal_strata(kernels: Kernels, now: Population, work: Workspace, count: int, 
     shift = _uniform(kernels, now, work, step, STRATIFYING_ROW)
     for rank in range(count):
         place = shift + rank * GOLDEN_FRACTION
-        quantile = call_scalar(kernels.normal_quantile, max(place - math.floor(place), 1e-17))
-        now.guide[work.order[rank]] = math.sqrt(steps) * quantile
+        quantile = calls.normal_quantile(kernels, max(place - math.floor(place), 1e-17))
+        now.bridge[work.order[rank]] = math.sqrt(steps) * quantile

@@ -1,17 +1,18 @@
 """A finished run, cut down to a record whose size does not grow with its particles."""
 
-import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.estimates.figures import figures_at
+from raretail_engine.equations.kernels.layout import KERNEL
+from raretail_engine.estimates.tallies import tallies_at
+from raretail_engine.models.tiles import address_of
 from raretail_engine.particles.genealogy import pick_sample, trace_ancestry
-from raretail_engine.particles.memory import address_of
+from raretail_engine.particles.memory import RunMemory
 from raretail_engine.particles.resampling import SUMMARY_ROW
-from raretail_engine.particles.run import Run
-from raretail_engine.particles.tables import Clock, Floats
+from raretail_engine.particles.structures import Clock, Floats, History
 from raretail_engine.records import Arrays, Contributions, RunRecord
 
 SUMMARY_SIZE = 2048
@@ -19,7 +20,9 @@ MAX_PATHS = 512
 PATH_BYTES = 96 * 1024
 # Later replicas keep an eighth as much: by then the job has samples enough.
 DETAILED_REPLICAS = 50
+LATER_THRIFT = 8
 KILLED_REPLICAS = 2
+MAX_KILLED_SEGMENTS = 1024
 
 
 def _descending(contributions: Contributions) -> tuple[NDArray[np.intp], Contributions]:
@@ -34,38 +37,36 @@ def _sample(
     count = len(contributions.high)
     if count <= size:
         return np.arange(count), contributions
-    chance = np.empty(count)
+    inclusion = np.empty(count)
     picked = np.empty(count + 1, np.intp)
     asked = int(np.count_nonzero(contributions.high > levels.min(initial=np.inf)))
-    picked = picked[: pick_sample(contributions.log_weight, asked, size, uniform, chance, picked)]
+    picked = picked[: pick_sample(contributions.log_weight, asked, size, uniform, inclusion, picked)]
     sample = contributions.take(picked)
-    return picked, sample._replace(log_weight=sample.log_weight - np.log(chance[picked]))
+    return picked, sample._replace(log_weight=sample.log_weight - np.log(inclusion[picked]))
 
 
-def _paths(run: Run, slots: NDArray[np.intp]) -> Arrays:
-    past = run.past
+def _paths(past: History, slots: NDArray[np.intp]) -> Arrays:
     values = np.empty((len(past.values), len(past.counts), len(slots)), np.float32)
     ancestors = np.empty(len(past.counts), np.int32)
-    trace_ancestry(past, run.work, slots.astype(np.int32), values, ancestors)
+    alive, seen_at = np.empty((2, past.counts.max()), np.int32)
+    trace_ancestry(past, slots.astype(np.int32), values, ancestors, alive, seen_at)
     fractions = (past.killed / np.maximum(past.counts, 1)).astype(np.float32)
     return {"values": values, "ancestors": ancestors, "killed_fraction": fractions}
 
 
-def _killed_segments(run: Run) -> Arrays:
-    past = run.past
+def _killed_segments(past: History) -> Arrays:
     stop, sample = np.nonzero(past.killed_slots >= 0)
     ends = past.starts[stop] + past.killed_slots[stop, sample]
     beginnings = past.starts[stop - 1] + past.parent[ends]
-    thinning = slice(None, None, 1 + len(stop) // 1024)
+    thinning = slice(None, None, 1 + len(stop) // MAX_KILLED_SEGMENTS)
     return {
         "killed_stop": stop[thinning].astype(np.int32),
         "killed_values": past.values[:, np.stack([beginnings[thinning], ends[thinning]], axis=1)],
     }
 
 
-def _trace(run: Run) -> Arrays:
-    past = run.past
-    outcomes = {"outcomes": run.now.outcome[: run.count].copy()}
+def _trace(past: History, outcome: Floats) -> Arrays:
+    outcomes = {"outcomes": outcome.copy()}
     if not len(past.trace):
         return outcomes
     used: NDArray[Any] = np.concatenate(
@@ -76,29 +77,36 @@ def _trace(run: Run) -> Arrays:
     return outcomes | {"counts": past.counts.copy(), "parent": parent, "rows": past.trace.take(used, axis=1)}
 
 
-def summarise(run: Run) -> RunRecord:
-    if run.gave_up:
-        return RunRecord(run.group, run.replica, run.model_steps, run.cpu_seconds, np.empty((0, 2)))
-    began = time.thread_time()
-    now = run.now
-    count = run.count
-    levels = run.simulation.levels
-    outcome = now.outcome[:count]
-    log_weight = now.log_weight[:count] + run.simulation.likelihood_ratio(outcome)
-    slots, final = _descending(Contributions(outcome, log_weight, now.family[:count]))
-    counted = final
-    if run.rule.banks:
-        high, log_weight, family, low = run.past.crossings[: now.clock[Clock.CROSSINGS]].T
-        _, counted = _descending(Contributions(high, log_weight, family.astype(np.int32), low))
-    run.call(run.kernels.uniforms, address_of(run.work.uniforms), 2, 0, int(SUMMARY_ROW))
-    for_summary, for_paths = run.work.uniforms[:2]
-    thrift = 1 if run.replica < DETAILED_REPLICAS else 8
-    _, summary = _sample(counted, levels, SUMMARY_SIZE // thrift, for_summary)
-    path_bytes = 4 * len(run.past.values) * len(run.rule.stops)
-    picked, ends = _sample(final, levels, max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift), for_paths)
-    figures = figures_at(counted, levels)
-    paths = _paths(run, slots[picked]) | ends.arrays()
-    paths |= _killed_segments(run) if run.replica < KILLED_REPLICAS else {}
-    trace = _trace(run) if run.simulation.settings.is_pilot else None
-    seconds = run.cpu_seconds + time.thread_time() - began
-    return RunRecord(run.group, run.replica, run.model_steps, seconds, figures, summary.arrays(), paths, trace)
+def _two_uniforms(memory: RunMemory) -> Floats:
+    uniforms = memory.work.uniforms
+    KERNEL(memory.kernels.uniforms)(address_of(memory.now.context), address_of(uniforms), 2, 0, int(SUMMARY_ROW))
+    return uniforms[:2]
+
+
+def _crossings(memory: RunMemory) -> Contributions:
+    high, log_weight, family, low = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
+    return _descending(Contributions(high, log_weight, family.astype(np.int32), low))[1]
+
+
+def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats) -> RunRecord:
+    """Fills in the record of a run whose particles ended with these weights."""
+    simulation = memory.simulation
+    past = memory.past
+    outcome = memory.now.outcome[: len(log_weight)]
+    slots, final = _descending(Contributions(outcome, log_weight, memory.now.family[: len(log_weight)]))
+    counted = _crossings(memory) if simulation.setup.is_first_passage else final
+    for_summary, for_paths = _two_uniforms(memory)
+    thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
+    _, summary = _sample(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
+    path_bytes = past.values.itemsize * len(past.values) * len(past.counts)
+    path_count = max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift)
+    picked, ends = _sample(final, simulation.levels, path_count, for_paths)
+    paths = _paths(past, slots[picked]) | ends.arrays()
+    paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
+    return replace(
+        record,
+        tallies=tallies_at(counted, simulation.levels),
+        summary=summary.arrays(),
+        paths=paths,
+        trace=_trace(past, outcome) if simulation.settings.is_pilot else None,
+    )

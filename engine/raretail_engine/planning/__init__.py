@@ -1,1 +1,1 @@
-"""Whether a job can run, and which runs it needs next."""
+"""Which runs a job needs next."""

@@ -13,10 +13,12 @@ import numpy as np
 from raretail_engine.equations.interpreter import Array, Dual, Interpreter
 from raretail_engine.equations.tree import Node
 from raretail_engine.errors import JobFailedError, refusal
-from raretail_engine.problem import Problem, selection_steps
+from raretail_engine.problem import Problem
 from raretail_engine.results.estimates import Curve
 from raretail_engine.spec.job import sign_of
-from raretail_engine.spec.method import FluctuationPath, Learned, selections_of
+from raretail_engine.spec.method import selections_of
+from raretail_engine.spec.rules import FluctuationPath, Learned
+from raretail_engine.timeline import selection_steps
 
 MAX_STEPS = 5000
 MAX_JACOBIAN_NUMBERS = 2e7
@@ -33,12 +35,12 @@ class Solution:
     multiplier: float
 
 
-def _target(problem: Problem, weight: FluctuationPath) -> float | None:
+def _target(problem: Problem, rule: FluctuationPath) -> float | None:
     thresholds = problem.spec.thresholds
     sign = sign_of(problem.spec)
-    if weight.target is None and isinstance(thresholds, list):
+    if rule.target is None and isinstance(thresholds, list):
         return sign * max(sign * threshold for threshold in thresholds)
-    return weight.target
+    return rule.target
 
 
 def _has_closed_form(problem: Problem) -> bool:
@@ -51,20 +53,20 @@ def _has_closed_form(problem: Problem) -> bool:
     )
 
 
-def check_solvable(problem: Problem, weight: FluctuationPath, field: str) -> None:
+def check_solvable(problem: Problem, rule: FluctuationPath, field: str) -> None:
     dynamics = problem.system.dynamics
-    if problem.is_deterministic or problem.source.python:
+    if problem.traits.is_deterministic or not problem.traits.has_equations:
         kind = (
             "a deterministic model has no noise to carry it along one"
-            if problem.is_deterministic
+            if problem.traits.is_deterministic
             else "a Python model has none"
         )
         raise refusal(f"{field}.kind", f"a fluctuation path needs noisy equations, and {kind}; use the auto method")
     if dynamics.step_draws("uniform") or not dynamics.step_draws("normal"):
         raise refusal(f"{field}.kind", "a fluctuation path needs normal noise, with no uniform(); use the auto method")
-    if problem.stays:
+    if problem.is_survival:
         raise refusal(f"{field}.kind", "staying within a bound has no single most likely path; use the auto method")
-    if _target(problem, weight) is None:
+    if _target(problem, rule) is None:
         raise refusal(f"{field}.target", "is required when the spec has no thresholds")
     numbers = problem.trajectory_steps * dynamics.rows * (dynamics.rows + dynamics.normals)
     if not _has_closed_form(problem) and (problem.trajectory_steps > MAX_STEPS or numbers > MAX_JACOBIAN_NUMBERS):
@@ -184,9 +186,9 @@ def _minimise_action(problem: Problem, target: float) -> Solution:
     return Solution(states, adjoint, math.nan)
 
 
-def fluctuation_weight(problem: Problem, weight: FluctuationPath) -> tuple[Learned, list[Curve]]:
+def fluctuation_rule(problem: Problem, rule: FluctuationPath) -> tuple[Learned, list[Curve]]:
     """The potential p(t) . x, and each tracked expression along the path."""
-    target = _target(problem, weight) or 0.0
+    target = _target(problem, rule) or 0.0
     spec = problem.spec
     with np.errstate(all="ignore"):
         solution = (_ornstein_uhlenbeck if _has_closed_form(problem) else _minimise_action)(problem, target)
@@ -204,7 +206,7 @@ def fluctuation_weight(problem: Problem, weight: FluctuationPath) -> tuple[Learn
 def _curves(problem: Problem, states: Array) -> list[Curve]:
     system = problem.system.fork()
     times = np.linspace(0, problem.horizon, problem.steps + 1)
-    tracked = [problem.observable, *(system.measure(text, "paths") for text in problem.spec.paths)]
+    tracked = [problem.observable, *(system.expression(text, "paths") for text in problem.spec.paths)]
     interpreter = Interpreter(
         system.dynamics.lets, system.constants, {"state": (states.T, None), "t": (times[None], None)}
     )

@@ -3,10 +3,10 @@
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.tails import tail
+from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
-from raretail_engine.planning.auto.planner import revise_auto
-from raretail_engine.planning.fixed import revise_fixed
-from raretail_engine.planning.limits import Limits
+from raretail_engine.planning.hand_set import revise_hand_set
+from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import Extension, JobSpec
 from raretail_engine.spec.method import Auto
@@ -20,7 +20,7 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         return plan  # A cancelled job that was extended first finishes what it had begun.
     if isinstance(method, Auto):
         return revise_auto(problem, method, evidence, limits, elapsed)
-    return revise_fixed(problem, method, evidence)
+    return revise_hand_set(problem, method, evidence)
 
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:
@@ -39,8 +39,8 @@ def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[
     if extension.replicas:
         planned = max((plan.groups[index].method.replicas for index in plan.indices("estimate")), default=0)
         limits.check("max_runs", "replicas", planned + extension.replicas, "runs")
-        plan = plan.model_copy(update={"notes": plan.notes | {"least_replicas": planned + extension.replicas}})
-    elif extension == Extension() and plan.notes.get("met"):
+        plan = plan.changed(tuner=plan.tuner.changed(least_replicas=planned + extension.replicas))
+    elif extension == Extension() and plan.tuner.is_target_met:
         reached = [point.relative_error for point in tail(evidence).points if point.relative_error]
         target = min(target, max(reached, default=target)) / 2
     changes = {

@@ -1,4 +1,4 @@
-"""Estimates made from a job's runs. No figure is ever NaN or infinite: what is unknown is None."""
+"""Estimates made from a job's runs. No number is ever NaN or infinite: what is unknown is None."""
 
 from typing import Literal
 

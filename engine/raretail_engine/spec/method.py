@@ -1,4 +1,4 @@
-"""The `method` table of a spec, and its weights."""
+"""The `method` table of a spec."""
 
 from typing import Annotated, Literal
 
@@ -10,7 +10,6 @@ from raretail_engine.spec.fields import (
     Fraction,
     NonNegative,
     Positive,
-    Real,
     Reals,
     Table,
     Target,
@@ -18,85 +17,9 @@ from raretail_engine.spec.fields import (
     listed,
     tagged,
 )
+from raretail_engine.spec.rules import Weight
 
 MAX_WEIGHTS = 100
-MAX_FEATURES = 256
-
-
-class Exponential(Table):
-    """Potential c * score."""
-
-    kind: Literal["exponential"] = "exponential"
-    c: Real
-
-
-class Shift(Table):
-    """Potential (sigmas / sd) * score, with the score's final standard deviation taken from a pilot."""
-
-    kind: Literal["shift"] = "shift"
-    sigmas: Real
-
-
-class Schedule(Table):
-    """Potential c[k] * score at selection k."""
-
-    kind: Literal["schedule"] = "schedule"
-    c: Reals
-
-
-class FluctuationPath(Table):
-    """Potential p(t) . x, with p the costate of the most likely path to `target`."""
-
-    kind: Literal["fluctuation_path"] = "fluctuation_path"
-    target: Real | None = Field(None, description="Default: the rarest threshold")
-
-
-class Potential(Table):
-    """Any expression of the state and t as the potential."""
-
-    kind: Literal["expression"] = "expression"
-    potential: Expression
-
-
-class Flat(Table):
-    """Equal numbers of particles in each bin of the score."""
-
-    kind: Literal["flat"] = "flat"
-    bins: Count | None = Field(None, description="Default: one for every 30 particles, from 4 to 64")
-
-
-class Profile(Table):
-    """The potential at evenly spaced scores from `low` to `high`; continued in a line below, and constant above."""
-
-    low: Real
-    high: Real
-    potential: Reals
-
-
-class Safeguard(Table):
-    """A share of the particles, spread evenly over a second sum of the features in case the score overlooks a way."""
-
-    share: Fraction
-    coefficients: Reals
-    ceiling: Real | None = Field(None, description="The bins end here")
-    least_log_weight: Real | None = Field(None, description="Particles lighter than this get no bin of their own")
-
-
-class Learned(Table):
-    """A score that is a sum of features, with coefficients for each selection. Automatic tuning writes these."""
-
-    kind: Literal["learned"] = "learned"
-    features: list[Expression] = Field(min_length=1, max_length=MAX_FEATURES)
-    coefficients: list[Reals] = Field(description="A row for each selection; a ring feature takes one for each site")
-    profiles: list[Profile] | None = Field(None, description="Left out: the score is itself the potential")
-    flat_share: Fraction | None = Field(None, description="The share of particles spread evenly over a profile")
-    safeguard: Safeguard | None = None
-
-
-Weight = Annotated[
-    Exponential | Shift | Schedule | FluctuationPath | Potential | Flat | Learned,
-    *tagged("kind", ["exponential", "shift", "schedule", "fluctuation_path", "expression", "flat", "learned"]),
-]
 Weights = Annotated[list[Weight], Field(min_length=1, max_length=MAX_WEIGHTS), BeforeValidator(listed)]
 Selections = Annotated[
     Annotated[Count, Tag("<count>")] | Annotated[Reals, Tag("<list>")],

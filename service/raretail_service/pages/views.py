@@ -9,7 +9,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
 from raretail_engine.results.jobs import ACTIVE, JobStatus
-from raretail_engine.results.tables import HEADINGS, event_in_words, point_in_words
+from raretail_engine.results.rows import HEADINGS, event_in_words, point_in_words
 from raretail_engine.spec.job import is_first_passage
 from raretail_engine.spec.writing import as_toml
 from raretail_service.context import COOKIE, Caller

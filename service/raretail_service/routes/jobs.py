@@ -8,7 +8,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from sqlalchemy.exc import SQLAlchemyError
 
-from raretail_engine.planning.admission import admit
+from raretail_engine.admission.job import admit
 from raretail_engine.planning.revision import extended
 from raretail_engine.results.jobs import ACTIVE, JobInfo, JobPage, JobStatus, Quote
 from raretail_engine.spec.fields import Table

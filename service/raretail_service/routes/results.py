@@ -15,7 +15,7 @@ from raretail_engine.archive import Manifest, write_archive
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.questions import answer
 from raretail_engine.results.estimates import CheckReport, Errors, FigureKind, Paths, ReturnTimes, Runs, Scgf, Tail
-from raretail_engine.results.tables import tail_csv
+from raretail_engine.results.rows import tail_csv
 from raretail_engine.spec.fields import Real
 from raretail_service.context import Call, Caller
 from raretail_service.routes.jobs import PageSize

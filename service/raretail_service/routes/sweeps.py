@@ -6,9 +6,9 @@ import time
 from fastapi import APIRouter, Response
 from fastapi.concurrency import run_in_threadpool
 
+from raretail_engine.admission.job import admit
+from raretail_engine.admission.sweeps import expand
 from raretail_engine.estimates.tails import errors, tail
-from raretail_engine.planning.admission import admit
-from raretail_engine.planning.sweeps import expand
 from raretail_engine.results.jobs import ACTIVE, JobStatus, SweepInfo, SweepRow
 from raretail_engine.spec.job import SweepSpec
 from raretail_service.context import Call, Caller, IdempotencyKey

@@ -9,6 +9,7 @@ from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import CHILD, CHILD_BITS, SUCCESS, Purpose
 from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
 
+ARRAY_KERNELS = ("exp_each", "log_each", "uniforms", "exp_of_sum", "systematic", "childless", "cloned")
 LANES = 16
 EXP_LANES = 32  # Long chains of operations: more lanes keep the CPU busy.
 

@@ -1,44 +1,24 @@
 """Vector code for one evaluation of a model's expressions."""
 
-import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any, Protocol
 
 from llvmlite import ir
 
+from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS
 from raretail_engine.equations.kernels import maths
-from raretail_engine.equations.kernels.layout import Shape, Slot
+from raretail_engine.equations.kernels.layout import Context, Shape
 from raretail_engine.equations.kernels.random import Stream
 from raretail_engine.equations.kernels.vector import F32, F64, I64, Code, Index, Local, Memory, Value
 from raretail_engine.equations.system import DT
-from raretail_engine.equations.tree import COMPARISONS, DRAWS, REDUCTIONS, Node
+from raretail_engine.equations.tree import DRAWS, Node
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
 UNROLLED_TERMS = 1000
 UNROLLED_ROWS = 64
 SPLIT_TERMS = 100  # In a longer expression, finding the neighbours is a small part of the work.
-
-_EXACT: dict[str, Callable[..., Value]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "negative": operator.neg,
-    "abs": lambda x: x.intrinsic("fabs"),
-    "sqrt": lambda x: x.intrinsic("sqrt"),
-    "floor": lambda x: x.intrinsic("floor"),
-    "minimum": maths.minimum,
-    "maximum": maths.maximum,
-    "where": lambda test, a, b: test.test("!=", 0).choose(a, b),
-    "and": lambda a, b: a.test("!=", 0) & b.test("!=", 0),
-    "or": lambda a, b: a.test("!=", 0) | b.test("!=", 0),
-    "not": lambda a: a.test("==", 0),
-}
-_IN_FLOAT64 = {"**": maths.power, **{name: getattr(maths, name) for name in ("exp", "log", "sin", "cos", "tanh")}}
-COMBINERS = {"sum": operator.add, "mean": operator.add, "min": maths.minimum, "max": maths.maximum}
-_NEUTRAL = {"sum": 0.0, "mean": 0.0, "min": float("inf"), "max": -float("inf")}
 
 
 class Kernel(Code):
@@ -47,18 +27,18 @@ class Kernel(Code):
     def __init__(self, module: ir.Module, name: str) -> None:
         super().__init__(module, name, I64, [I64] * 5)
 
-    def slot(self, slot: Slot) -> Value:
+    def context(self, entry: Context) -> Value:
         with self.at_entry():
-            return self.memory(self.arguments[0], I64)[slot]
+            return self.memory(self.arguments[0], I64)[entry]
 
-    def array(self, slot: Slot, element: Any, lanes: int | None = None) -> Memory:
-        address = self.slot(slot)
+    def array(self, entry: Context, element: Any, lanes: int | None = None) -> Memory:
+        address = self.context(entry)
         with self.at_entry():
             return self.memory(address, element, lanes)
 
     @property
     def stream(self) -> Stream:
-        return Stream(self.slot(Slot.SEED), self.slot(Slot.RUN))
+        return Stream(self.context(Context.SEED), self.context(Context.RUN))
 
 
 class ModelKernel(Kernel):
@@ -70,9 +50,9 @@ class ModelKernel(Kernel):
         self.dynamics = shape.dynamics
         self.lanes = shape.lanes
         self.real = F64 if shape.itemsize == 8 else F32
-        self.constants = self.array(Slot.CONSTANTS, F64)
-        self.so_far = self.array(Slot.SO_FAR, F64, self.lanes)
-        self.scratch = self.array(Slot.SCRATCH, F64, self.lanes)
+        self.constants = self.array(Context.CONSTANTS, F64)
+        self.so_far = self.array(Context.SO_FAR, F64, self.lanes)
+        self.scratch = self.array(Context.SCRATCH, F64, self.lanes)
         self.lets = self.reserve(shape.let_rows, F64)
         self.draws = {
             "normal": self.reserve(self.dynamics.normals, F64),
@@ -85,7 +65,12 @@ class ModelKernel(Kernel):
         return reserved.viewed(self.lanes, element)
 
     def tile(self, index: Value) -> Memory:
-        return self.array(Slot.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.rows)
+        return self.array(Context.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.rows)
+
+    def tiles(self) -> Iterator[Value]:
+        """A loop over the tiles that hold the slots from the kernel's first argument up to its second."""
+        first, last = self.arguments[1:3]
+        return self.loop(first / self.lanes, (last + (self.lanes - 1)) / self.lanes)
 
     def rows(self) -> Iterator[Index]:
         return self.each(self.dynamics.rows, self.dynamics.rows <= UNROLLED_ROWS)
@@ -99,14 +84,14 @@ class ModelKernel(Kernel):
             return self.constants[index].to(element).splat(self.lanes)
 
     def time(self, step: Value, fraction: float = 0.0) -> Value:
-        steps = (step - self.slot(Slot.ORIGIN)).to(F64) + fraction
+        steps = (step - self.context(Context.ORIGIN)).to(F64) + fraction
         result: Value = self.run_constant(DT) * steps
         return result
 
     def fail_if(self, bad: Value, tile: Value) -> None:
-        alive = (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.slot(Slot.COUNT))
+        alive = (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
         with self.when((bad & alive).any(), likely=False):
-            self.finish(tile)
+            self.finish(tile * self.lanes)
 
 
 class InnerSite(Value):
@@ -189,26 +174,28 @@ class Evaluation:
         if not node.args:
             return self.leaf(node, site, loaded).to(self.element)
         if node.op in REDUCTIONS:
-            total = Local(self.kernel.constant(_NEUTRAL[node.op], self.element, self.kernel.lanes))
-            for _, (value,) in self.sites(node.args[0].rows, node.args[0]):
-                total.set(COMBINERS[node.op](total.get(), value))
-            return total.get() / node.args[0].rows if node.op == "mean" else total.get()
+            return self.reduce(node)
         if self.element != F64 and node.size is None and node.uses("t") and not node.uses("state", "let"):
             # A forcing's phase would drift if time were rounded like the state.
             return replace(self, element=F64, known={}).value(node).to(self.element)
         args = [self.value(arg, site, loaded) for arg in node.args]
-        if node.op in COMPARISONS:
-            return args[0].test(node.op, args[1]).to(self.element)
         if node.op == "**" and node.args[1].op == "number":
             exponent = node.args[1].number
             if exponent == 0.5:
                 return args[0].intrinsic("sqrt")
             if exponent.is_integer() and abs(exponent) < 64:
                 return maths.whole_power(args[0], int(exponent))
-        if node.op in _EXACT:
-            return _EXACT[node.op](*args).to(self.element)
-        result: Value = _IN_FLOAT64[node.op](*(arg.to(F64) for arg in args))
-        return result.to(self.element)
+        function = OPERATIONS[node.op]
+        element = self.element if function.takes_float32 else F64
+        return function.vector(*(arg.to(element) for arg in args)).to(self.element)
+
+    def reduce(self, node: Node) -> Value:
+        reduction = REDUCTIONS[node.op]
+        (ring,) = node.args
+        total = Local(self.kernel.constant(reduction.neutral, self.element, self.kernel.lanes))
+        for _, (value,) in self.sites(ring.rows, ring):
+            total.set(reduction.combine(total.get(), value))
+        return total.get() / ring.rows if reduction.is_average else total.get()
 
     def leaf(self, node: Node, site: Index, loaded: dict[Any, Value]) -> Value:
         kernel = self.kernel

@@ -1,15 +1,18 @@
 """What compiled kernels and their callers agree on.
 
-Every kernel is `int64 f(context, a, b, c, d)`. The context is an array of int64 with the slots below.
-States are stored as (tiles, rows, lanes): a tile holds one particle in each vector lane.
+Every kernel is `int64 f(context, a, b, c, d)`. The context is an array of int64 with the entries of `Context`.
+States are stored as (tiles, rows, lanes): a tile holds one particle in each vector lane. A particle's slot is
+its tile times the lanes, plus its lane.
 """
 
+import ctypes
 from dataclasses import dataclass
 from enum import IntEnum
 
 from raretail_engine.equations.tree import Dynamics, Node
 
-SUCCESS = -1  # Otherwise a kernel returns the tile in which something is not finite.
+KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)
+SUCCESS = -1  # Otherwise a kernel returns the first slot of the tile in which something is not finite.
 PURPOSE_SHIFT = 28
 PADDING = 64  # Arrays over particles are padded to a multiple of this, which every tile's width divides.
 CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
@@ -17,17 +20,17 @@ CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
 
 
-class Slot(IntEnum):
+class Context(IntEnum):
     SEED = 0
     RUN = 1
     COUNT = 2  # Particles alive. Lanes beyond them hold anything.
     ORIGIN = 3  # The step at which t = 0: the length of the spin-up.
-    STRETCH_END = 4  # The step at which the stratified sum of the noise is used up; 0 without stratification.
+    BRIDGE_END = 4  # The step at which the stratified sum of the noise is used up; 0 without stratification.
     CONSTANTS = 5
     SCRATCH = 6
     STATE = 7
     SO_FAR = 8  # The observable's running mean, maximum or minimum.
-    GUIDE = 9  # What is left of the stratified sum.
+    BRIDGE = 9  # What is left of the stratified sum.
     DIRECTION = 10
     SCORE = 11
     OUTCOME = 12  # The observable as if the horizon were now, negated for a lower tail.

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
+from raretail_engine.equations.functions import REDUCTIONS
 from raretail_engine.equations.kernels.expressions import UNROLLED_TERMS, Evaluation, ModelKernel
 from raretail_engine.equations.kernels.vector import Index, Memory, Value
 from raretail_engine.equations.system import DT
-from raretail_engine.equations.tree import REDUCTIONS, Dynamics, Node
+from raretail_engine.equations.tree import Dynamics, Node
 
 ROWS_IN_REGISTERS = 6
 

@@ -1,0 +1,1 @@
+"""From a spec as it was sent to one that can run."""

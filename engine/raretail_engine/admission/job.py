@@ -1,0 +1,145 @@
+"""Checks a spec as a whole and fills in its defaults. What passes here can run."""
+
+import math
+import re
+import secrets
+from dataclasses import dataclass
+
+import numpy as np
+
+from raretail_engine.admission.methods import admit_method
+from raretail_engine.errors import refusal
+from raretail_engine.limits import Limits
+from raretail_engine.models.kind import ModelKind
+from raretail_engine.models.plugins import PythonModel
+from raretail_engine.models.resolve import resolve_model
+from raretail_engine.problem import Problem
+from raretail_engine.results.jobs import Quote
+from raretail_engine.spec.job import Grid, JobSpec
+from raretail_engine.spec.method import Auto, selections_of
+from raretail_engine.timeline import MAX_SELECTIONS, selection_steps, whole_steps
+
+STEPS_OF_AN_EXACT_MODEL = 64
+
+
+@dataclass(frozen=True)
+class Admitted:
+    problem: Problem
+    quote: Quote
+
+
+def _horizon(spec: JobSpec, model: ModelKind) -> float:
+    if (horizon := spec.horizon or model.horizon) is None:
+        raise refusal("horizon", "is required")
+    if not 1e-100 < horizon < 1e100:
+        raise refusal("horizon", "must lie between 1e-100 and 1e100; change the unit of time")
+    return horizon
+
+
+def _default_steps(spec: JobSpec, model: ModelKind, horizon: float) -> int:
+    """The model's own step, shortened so that evenly spaced selections fall on steps."""
+    selections = selections_of(spec.method)
+    if model.longest_dt is None:
+        raise refusal("dt", "is required for this model")
+    if math.isfinite(model.longest_dt):
+        steps = max(1, whole_steps(horizon, model.longest_dt, "horizon"))
+    else:
+        steps = STEPS_OF_AN_EXACT_MODEL if isinstance(spec.method, Auto) or isinstance(selections, list) else 1
+    return (
+        -(-steps // selections) * selections if isinstance(selections, int) and selections <= MAX_SELECTIONS else steps
+    )
+
+
+def _time_step(spec: JobSpec, model: ModelKind, horizon: float, warnings: list[str]) -> float:
+    asked = spec.dt or model.dt
+    if asked is None:
+        return horizon / _default_steps(spec, model, horizon)
+    steps = max(1, whole_steps(horizon, asked, "dt"))
+    if math.isclose(steps * asked, horizon, rel_tol=1e-9):
+        return asked
+    warnings.append(
+        f"dt = {asked:.10g} does not divide the horizon, so it became {horizon / steps:.10g}: {steps:,} steps."
+    )
+    return horizon / steps
+
+
+def _spin_up(spec: JobSpec, dt: float, warnings: list[str]) -> float:
+    steps = whole_steps(spec.spin_up, dt, "spin_up")
+    if math.isclose(steps * dt, spec.spin_up, rel_tol=1e-9):
+        return spec.spin_up
+    warnings.append(f"spin_up = {spec.spin_up:.10g} is not a whole number of steps, so it became {steps * dt:.10g}.")
+    return steps * dt
+
+
+def _thresholds(spec: JobSpec, limits: Limits) -> list[float] | None:
+    given = spec.thresholds
+    if given is None:
+        return None
+    limits.check("max_thresholds", "thresholds", given.count if isinstance(given, Grid) else len(given), "thresholds")
+    if max(map(abs, [given.start, given.stop] if isinstance(given, Grid) else given)) > 1e300:
+        raise refusal("thresholds", "must lie within 1e300 of zero")
+    if isinstance(given, Grid):
+        return [float(f"{value:.14g}") for value in np.linspace(given.start, given.stop, given.count)]
+    return given
+
+
+def _report_selections(problem: Problem, warnings: list[str]) -> None:
+    given = selections_of(problem.spec.method)
+    if given is None:
+        return
+    steps = np.array(selection_steps(given, problem.horizon, problem.steps))
+    times = np.arange(1, given + 1) * problem.horizon / given if isinstance(given, int) else np.array(given)
+    if moved := np.count_nonzero(np.abs(times / problem.dt - steps) > 1e-6):
+        distinct = len(set(steps.tolist()))
+        merged = f", which leaves {distinct} distinct" if distinct < len(steps) else ""
+        warnings.append(
+            f"{moved} of the {len(steps)} selections fall between time steps and were moved to the nearest{merged}."
+        )
+
+
+def _check_checks(problem: Problem) -> None:
+    spec = problem.spec
+    will_choose_noise = isinstance(spec.method, Auto) and problem.traits.is_deterministic
+    if spec.checks.noise and not (getattr(spec.method, "clone_noise", None) or will_choose_noise):
+        raise refusal("checks.noise", "this job has no clone noise to check")
+    if spec.checks.time_step:
+        model = problem.model.equations
+        texts = [*model.let.values(), *(variable.step or "" for variable in model.state.values())]
+        if problem.traits.is_discrete and not any(re.search(r"\bdt\b", text) for text in texts):
+            raise refusal("checks.time_step", "this model's step does not depend on dt, so dt cannot be halved")
+        whole_steps(problem.horizon + spec.spin_up, problem.dt / 2, "checks.time_step")
+
+
+def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> Admitted:
+    warnings: list[str] = []
+    model = resolve_model(spec.model, python)
+    horizon = _horizon(spec, model)
+    dt = _time_step(spec, model, horizon, warnings)
+    if (expression := spec.observable.expression or model.observable) is None:
+        raise refusal(
+            "observable", f"is required: an expression of the state, such as {next(iter(model.equations.state))}"
+        )
+    problem = Problem(spec, model).changed(
+        model=model.given,
+        horizon=horizon,
+        dt=dt,
+        spin_up=_spin_up(spec, dt, warnings),
+        observable=spec.observable.model_copy(update={"expression": expression}),
+        thresholds=_thresholds(spec, limits),
+        seed=secrets.randbelow(2**53) if spec.seed is None else spec.seed,
+    )
+    if (scheme := problem.system.dynamics.scheme) != "map":
+        problem = problem.changed(model=model.given.model_copy(update={"scheme": scheme}))
+    _report_selections(problem, warnings)
+    _check_checks(problem)
+    method, model_steps, memory_bytes = admit_method(problem, limits, warnings)
+    problem = problem.changed(method=method)
+    seconds = problem.traits.seconds_per_step
+    quote = Quote(
+        spec=problem.spec,
+        warnings=warnings,
+        model_steps=model_steps,
+        memory_bytes=memory_bytes,
+        cpu_seconds=seconds and seconds * model_steps,
+    )
+    return Admitted(problem, quote)

@@ -1,0 +1,127 @@
+"""Checks that a method suits its model, and that it fits within the limits."""
+
+import numpy as np
+
+from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
+from raretail_engine.errors import refusal
+from raretail_engine.limits import Limits
+from raretail_engine.planning.fluctuation import check_solvable
+from raretail_engine.planning.hand_set import check_groups, estimate_group
+from raretail_engine.problem import Problem
+from raretail_engine.settings import Settings
+from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, NonInteracting, Selecting, TiltedGaussian
+from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned
+
+MIN_AUTO_PARTICLES = 100
+MIN_TRAJECTORIES = 20
+DEFAULT_TRAJECTORIES = 2_000_000
+DEFAULT_SECONDS = 600
+SECONDS_PER_UNKNOWN_STEP = 3e-7
+MAX_PATH_VALUES = 50_000
+LARGEST_COEFFICIENT = 1e100
+_NO_NOISE = (
+    "this model is deterministic, so the copies made at a selection would never part; "
+    "set a small clone_noise, or use the auto method, which chooses one"
+)
+
+
+def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, int, int]:
+    if method.score:
+        problem.system.fork().expression(method.score, "method.score")
+    if method.clone_noise == 0 and problem.traits.is_deterministic:
+        raise refusal(
+            "method.clone_noise", "this model is deterministic, so clones need noise; leave it out to have it chosen"
+        )
+    steps = problem.trajectory_steps
+    affordable = DEFAULT_SECONDS / (problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP)
+    default = max(min(DEFAULT_TRAJECTORIES * max(steps, 64), int(affordable)), 20_000 * steps)
+    budget = method.max_model_steps or min(default, limits.max_model_steps)
+    limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
+    if budget < MIN_TRAJECTORIES * steps:
+        raise refusal(
+            "method.max_model_steps", f"must allow {MIN_TRAJECTORIES} trajectories, of {steps:,} model steps each"
+        )
+    smallest = Settings(problem, BruteForce(particles=MIN_AUTO_PARTICLES))
+    limits.check_memory(smallest, "model")
+    typical = Settings(problem, BruteForce(particles=4000, selections=min(problem.steps, 128)))
+    return (
+        method.model_copy(update={"max_model_steps": budget}),
+        budget,
+        min(typical.bytes_needed, limits.max_run_bytes),
+    )
+
+
+def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
+    spec = problem.spec
+    if problem.model.catalogue_name != "gaussian":
+        raise refusal("method.name", "tilted_gaussian is for the gaussian model alone")
+    if (spec.observable.expression, spec.observable.over, spec.spin_up) != ("x", "final", 0):
+        raise refusal("observable", "tilted_gaussian estimates the final value of x, with no spin-up")
+    if not 1e-50 < abs(spec.model.parameters["sd"]) < 1e50:
+        raise refusal("model.parameters.sd", "must lie between 1e-50 and 1e50")
+    for index, rule in enumerate(method.weights):
+        if not isinstance(rule, Exponential):
+            raise refusal(f"method.weights[{index}].kind", "tilted_gaussian takes exponential weights")
+
+
+def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
+    if problem.traits.is_deterministic and not method.clone_noise and len(settings.stops) > 2:
+        raise refusal("method.clone_noise", _NO_NOISE)
+    if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
+        raise refusal("method.max_particles", "must be at least `particles`")
+    if method.stratified_noise:
+        noises = problem.traits.normal_noises
+        if not 0 < noises <= MAX_STRATIFIED_NOISES:
+            raise refusal("method.stratified_noise", f"needs equations with 1 to {MAX_STRATIFIED_NOISES} normal noises")
+        if len(method.stratified_noise) != noises or not 1e-100 < max(map(abs, method.stratified_noise)) < 1e100:
+            raise refusal("method.stratified_noise", f"needs {noises} number(s), one for each noise, not all zero")
+
+
+def _check_rule(problem: Problem, method: FixedMethod, rule: AnyRule, field: str) -> Settings:
+    settings = Settings(problem, method, rule, field=field)
+    tables = [settings.coefficients, settings.profiles if settings.profiles is not None else 0.0]
+    if max(np.abs(table).max() for table in tables) > LARGEST_COEFFICIENT:
+        raise refusal(field, f"numbers in a weight must lie within {LARGEST_COEFFICIENT:g} of zero")
+    if isinstance(method, NonInteracting) and rule.binning():
+        raise refusal(f"{field}.kind", "bins make particles interact; use the genealogical method")
+    if isinstance(rule, Learned) and (rule.flat_share or rule.safeguard) and not rule.profiles:
+        raise refusal(f"{field}.profiles", "is needed with flat_share or safeguard")
+    if isinstance(rule, FluctuationPath):
+        check_solvable(problem, rule, field)
+    return settings
+
+
+def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple[Auto | FixedMethod, int, int]:
+    """The method with its defaults filled in, its model steps, and the bytes that one run needs."""
+    method = problem.spec.method
+    if isinstance(method, Auto | Selecting) and method.clone_noise and not problem.traits.is_deterministic:
+        warnings.append(
+            "This model has its own noise, so it needs no clone_noise, which biases the tail beyond the error bars."
+        )
+    if isinstance(method, Auto):
+        return _admit_auto(problem, method, limits)
+    if isinstance(method, TiltedGaussian):
+        _check_tilted_gaussian(problem, method)
+    if isinstance(method, BruteForce):
+        if method.clone_noise and method.selections is None:
+            raise refusal("method.selections", "is needed with clone_noise: it gives the times of the perturbations")
+        groups = [estimate_group(method)]
+        every = [Settings(problem, method)]
+    else:
+        groups = [estimate_group(method, index, rule) for index, rule in enumerate(method.weights)]
+        every = [_check_rule(problem, method, rule, f"method.weights[{k}]") for k, rule in enumerate(method.weights)]
+    if isinstance(method, Selecting):
+        _check_selecting(problem, method, every[0])
+    if len(every[0].stops) * len(every[0].probes.tracked) > MAX_PATH_VALUES:
+        raise refusal("paths", f"selections times expressions may be at most {MAX_PATH_VALUES:,}")
+    largest = max(every, key=lambda settings: settings.bytes_needed)
+    limits.check_memory(
+        largest, "method.max_particles" if getattr(method, "max_particles", None) else "method.particles"
+    )
+    groups += check_groups(problem, groups)
+    steps = sum(group.method.replicas * group.steps_per_run(problem.trajectory_steps) for group in groups)
+    limits.check("max_runs", "method.replicas", sum(group.method.replicas for group in groups), "runs")
+    limits.check("max_model_steps", "method.replicas", steps, "model steps")
+    if isinstance(method, NonInteracting):
+        method = method.model_copy(update={"max_particles": largest.max_particles})
+    return method, steps, largest.bytes_needed

@@ -1,0 +1,45 @@
+"""The kernel that reads particles at a selection: outcome, score, and values to keep."""
+
+from llvmlite import ir
+
+from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
+from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Shape
+from raretail_engine.equations.kernels.vector import F32, F64, Index, Local, Value
+
+LARGEST_FEATURE = 1e37
+
+
+def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
+    """observe(context, first slot, last slot, step)"""
+    kernel = ModelKernel(module, "observe", shape)
+    lanes = kernel.lanes
+    coefficients = kernel.array(Context.COEFFICIENTS, F64)
+
+    def keep(entry: Context, row: Index, tile: Value, value: Value) -> None:
+        (kernel.array(entry, F32) + kernel.context(Context.STRIDE) * row).viewed(lanes)[tile] = value
+
+    for tile in kernel.tiles():
+        evaluation = Evaluation(kernel, kernel.tile(tile), kernel.time(kernel.arguments[3]))
+        evaluation.prepare(shape.observable, *probes.tracked, *probes.features)
+        evaluation.so_far = evaluation.value(shape.observable) if shape.over == "final" else kernel.so_far[tile]
+        for row, node in enumerate(probes.tracked):
+            keep(Context.VALUES, row, tile, evaluation.value(node))
+        sums = [Local(kernel.constant(0, F64, lanes)) for _ in range(1 + probes.is_learned)]
+        first = 0
+        rows = sum(feature.rows for feature in probes.features)
+        for feature in probes.features:
+            for site, (value,) in evaluation.sites(feature.rows, feature):
+                if probes.is_learned:  # A power of the state may overflow where the model itself does not.
+                    value = value.test(">", LARGEST_FEATURE).choose(LARGEST_FEATURE, value)
+                    value = value.test("<", -LARGEST_FEATURE).choose(-LARGEST_FEATURE, value)
+                for number, total in enumerate(sums):
+                    total.set(value.times_plus(coefficients[site + first + number * rows], total.get()))
+                with kernel.when(kernel.context(Context.TRACE).test("!=", 0)):
+                    keep(Context.TRACE, site + first, tile, value)
+            first += feature.rows
+        for entry, total in zip((Context.SCORE, Context.SAFEGUARD), sums, strict=False):
+            kernel.array(entry, F64, lanes)[tile] = total.get()
+        kernel.array(Context.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
+        # With room to spare, so that the rules can add scores up without overflow.
+        kernel.fail_if((sums[0].get() * 1e20).not_finite() | evaluation.so_far.not_finite(), tile)
+    kernel.finish(SUCCESS)

@@ -1,0 +1,32 @@
+"""A run's tally at each level: the logarithm of its estimate, and the effective number of its families."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.records import Contributions
+
+
+def total_and_families(log_weight: NDArray[np.float64], family: NDArray[np.int32]) -> tuple[float, float]:
+    """The log of the summed weight, and how many families share it: (sum c)^2 / sum c^2."""
+    if not len(log_weight):
+        return -math.inf, 0.0
+    largest = log_weight.max()
+    by_family = np.bincount(family, np.exp(log_weight - largest))
+    total = by_family.sum()
+    return largest + math.log(total), total**2 / np.square(by_family).sum()
+
+
+def tallies_at(contributions: Contributions, levels: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Shape (levels, 2). The contributions are in descending order of `high`."""
+    tallies = np.empty((len(levels), 2))
+    for row, (level, above) in enumerate(zip(levels, np.searchsorted(-contributions.high, -levels), strict=True)):
+        log_weight = contributions.log_weight[:above]
+        family = contributions.family[:above]
+        if contributions.low is not None:
+            first_time = contributions.low[:above] <= level
+            log_weight = log_weight[first_time]
+            family = family[first_time]
+        tallies[row] = total_and_families(log_weight, family)
+    return tallies

@@ -1,0 +1,78 @@
+"""The kind of model that is written as equations, by a user or in the catalogue, and compiled to vector code."""
+
+from dataclasses import dataclass
+
+from raretail_engine.equations.functions import cost_of
+from raretail_engine.equations.system import System, is_discrete
+from raretail_engine.equations.tree import Dynamics, Node
+from raretail_engine.errors import refusal, suggestion
+from raretail_engine.models.catalogue import CATALOGUE
+from raretail_engine.models.kind import Blueprint, Links, ModelKind, States, StatesMaker, Traits
+from raretail_engine.models.tiles import Compiled, ThreadedStates, TiledStates
+from raretail_engine.spec.model import Model
+
+# On a recent CPU, for one particle.
+SECONDS_PER_STEP = 1e-9
+SECONDS_PER_ADDITION = 1.2e-11
+
+
+def _seconds_per_step(dynamics: Dynamics) -> float:
+    additions = sum(node.rows * cost_of(node.op) for node in dynamics.nodes(*dynamics.step_roots))
+    stages = {"rk4": 4, "heun": 2}.get(dynamics.scheme, 1)
+    return SECONDS_PER_STEP + SECONDS_PER_ADDITION * additions * stages
+
+
+@dataclass(frozen=True, kw_only=True)
+class EquationKind(ModelKind):
+    def traits(self, system: System, observable: Node) -> Traits:
+        dynamics = system.dynamics
+        used = {node.op for node in dynamics.nodes(observable, *dynamics.step_roots)}
+        return Traits(
+            state=system.variables,
+            is_deterministic=not dynamics.is_random,
+            is_discrete=is_discrete(self.equations),
+            has_equations=True,
+            is_autonomous="t" not in used,
+            has_alike_sites="i" not in used,
+            normal_noises=dynamics.step_draws("normal"),
+            seconds_per_step=_seconds_per_step(dynamics),
+            is_thread_safe=True,
+        )
+
+    def prepare(self, blueprint: Blueprint) -> StatesMaker:
+        compiled = Compiled(blueprint)
+
+        def make(links: Links, threads: int) -> States:
+            return ThreadedStates(compiled, links, threads) if threads > 1 else TiledStates(compiled, links)
+
+        return make
+
+
+def as_typed(model: Model) -> EquationKind:
+    return EquationKind(
+        given=model,
+        equations=model,
+        observable=next(iter(model.state)) if len(model.state) == 1 else None,
+        dt=1.0 if is_discrete(model) else None,
+    )
+
+
+def from_catalogue(model: Model, name: str) -> EquationKind:
+    entry = CATALOGUE[name]
+    equations = entry.model
+    parameters = dict(equations.parameters)
+    for key, value in model.parameters.items():
+        if key not in parameters:
+            raise refusal(f"model.parameters.{key}", f"{name} has no such parameter; {suggestion(key, parameters)}")
+        parameters[key] = value
+    if taken := sorted(model.let.keys() & equations.let.keys()):
+        raise refusal(f"model.let.{taken[0]}", f"{name} already has a let of this name")
+    changes = {"parameters": parameters, "let": equations.let | model.let, "scheme": model.scheme}
+    return EquationKind(
+        given=model.model_copy(update={"name": name, "parameters": parameters}),
+        equations=equations.model_copy(update=changes),
+        observable=entry.observable,
+        horizon=None if entry.dt else entry.horizon,  # Where any step is exact, time means nothing.
+        longest_dt=entry.dt or float("inf"),
+        catalogue_name=name,
+    )

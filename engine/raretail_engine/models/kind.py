@@ -1,0 +1,125 @@
+"""The model seam. A kind of model is one module that subclasses `ModelKind` and `States`, and a line in `resolve.py`.
+
+The rest of the engine sees a model only through these, and never asks which kind it is.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.equations.kernels.layout import Probes, Shape
+from raretail_engine.equations.system import System
+from raretail_engine.equations.tree import Node
+from raretail_engine.records import Arrays
+from raretail_engine.spec.model import Model
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a model can tell admission and the tuner. The defaults are those of a black box."""
+
+    state: dict[str, Node]  # The variables that the future depends on.
+    is_deterministic: bool
+    is_discrete: bool = False  # Its equations are a chain, and approximate nothing.
+    has_equations: bool = False  # The system's expressions are its dynamics, and can be differentiated.
+    is_autonomous: bool = False  # Neither its dynamics nor the observable depend on time.
+    has_alike_sites: bool = False  # No site of a ring has equations of its own.
+    normal_noises: int = 0  # Normal draws in a step that the engine makes, and so can stratify.
+    seconds_per_step: float | None = None  # Of one particle, good to a small factor.
+    extra_bytes: int = 0  # For each number of the state, beside the number itself.
+    is_thread_safe: bool = False
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What the states of a group's runs have in common."""
+
+    system: System  # With the constants of the probes.
+    observable: Node
+    over: str
+    precision: str
+    probes: Probes
+    slots: int
+    dt: float
+    steps: int
+    spin_up_steps: int
+
+    def shape(self, vector_bytes: int) -> Shape:
+        return Shape(self.system.dynamics, self.observable, self.over, np.dtype(self.precision).itemsize, vector_bytes)
+
+
+class Links(NamedTuple):
+    """The loop's arrays that states work with. `context` has the addresses of the rest: see `layout.Context`."""
+
+    context: NDArray[np.int64]
+    sources: NDArray[np.int32]
+    targets: NDArray[np.int32]
+
+
+class States(ABC):
+    """The states of one run's particles, each in a slot. Steps count from the start of the spin-up.
+
+    An operation covers the range from `first` up to `last`. It returns `SUCCESS`, or a slot at or just after which
+    a value is not finite, or raises `JobFailedError`.
+    """
+
+    @abstractmethod
+    def start(self, first: int, last: int) -> int:
+        """Draws the initial states of these slots."""
+
+    @abstractmethod
+    def advance(self, first: int, last: int, first_step: int, last_step: int) -> int:
+        """Moves these slots on, and with them the observable's running mean or extreme."""
+
+    @abstractmethod
+    def observe(self, first: int, last: int, step: int) -> int:
+        """Writes these slots' outcomes, scores and tracked values to where the context points."""
+
+    @abstractmethod
+    def copy(self, first: int, last: int) -> int:
+        """Copies slot `sources[k]` to slot `targets[k]`, for k in the range."""
+
+    @abstractmethod
+    def perturb(self, first: int, last: int, step: int) -> int:
+        """Adds the clone noise to slot `targets[k]`, for k in the range."""
+
+    @abstractmethod
+    def discard(self, first: int, last: int) -> int:
+        """Frees what the killed particle in slot `targets[k]` holds, for k in the range. Copies follow."""
+
+    @abstractmethod
+    def arrays(self, count: int) -> Arrays:
+        """Views of all that the first `count` slots hold. A checkpoint reads them, and writes them back."""
+
+    @property
+    def addresses(self) -> dict[str, int]:
+        """Machine code for the loop to call in place of the operation of that name; 0 if there is nothing to do."""
+        return {}
+
+
+# Makes the states of one run, which may use this many threads.
+StatesMaker = Callable[[Links, int], States]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelKind(ABC):
+    """A spec's model, resolved, with the defaults that come with it."""
+
+    given: Model  # What the filled-in spec shows.
+    equations: Model  # How expressions see the state.
+    observable: str | None = None
+    horizon: float | None = None
+    dt: float | None = None  # Stands in for the spec's.
+    longest_dt: float | None = None  # Or else any step up to this one will do.
+    catalogue_name: str | None = None
+
+    @abstractmethod
+    def traits(self, system: System, observable: Node) -> Traits: ...
+
+    @abstractmethod
+    def prepare(self, blueprint: Blueprint) -> StatesMaker:
+        """Does what a group's runs can share, such as compiling."""

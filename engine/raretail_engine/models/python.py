@@ -1,0 +1,130 @@
+"""The kind of model that is a Python object. Its states lie in tiles too, where expressions can be read off them."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.equations.interpreter import Dual, Interpreter
+from raretail_engine.equations.kernels.layout import SUCCESS, Context
+from raretail_engine.equations.system import System
+from raretail_engine.equations.tree import Node
+from raretail_engine.errors import JobFailedError, refusal
+from raretail_engine.models.kind import Blueprint, Links, ModelKind, StatesMaker, Traits
+from raretail_engine.models.plugins import PythonModel, cause_of
+from raretail_engine.models.tiles import Compiled, TiledStates
+from raretail_engine.spec.model import Model
+
+WORKING_BYTES = 24  # Three float64 copies of each number are alive while a step is taken.
+
+
+class PythonStates(TiledStates):
+    """Starts and advances all particles at once, one dt at a time, with a generator addressed by run and step."""
+
+    def __init__(self, compiled: Compiled, links: Links, model: PythonModel) -> None:
+        super().__init__(compiled, links)
+        self.model = model
+        self.blueprint = compiled.blueprint
+        variables = self.blueprint.system.variables
+        self.observed_row = variables["observed"].index
+        self.state_rows = slice(variables["x"].index, variables["x"].index + model.dimension)
+
+    def _time(self, step: int) -> float:
+        return (step - self.blueprint.spin_up_steps) * self.blueprint.dt
+
+    def _generator(self, draw: int) -> np.random.Generator:
+        key = self.links.context[[Context.SEED, Context.RUN]].astype(np.uint64)
+        return np.random.Generator(np.random.Philox(key=key, counter=np.array([0, 0, 0, draw], dtype=np.uint64)))
+
+    def _ask(self, name: str, step: int, shape: tuple[int, ...], *args: Any) -> NDArray[Any]:
+        place = f"The model's {name}() at t = {self._time(step):.6g}"
+        try:
+            dtype = np.float64 if name == "observe" else self.tiles.dtype
+            result = np.array(getattr(self.model, name)(*args), dtype=dtype, order="C")
+        except (Exception, SystemExit) as error:
+            raise JobFailedError(f"{place} raised {cause_of(error)}") from error
+        if result.shape != shape:
+            raise JobFailedError(f"{place} returned an array of shape {result.shape}; expected {shape}.")
+        if not np.isfinite(result).all():
+            raise JobFailedError(f"{place} returned NaN or infinity. If the model blew up, try a smaller dt.")
+        return result
+
+    def _rows(self, states: NDArray[Any], step: int) -> NDArray[Any]:
+        rows = np.empty((self.tiles.shape[1], len(states)))
+        rows[self.observed_row] = self._ask("observe", step, (len(states),), states)
+        rows[self.state_rows] = states.T
+        return rows
+
+    def _observable(self, states: NDArray[Any], step: int) -> Any:
+        inputs: dict[str, Dual] = {
+            "state": (self._rows(states, step), None),
+            "t": (np.full((1, 1), self._time(step)), None),
+        }
+        interpreter = Interpreter(self.blueprint.system.dynamics.lets, self.compiled.constants, inputs)
+        return interpreter(self.blueprint.observable)[0][0]
+
+    def start(self, first: int, last: int) -> int:
+        count = last - first
+        states = self._ask("initial", 0, (count, self.model.dimension), count, self._generator(0))
+        self.so_far[first:last] = self._observable(states, 0) if self.blueprint.over in ("max", "min") else 0
+        tile, lane = np.divmod(np.arange(first, last), self.lanes)
+        self.tiles[tile, :, lane] = self._rows(states, 0).T
+        return SUCCESS
+
+    def advance(self, first: int, last: int, first_step: int, last_step: int) -> int:
+        over = self.blueprint.over
+        tile, lane = np.divmod(np.arange(first, last), self.lanes)
+        states = np.ascontiguousarray(self.tiles[tile, self.state_rows, lane])
+        so_far = self.so_far[first:last]
+        before = self._observable(states, first_step) if over == "mean" else 0
+        for step in range(first_step, last_step):
+            times = self._time(step), self._time(step + 1)
+            states = self._ask("advance", step, states.shape, states, *times, self._generator(step + 1))
+            if over == "final":
+                continue
+            now = self._observable(states, step + 1)
+            counts = step >= self.blueprint.spin_up_steps
+            if over == "mean":
+                so_far += counts * (before + now) * (0.5 / self.blueprint.steps)
+            else:
+                so_far[:] = (np.maximum if over == "max" else np.minimum)(so_far, now) if counts else now
+            before = now
+        self.tiles[tile, :, lane] = self._rows(states, last_step).T
+        return SUCCESS
+
+
+@dataclass(frozen=True, kw_only=True)
+class PythonKind(ModelKind):
+    model: PythonModel
+
+    def traits(self, system: System, observable: Node) -> Traits:
+        return Traits(
+            state={"x": system.variables["x"]},
+            is_deterministic=bool(getattr(self.model, "deterministic", False)),
+            extra_bytes=WORKING_BYTES,
+        )
+
+    def prepare(self, blueprint: Blueprint) -> StatesMaker:
+        compiled = Compiled(blueprint)
+        return lambda links, threads: PythonStates(compiled, links, self.model)
+
+
+def from_python(given: Model, model: PythonModel) -> PythonKind:
+    """Expressions see the state as the ring `x`, and what `observe` gave as `observed`."""
+    if given.scheme:
+        raise refusal("model.scheme", "a Python model takes its own steps")
+    for method in ("initial", "advance", "observe"):
+        if not callable(getattr(model, method, None)):
+            raise refusal("model", f"a Python model needs a method named {method}")
+    if not isinstance(getattr(model, "dimension", None), Integral) or model.dimension < 1:
+        raise refusal("model", "a Python model needs `dimension`, the number of variables in its state")
+    state = {
+        "x": {"size": int(model.dimension), "initial": 0, "step": "x"},
+        "observed": {"initial": 0, "step": "observed"},
+    }
+    equations = given.model_copy(update={"state": Model.model_validate({"state": state}).state})
+    return PythonKind(
+        given=given, equations=equations, observable="observed", dt=getattr(model, "dt", None), model=model
+    )

@@ -1,0 +1,37 @@
+"""Direct importance sampling of the `gaussian` model: plain particles from the tilted law, weighted at the end."""
+
+from raretail_engine.particles.run import ParticleRun, ParticleRunner
+from raretail_engine.particles.structures import Floats
+from raretail_engine.problem import Problem
+from raretail_engine.records import Arrays
+from raretail_engine.settings import Settings
+from raretail_engine.spec.job import sign_of
+from raretail_engine.spec.rules import Exponential
+
+
+class TiltedGaussianRun(ParticleRun):
+    tilt: float
+
+    def final_log_weights(self) -> Floats:
+        """w <- w exp(-c (x - m + c sd^2 / 2)), the plain density over the tilted one, whose mean is m."""
+        spec = self.simulation.problem.spec
+        mean = sign_of(spec) * spec.model.parameters["mean"]
+        half_shift = self.tilt * spec.model.parameters["sd"] ** 2 / 2
+        return super().final_log_weights() - self.tilt * (self.now.outcome[: self.count] - mean + half_shift)
+
+
+class TiltedGaussianRunner(ParticleRunner):
+    def __init__(self, settings: Settings, thresholds: list[float]) -> None:
+        """Tilting a normal law by exp(c x) moves its mean by c sd^2."""
+        assert isinstance(settings.rule, Exponential)
+        spec = settings.problem.spec
+        given = spec.model.parameters
+        self.tilt = settings.rule.c
+        moved = given | {"mean": given["mean"] + sign_of(spec) * self.tilt * given["sd"] ** 2}
+        spec = spec.model_copy(update={"model": spec.model.model_copy(update={"parameters": moved})})
+        super().__init__(Settings(Problem.of(spec), settings.method), thresholds)
+
+    def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> ParticleRun:
+        run = TiltedGaussianRun(self.simulation, group, replica, checkpoint, threads)
+        run.tilt = self.tilt
+        return run

@@ -1,1 +1,0 @@
-"""Automatic tuning: pilots choose the settings, which are then frozen for fresh runs."""

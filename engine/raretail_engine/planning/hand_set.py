@@ -1,0 +1,87 @@
+"""The plan for a method whose settings the user gave."""
+
+import math
+
+import numpy as np
+
+from raretail_engine.errors import JobFailedError
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.plan import Group, Plan, Role
+from raretail_engine.planning.fluctuation import fluctuation_rule
+from raretail_engine.problem import Problem
+from raretail_engine.results.estimates import Curve
+from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical, Selecting, selections_of
+from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Shift
+
+SHIFT_PILOT_PARTICLES = 2000
+
+
+def estimate_group(method: FixedMethod, index: int | None = None, rule: AnyRule | None = None) -> Group:
+    alone = method if rule is None else method.model_copy(update={"weights": [rule]})
+    return Group(role="estimate", method=alone, rule_index=index)
+
+
+def check_groups(problem: Problem, estimates: list[Group]) -> list[Group]:
+    """The runs that the spec's checks add. Each is as large as what it is compared with."""
+
+    def variant(group: Group, role: Role, **changes: float) -> Group:
+        return Group(role=role, method=group.method.model_copy(update=changes), rule_index=group.rule_index)
+
+    groups = []
+    method = estimates[0].method
+    if problem.spec.checks.noise and isinstance(method, Selecting | BruteForce) and method.clone_noise:
+        replicas = sum(group.method.replicas for group in estimates)
+        plain = Group(
+            role="unperturbed",
+            method=BruteForce(particles=method.particles, replicas=replicas, selections=selections_of(method)),
+        )
+        groups += [plain, variant(plain, "perturbed", clone_noise=method.clone_noise)]
+        groups += [variant(group, "half_noise", clone_noise=method.clone_noise / 2) for group in estimates]
+    if problem.spec.checks.time_step:
+        groups += [variant(group, "half_step") for group in estimates]
+    return groups
+
+
+def _shift_pilot(method: Selecting) -> Group:
+    """One stretch with no selection, which keeps the final score of every particle."""
+    particles = min(SHIFT_PILOT_PARTICLES, max(method.particles, 200))
+    pilot = Genealogical(particles=particles, replicas=1, selections=1, score=method.score, weights=[Exponential(c=0)])
+    return Group(role="pilot", method=pilot, traces=True)
+
+
+def _score_deviation(evidence: Evidence) -> float:
+    (trace,) = evidence.part(0, "trace")
+    deviation = float(np.std(trace["rows"][0, trace["counts"][0] :], ddof=1, dtype=float))
+    if not 0 < deviation < math.inf:
+        raise JobFailedError(
+            "A shift weight needs the score's spread, but it did not vary among the pilot's particles."
+        )
+    return deviation
+
+
+def _estimate_groups(problem: Problem, method: FixedMethod, evidence: Evidence) -> list[Group]:
+    if isinstance(method, BruteForce):
+        return [estimate_group(method)]
+    groups = []
+    for index, rule in enumerate(method.weights):
+        paths: list[Curve] = []
+        if isinstance(rule, Shift):
+            rule = Exponential(c=rule.sigmas / _score_deviation(evidence))
+        elif isinstance(rule, FluctuationPath):
+            rule, paths = fluctuation_rule(problem, rule)
+        groups.append(estimate_group(method, index, rule).model_copy(update={"fluctuation_paths": paths}))
+    return groups
+
+
+def revise_hand_set(problem: Problem, method: FixedMethod, evidence: Evidence) -> Plan:
+    plan = evidence.plan
+    pilots = [group for group in plan.groups if group.role == "pilot"]
+    if not pilots and isinstance(method, Selecting) and any(isinstance(rule, Shift) for rule in method.weights):
+        groups = [_shift_pilot(method)]
+    else:
+        estimates = [plan.groups[index].with_replicas(method.replicas) for index in plan.indices("estimate")]
+        estimates = estimates or _estimate_groups(problem, method, evidence)
+        groups = pilots + estimates + check_groups(problem, estimates)
+    revised = plan.model_copy(update={"groups": groups})
+    least = method.replicas * method.particles * problem.trajectory_steps * len(getattr(method, "weights", [None]))
+    return revised.model_copy(update={"expected_steps": max(least, revised.planned_steps(problem.trajectory_steps))})

@@ -1,0 +1,98 @@
+"""Stage 4. Aims at the rarest threshold within reach with each score, and freezes the one with the most families."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from raretail_engine.plan import Group
+from raretail_engine.planning.tuner.design import Design, ScoreKind, rounded
+from raretail_engine.planning.tuner.goals import thresholds_reached_by
+from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, SURVEY, Pilots
+from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.spec.method import Genealogical
+
+REACH = 0.5  # Beyond the furthest pilot, as a share of the way that it came.
+# The particles that stay spread evenly over the score. More do when nearer thresholds need them too.
+FLAT_SHARE = 0.25
+FLAT_SHARE_FOR_SEVERAL = 0.5
+CONTEST_SIZE = 3  # Pilots that compare scores are this many times larger, so that their families can be counted.
+# A later score must bring this many times the families of an earlier one; the winner, retaught, need only not fail.
+TO_DISPLACE = 1.3
+TO_REFINE = 0.5
+# A run gets the particles that bring this many families, within bounds. Fewer would make the replicas skewed.
+FAMILIES_PER_RUN = 5
+MIN_PARTICLES = 500
+MAX_PARTICLES = 8000
+RUNS_AFFORDED = 50
+DIGITS = 2
+
+
+@dataclass(frozen=True)
+class Aim:
+    method: Genealogical
+    thresholds: list[float]
+    threshold: float  # The one that is aimed at.
+    kind: ScoreKind
+    flat_share: float
+    pilot_trajectories: int
+
+
+class _Contender(NamedTuple):
+    pilot: int
+    kind: ScoreKind
+    families: float
+
+
+def particles_for(families_per_particle: float, trajectories: int) -> int:
+    wanted = min(max(FAMILIES_PER_RUN / families_per_particle, MIN_PARTICLES), MAX_PARTICLES)
+    return max(FEWEST_PARTICLES, int(rounded(min(wanted, trajectories / RUNS_AFFORDED), DIGITS)))
+
+
+def _level_within_reach(pilots: Pilots, explorer: int, thresholds: list[float]) -> float:
+    furthest = pilots.frontier(explorer)
+    reach = furthest + REACH * (furthest - pilots.outcomes(SURVEY).mean())
+    levels = [pilots.evidence.sign * threshold for threshold in thresholds]
+    return max((level for level in levels if level <= reach), default=furthest)
+
+
+def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Aim:
+    thresholds = thresholds_reached_by(pilots, explorer)
+    level = _level_within_reach(pilots, explorer, thresholds)
+    threshold = pilots.evidence.sign * level
+    flat_share = FLAT_SHARE if len(set(thresholds)) == 1 else FLAT_SHARE_FOR_SEVERAL
+    kinds = scores.kinds()
+    size = pilots.size
+    if len(kinds) > 1:
+        size = max(size, int(min(CONTEST_SIZE * size, pilots.largest_size)))
+
+    def aimed(design: Design, stops: list[int]) -> Genealogical:
+        return design.method(stops, design.aiming(stops, flat_share, scores.safeguard(design)), clone_noise)
+
+    def trial(teacher: int, kind: ScoreKind) -> Group:
+        design = scores.design(teacher, min(level, pilots.frontier(teacher)), kind)
+        return pilots.traced(aimed(design, scores.useful_stops(teacher)), size)
+
+    def challenged(best: _Contender, teacher: int, kind: ScoreKind, margin: float) -> _Contender:
+        if not pilots.can_afford(size):
+            return best
+        pilot = pilots.run(partial(trial, teacher, kind))
+        if pilots.frontier(pilot) == -math.inf:
+            return best
+        families = pilots.evidence.pooled(pilot, [threshold])[0].families
+        return _Contender(pilot, kind, families) if families > margin * best.families else best
+
+    best = _Contender(explorer, kinds[0], 0.0)
+    for kind in kinds:
+        best = challenged(best, explorer, kind, TO_DISPLACE)
+    if best.families < FAMILIES_PER_RUN:  # The winner learns from its own particles.
+        best = challenged(best, best.pilot, best.kind, TO_REFINE)
+
+    design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
+    useful = scores.useful_stops(best.pilot)
+    stops = [stop for stop in design.worthwhile_stops() if stop in useful] or useful[-1:]
+    particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
+    method = aimed(design, stops).model_copy(update={"particles": particles})
+    fitted = pilots.fitted(Group(role="estimate", method=method)).method
+    assert isinstance(fitted, Genealogical)
+    return Aim(fitted, thresholds, threshold, best.kind, flat_share, pilots.spent)

@@ -1,0 +1,81 @@
+"""The expressions that a score is learned from: low powers of the whole state, averaged around large rings."""
+
+from itertools import combinations, combinations_with_replacement
+
+from raretail_engine.problem import Problem
+from raretail_engine.spec.rules import MAX_FEATURES
+
+# Up to so many numbers in the state: products of three are features, products of two are, and each number is.
+TINY_STATE = 2
+SMALL_STATE = 8
+LISTED_STATE = 16
+# How far apart on a ring the sites of a product may lie.
+LONGEST_PAIR = 16
+LONGEST_TRIPLE = 4
+MAX_LISTED_SITES = 128
+# In a larger ring: the sites that the equations single out, and their neighbours on each side.
+MAX_SINGLED_OUT = 4
+NEIGHBOURS = 8
+ROOM_FOR_PRODUCTS = 64
+
+
+def state_as_scalars(problem: Problem) -> list[str] | None:
+    """A small state's numbers, in the order of its rows."""
+    variables = problem.traits.state
+    if sum(node.rows for node in variables.values()) > LISTED_STATE:
+        return None
+    return [f"{name}[{site}]" if node.size else name for name, node in variables.items() for site in range(node.rows)]
+
+
+def _products(names: list[str]) -> list[str]:
+    if len(names) > SMALL_STATE:
+        return [f"{name}*{name}" for name in names]
+    pairs = combinations_with_replacement(names, r=2)
+    triples = combinations_with_replacement(names, r=3) if len(names) <= TINY_STATE else ()
+    return ["*".join(factors) for factors in (*pairs, *triples)]
+
+
+def _moments(ring: str, size: int, rings: int) -> list[str]:
+    """The pairs span the ring's Fourier powers."""
+    pairs = [f"{ring}*{ring}[i+{a}]" for a in range(min(size // 2, LONGEST_PAIR // rings) + 1)]
+    offsets = combinations_with_replacement(range(min(size // 2, LONGEST_TRIPLE // rings) + 1), 2)
+    triples = [f"{ring}*{ring}[i+{a}]*{ring}[i+{b}]" for a, b in offsets]
+    return [f"mean({product})" for product in (*pairs, *triples, f"{ring}**4")]
+
+
+def _singled_out_sites(problem: Problem, ring: str) -> list[str]:
+    """Where sites are not all alike, averages are not enough."""
+    dynamics = problem.system.dynamics
+    place = problem.system.variables[ring]
+    nodes = list(dynamics.nodes(problem.observable, *dynamics.step_roots))
+    picked = [
+        int(node.number)
+        for node in nodes
+        if node.size is None
+        and ((node.op, node.index) == ("state", place.index) or (node.op == "let" and dynamics.lets[node.index].size))
+    ]
+    if problem.traits.has_alike_sites and not picked:
+        return []
+    if place.rows <= MAX_LISTED_SITES:
+        return [f"{ring}[{site}]" for site in range(place.rows)]
+    offsets = range(-NEIGHBOURS, NEIGHBOURS + 1)
+    return [f"{ring}[{(site + offset) % place.rows}]" for site in picked[:MAX_SINGLED_OUT] for offset in offsets]
+
+
+def choose_features(problem: Problem, hint: str | None) -> tuple[list[str], int]:
+    """Single numbers, the observable first; and how many come before the products of variables."""
+    variables = problem.system.variables
+    features = [problem.spec.observable.expression or ""]
+    features += ["so_far"] * (problem.spec.observable.over == "mean") + [hint or ""]
+    scalars = state_as_scalars(problem)
+    rings = {} if scalars else {name: node.rows for name, node in variables.items() if node.size}
+    scalars = scalars or [name for name in variables if name not in rings]
+    products = _products(scalars)
+    features += scalars
+    for ring, size in rings.items():
+        features += [f"mean({ring})", *_singled_out_sites(problem, ring)]
+        products += _moments(ring, size, len(rings))
+    for a, b in combinations(rings, 2):
+        products += [f"mean({a}*{b}[i+{offset}])" for offset in (-1, 0, 1) if rings[a] == rings[b]]
+    plain = list(dict.fromkeys(filter(None, features)))[: MAX_FEATURES - ROOM_FOR_PRODUCTS]
+    return list(dict.fromkeys(plain + products))[:MAX_FEATURES], len(plain)

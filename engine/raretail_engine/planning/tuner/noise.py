@@ -1,0 +1,133 @@
+"""Stage 2. Chooses the clone noise of a deterministic model.
+
+Pilots perturb every particle at every selection, which is harsher than the real runs, where only extra copies
+are. A noise is accepted only when confidence bounds on its effect lie within tolerances: failing to detect an
+effect is not enough.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raretail_engine.planning.tuner.design import rounded
+from raretail_engine.planning.tuner.learning import Floats, Generation
+from raretail_engine.planning.tuner.pilots import PILOT_SHARE, SURVEY, Pilots
+from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.problem import Problem
+
+CONFIDENCE = 1.645  # Two one-sided tests at 5%.
+EVIDENT = 2.5  # Standard errors, from which screening drops a noise.
+TAIL = 0.02
+# The tolerance on the mean, in standard deviations, is this share of the target error, or of the loosest target.
+TOLERANCE_SHARE = 0.5
+LOOSEST_TARGET = 0.1
+# The tolerances on the mean, the spread and the tail, as multiples of that.
+TOLERANCE_RATIOS = np.array([1, 0.8, 6.0])
+# With this many standard errors of one sample in the tolerance, a noise with no effect passes four times in five.
+ERRORS_IN_TOLERANCE = 6.0
+TRIALS_AFFORDED = 5
+SCREENING_SHARE = 1 / 8
+# The noises tried, as shares of the least spread of a variable: halvings, and then far smaller ones.
+LARGEST_SHARE = 0.16
+RUNGS = (*(0.5**k for k in range(8)), 1e-3, 1e-5, 1e-8)
+DIGITS = 2
+# Rare paths feel a noise more than the likely ones that pilots see, so pilots try this many times the noise to be used.
+EXAGGERATION = 1.6
+PSEUDO_COUNT = 0.5  # Keeps the logarithm of an empty tail finite...
+LEAST_SQUARE = 1e-12  # ...and this, that of no spread.
+
+
+def tolerance(target_error: float) -> float:
+    return min(target_error, LOOSEST_TARGET) * TOLERANCE_SHARE
+
+
+def samples_needed(target_error: float) -> int:
+    """For each side."""
+    return math.ceil((ERRORS_IN_TOLERANCE / tolerance(target_error)) ** 2)
+
+
+def _spreads(name: str, features: list[str], last: Generation) -> list[float]:
+    """Of a variable's sites, or of all of them together where the features have only their moments."""
+    sites = [k for k, text in enumerate(features) if text == name or (text.startswith(f"{name}[") and "*" not in text)]
+    if sites:
+        return list(last.features[sites].std(axis=1, dtype=float))
+    if (square := f"mean({name}*{name}[i+0])") not in features:
+        return []
+    mean, mean_square = (last.features[features.index(key)].mean(dtype=float) for key in (f"mean({name})", square))
+    return [math.sqrt(max(mean_square - mean**2, 0.0))]
+
+
+def ladder(problem: Problem, features: list[str], last: Generation) -> list[float]:
+    spreads = [spread for name in problem.traits.state for spread in _spreads(name, features, last) if spread > 0]
+    top = LARGEST_SHARE * min(spreads, default=1.0)
+    return [rounded(top * rung, DIGITS) for rung in RUNGS]
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Of a noise on the outcome's mean (in standard deviations), log spread, and log tail; with standard errors."""
+
+    changes: Floats
+    errors: Floats
+
+    @classmethod
+    def between(cls, plain: Floats, perturbed: Floats) -> "Effect":
+        if not len(perturbed):  # It blew up.
+            return cls(np.full_like(TOLERANCE_RATIOS, np.inf), np.zeros_like(TOLERANCE_RATIOS))
+        centre = plain.mean()
+        spread = plain.std() or 1.0
+        level = np.quantile(plain, 1 - TAIL)
+
+        def statistics(sample: Floats) -> tuple[Floats, Floats]:
+            scaled = (sample - centre) / spread
+            squares = np.square(scaled - scaled.mean()) + LEAST_SQUARE
+            beyond = np.count_nonzero(sample >= level) + PSEUDO_COUNT
+            values = [scaled.mean(), math.log(squares.mean()) / 2, math.log(beyond / len(sample))]
+            variances = [scaled.var(), squares.var() / (2 * squares.mean()) ** 2, len(sample) / beyond]
+            return np.array(values), np.array(variances) / len(sample)
+
+        before, variances_before = statistics(plain)
+        after, variances_after = statistics(perturbed)
+        return cls(after - before, np.sqrt(variances_before + variances_after))
+
+    @property
+    def bounds(self) -> Floats:
+        return np.abs(self.changes) + CONFIDENCE * self.errors
+
+    def is_within(self, allowed: float) -> bool:
+        return bool(np.all(self.bounds <= allowed * TOLERANCE_RATIOS))
+
+    def is_evident(self) -> bool:
+        return bool(np.any(np.abs(self.changes) > EVIDENT * self.errors))
+
+
+@dataclass(frozen=True)
+class NoiseBound:
+    used: float
+    tried: float
+    effect: Effect  # Of the noise that was tried.
+
+
+def choose_noise(pilots: Pilots, scores: Scores) -> NoiseBound | None:
+    """The largest noise whose effect is bounded. A small pilot screens each one first."""
+    target = pilots.evidence.plan.tuner.pilot_target
+    count = min(samples_needed(target), PILOT_SHARE * pilots.trajectories / TRIALS_AFFORDED)
+    plain = pilots.outcomes(SURVEY, pilots.run(lambda: pilots.brute(count - pilots.size)))
+
+    def trial(noise: float, share: float) -> int:
+        def times() -> list[float]:
+            return scores.from_the_survey("observable").times(scores.useful_stops(SURVEY))
+
+        return pilots.run(lambda: pilots.brute(count * share, times(), noise))
+
+    for noise in ladder(pilots.problem, pilots.features, pilots.history(SURVEY)[-1]):
+        if not pilots.can_afford(count + 2 * pilots.size):  # With a climb and an aim to follow.
+            break
+        screening = trial(noise, SCREENING_SHARE)
+        if Effect.between(plain, pilots.outcomes(screening)).is_evident():
+            continue
+        effect = Effect.between(plain, pilots.outcomes(screening, trial(noise, 1 - SCREENING_SHARE)))
+        if effect.is_within(tolerance(target)):
+            return NoiseBound(rounded(noise / EXAGGERATION, DIGITS), noise, effect)
+    return None

@@ -1,0 +1,123 @@
+"""Pilot runs: asking for them, paying for them, and reading what they found.
+
+The stages before the rounds are replayed at every revision. `run` returns at once for a pilot that the plan already
+has, and otherwise stops the stage with the pilot that it needs. So a stage is a plain function that keeps no state.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.limits import Limits
+from raretail_engine.plan import Group
+from raretail_engine.planning.tuner.features import choose_features
+from raretail_engine.planning.tuner.learning import TRACE_PRECISION, Floats, Generation, generations
+from raretail_engine.problem import Problem
+from raretail_engine.settings import Settings
+from raretail_engine.spec.method import Auto, BruteForce, Genealogical
+
+SURVEY = 0  # The first pilot.
+PILOT_SHARE = 0.4  # Of the budget, at most...
+PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the budget.
+# Noise can move the committor at any step. Chaos is slower, and its regressions need more particles instead.
+NOISY_STOPS = 256
+DETERMINISTIC_STOPS = 32
+NOISY_PARTICLES_PER_FEATURE = 50
+DETERMINISTIC_PARTICLES_PER_FEATURE = 200
+USUAL_PARTICLES = 1000  # At least, if the budget and the trace allow.
+FEWEST_PARTICLES = 2
+PARTICLES_PER_RUN = 2000  # Larger pilots are cut into runs, for workers to share.
+TRACE_BYTES = 48e6
+TRACED_BESIDE_FEATURES = 3  # Log weight, outcome and parent.
+# A pilot has reached a level if this many of its particles passed it, and at least one in FRONTIER_PART.
+REACHED = 10
+FRONTIER_PART = 50
+TINY = 1e-30
+
+
+class PilotNeededError(Exception):
+    def __init__(self, group: Group) -> None:
+        self.group = group
+
+
+class Pilots:
+    """`size` is a pilot's usual number of particles, and `trajectories` the job's whole budget."""
+
+    def __init__(self, problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, out_of_time: bool) -> None:
+        self.problem = problem
+        self.auto = auto
+        self.evidence = evidence
+        self.limits = limits
+        self.out_of_time = out_of_time
+        self.features, self.plain_features = choose_features(problem, auto.score)
+        self.trajectories = evidence.plan.tuner.pilot_budget // problem.trajectory_steps
+        is_deterministic = problem.traits.is_deterministic
+        self.stops = min(problem.steps, DETERMINISTIC_STOPS if is_deterministic else NOISY_STOPS)
+        per_feature = DETERMINISTIC_PARTICLES_PER_FEATURE if is_deterministic else NOISY_PARTICLES_PER_FEATURE
+        traced_bytes = np.float32().itemsize * (len(self.features) + TRACED_BESIDE_FEATURES) * self.stops
+        self.largest_size = min(TRACE_BYTES / traced_bytes, self.trajectories / PILOTS_AFFORDED)
+        wanted = max(per_feature * len(self.features), USUAL_PARTICLES)
+        self.size = max(FEWEST_PARTICLES, int(min(wanted, self.largest_size)))
+        self.position = 0
+        self.spent = 0
+        self.outcomes = cache(self._outcomes)
+        self.history = cache(self._history)
+
+    def run(self, make: Callable[[], Group]) -> int:
+        """The pilot's index."""
+        groups = self.evidence.plan.groups
+        if self.position == len(groups):
+            raise PilotNeededError(make())
+        self.spent += groups[self.position].method.particles * groups[self.position].method.replicas
+        self.position += 1
+        return self.position - 1
+
+    def can_afford(self, trajectories: float) -> bool:
+        in_time = not self.out_of_time or self.position < len(self.evidence.plan.groups)
+        return in_time and self.spent + trajectories <= PILOT_SHARE * self.trajectories
+
+    def fitted(self, group: Group) -> Group:
+        """With more runs of fewer particles, if that is what fits in memory."""
+        while (
+            group.method.particles > FEWEST_PARTICLES
+            and Settings.of(group, self.problem).bytes_needed > self.limits.max_run_bytes
+        ):
+            changes = {"particles": group.method.particles // 2, "replicas": 2 * group.method.replicas}
+            group = group.changed(method=group.method.model_copy(update=changes))
+        return group
+
+    def traced(self, method: Genealogical, size: int, tentative: bool = True) -> Group:
+        replicas = math.ceil(size / PARTICLES_PER_RUN)
+        method = method.model_copy(update={"particles": size // replicas, "replicas": replicas})
+        return self.fitted(Group(role="pilot", method=method, traces=True, tentative=tentative))
+
+    def brute(self, count: float, selections: list[float] | None = None, clone_noise: float = 0.0) -> Group:
+        replicas = max(1, math.ceil(count / PARTICLES_PER_RUN))
+        particles = max(FEWEST_PARTICLES, int(count / replicas))
+        method = BruteForce(particles=particles, replicas=replicas, selections=selections, clone_noise=clone_noise)
+        return self.fitted(Group(role="pilot", method=method, tentative=clone_noise > 0))
+
+    def _outcomes(self, *pilots: int) -> Floats:
+        """How far the particles came, unweighted. Empty if any run blew up."""
+        stored = [run for pilot in pilots for run in self.evidence.part(pilot, "trace")]
+        if len(stored) < sum(len(self.evidence.runs[pilot]) for pilot in pilots):
+            return np.empty(0)
+        return np.concatenate([run["outcomes"] for run in stored])
+
+    def _history(self, pilot: int) -> list[Generation]:
+        return generations(self.evidence.part(pilot, "trace"))
+
+    def stop_steps(self, pilot: int) -> list[int]:
+        return Settings.of(self.evidence.plan.groups[pilot], self.problem).stops
+
+    def frontier(self, pilot: int) -> float:
+        """A level that some particles passed, and most did not. Minus infinity if the pilot blew up."""
+        summaries = self.evidence.summaries(pilot)
+        if len(summaries) < len(self.evidence.runs[pilot]):
+            return -math.inf
+        ordered = np.sort(np.concatenate([summary.high for summary in summaries]))
+        level = ordered[-min(max(REACHED, len(ordered) // FRONTIER_PART), len(ordered))]
+        return float(level - TRACE_PRECISION * abs(level) - TINY)  # Traces are rounded, and ties must pass.

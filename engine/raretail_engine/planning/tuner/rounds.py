@@ -1,0 +1,100 @@
+"""Stage 5. With the settings frozen, rounds of fresh runs are added until the target or the budget is met."""
+
+import math
+from bisect import bisect_left
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
+from raretail_engine.limits import Limits
+from raretail_engine.plan import Group, Plan
+from raretail_engine.planning.hand_set import check_groups
+from raretail_engine.planning.tuner import half_noise
+from raretail_engine.problem import Problem
+from raretail_engine.results.jobs import Tuning
+from raretail_engine.spec.job import Checks
+from raretail_engine.spec.method import Auto, BruteForce, Selecting
+
+FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Brute force has one from its particles.
+FIRST_BRUTE_FORCE_ROUND = 2
+MAX_GROWTH = 3.0
+SPARE_GROWTH = 1.05  # So that a round seldom falls just short.
+# Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
+# Clones that part slowly make those contributions larger.
+WANTED_FAMILIES = 2 * MIN_FAMILIES
+CHAOTIC_FAMILIES = 3 * MIN_FAMILIES
+PATIENCE = 4  # What selection does not reach is given up once its runs have cost this many times what the pilots did.
+TIME_SHARE = 0.5  # Of the time left, for one round, so that a later one can correct for a machine that is busy.
+BRUTE_FORCE_LEAD = 2  # In families at equal cost, for selection to be given up.
+PROGRESS_MARGIN = 1.1  # The progress shown leaves room for another round.
+
+
+def growth_needed(pooled: Pooled, target: float, families: float) -> float:
+    """How many times as many runs the point needs. An error bar is itself uncertain, so it must clear the target."""
+    if pooled.relative_error is None:
+        return MAX_GROWTH
+    margin = 1 + 1 / math.sqrt(2 * min(pooled.degrees, pooled.families))
+    return max((pooled.relative_error * margin / target) ** 2, families / pooled.families)
+
+
+def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
+    runs = evidence.runs[index]
+    method = evidence.plan.groups[index].method
+    if not runs:
+        return FIRST_BRUTE_FORCE_ROUND if isinstance(method, BruteForce) else FIRST_ROUND
+    estimates = evidence.pooled(index, evidence.plan.thresholds)
+    families = CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
+    reached = [pooled for pooled in estimates if pooled.reached]
+    growth = max((growth_needed(pooled, auto.target_relative_error, families) for pooled in reached), default=1.0)
+    pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
+    is_patient = isinstance(method, BruteForce) or sum(run.model_steps for run in runs) < PATIENCE * pilot_steps
+    if is_patient and len(reached) < len(estimates):
+        growth = MAX_GROWTH
+    return len(runs) if growth <= 1 else math.ceil(len(runs) * min(SPARE_GROWTH * growth, MAX_GROWTH)) + 1
+
+
+def loses_to_brute_force(rarest: Pooled) -> bool:
+    """Whether the point is short of families, and plain trajectories would have brought far more."""
+    plain_hits = rarest.trials * (rarest.probability or 0)
+    return rarest.families < min(plain_hits / BRUTE_FORCE_LEAD, MIN_FAMILIES)
+
+
+def steps_left(auto: Auto, evidence: Evidence, elapsed: float) -> float:
+    steps = float((auto.max_model_steps or 0) - evidence.model_steps)
+    if not (auto.max_seconds and evidence.cpu_seconds):
+        return steps
+    return min(steps, (auto.max_seconds - elapsed) * TIME_SHARE * evidence.model_steps / evidence.cpu_seconds)
+
+
+def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
+    plan = evidence.plan
+    (index,) = plan.indices("estimate")
+    done = len(evidence.runs[index])
+    wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
+    affordable = steps_left(auto, evidence, elapsed)
+
+    def groups_for(replicas: int, share: float) -> list[Group]:
+        group = plan.groups[index].with_replicas(replicas)
+        return [group, *check_groups(problem, [group]), *half_noise.confirming_groups(problem, auto, group, share)]
+
+    def fits(replicas: int, share: float) -> bool:
+        groups = groups_for(replicas, share)
+        new_steps = sum(
+            group.steps_per_run(problem.trajectory_steps) * (group.method.replicas - len(evidence.runs[index + k]))
+            for k, group in enumerate(groups)
+        )
+        return new_steps <= affordable and sum(group.method.replicas for group in groups) <= limits.max_runs
+
+    share = plan.tuner.half_noise_share or half_noise.FIRST_SHARE
+    larger_share = min(half_noise.SHARE_GROWTH * share, 1.0)
+    if wanted == done and half_noise.is_short_of_families(evidence) and fits(done, larger_share):
+        share = larger_share
+    more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(replicas, share))
+    groups = groups_for(max(done + more, 1), share)
+    as_spec = {"method": groups[0].method, "thresholds": plan.thresholds, "checks": Checks()}
+    plan = plan.changed(
+        groups=plan.groups[:index] + groups,
+        tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=problem.spec.model_copy(update=as_spec)),
+        doubts=half_noise.doubts(auto, evidence),
+        tuner=plan.tuner.changed(is_target_met=wanted == done, half_noise_share=share),
+    )
+    return plan.changed(expected_steps=int(plan.planned_steps(problem.trajectory_steps) * PROGRESS_MARGIN))

@@ -1,0 +1,94 @@
+"""The scores that a job may select by, and the designs that a pilot teaches for each."""
+
+from functools import cache
+
+import numpy as np
+
+from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind
+from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
+from raretail_engine.planning.tuner.learning import Floats, distance_score
+from raretail_engine.planning.tuner.pilots import SURVEY, Pilots
+from raretail_engine.spec.rules import Safeguard
+
+# The particles that a safeguard takes: along the observable, or out in every direction, where there is more to cover.
+OBSERVABLE_SAFEGUARD_SHARE = 0.1
+DISTANCE_SAFEGUARD_SHARE = 0.2
+SAFEGUARD_DEPTH = 5.0  # It goes on to weights this many factors of e below the event's probability.
+# Chaotic clones need time to part, so this last share of the time when the outcome is foreseeable has no selection.
+PARTING_SHARE = 0.15
+
+
+class Scores:
+    def __init__(self, pilots: Pilots) -> None:
+        self.pilots = pilots
+        self.problem = pilots.problem
+        self.scalars = state_as_scalars(pilots.problem) or []
+        self.design = cache(self._design)
+
+    def kinds(self) -> list[ScoreKind]:
+        """Those worth trying, the likeliest first."""
+        problem = self.problem
+        is_average = problem.spec.observable.over == "mean"
+        hint: list[ScoreKind] = ["hint"] if self.pilots.auto.score else []
+        if len(self.scalars) == 1 and not is_average:
+            return [*hint, "observable"]  # It says all that a single variable does.
+        if problem.traits.is_deterministic or is_average:
+            return ["forecast", *hint]  # It has the observable among its features.
+        has_distance = problem.is_first_passage and 1 < len(self.scalars) <= SMALL_STATE
+        distance: list[ScoreKind] = ["distance"] if has_distance else []
+        return ["forecast", *hint, *distance, "observable"]
+
+    def _coefficients(self, kind: ScoreKind) -> Floats:
+        """Of a score that is not learned."""
+        pilots = self.pilots
+        if kind == "distance":
+            return distance_score(pilots.features, self.scalars, pilots.history(SURVEY))
+        text = pilots.auto.score if kind == "hint" else self.problem.default_score
+        coefficients: Floats = pilots.evidence.sign * (np.array(pilots.features) == text)
+        return coefficients
+
+    def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
+        pilots = self.pilots
+        return Design(
+            problem=self.problem,
+            features=pilots.features,
+            plain_features=pilots.plain_features,
+            steps=pilots.stop_steps(pilot),
+            history=pilots.history(pilot),
+            level=level,
+            kind=kind,
+            given=None if kind == "forecast" else self._coefficients(kind),
+        )
+
+    def from_the_survey(self, kind: ScoreKind) -> Design:
+        return self.design(SURVEY, self.pilots.frontier(SURVEY), kind)
+
+    def along_the_observable(self, design: Design, share: float, goal: float) -> Safeguard | None:
+        if design.kind == "observable" or self.problem.is_survival:
+            return None
+        coefficients = self._coefficients("observable").tolist()
+        return Safeguard(share=share, coefficients=coefficients, ceiling=min(goal, NO_CEILING))
+
+    def safeguard(self, design: Design) -> Safeguard | None:
+        """A small noisy state is also explored in every direction, as far as is as likely as the event.
+
+        An event may have a second way to it, of which the pilots, following the first, saw nothing.
+        """
+        problem = self.problem
+        is_average = problem.spec.observable.over == "mean"
+        is_plain = not (is_average or problem.is_survival or problem.traits.is_deterministic)
+        if not (is_plain and 0 < len(self.scalars) <= SMALL_STATE) or design.kind == "distance":
+            return self.along_the_observable(design, OBSERVABLE_SAFEGUARD_SHARE, design.level)
+        return Safeguard(
+            share=DISTANCE_SAFEGUARD_SHARE,
+            coefficients=self._coefficients("distance").tolist(),
+            least_log_weight=design.log_probability - SAFEGUARD_DEPTH,
+        )
+
+    def useful_stops(self, pilot: int) -> list[int]:
+        """In chaos, selections are wasted until the state says something about the outcome."""
+        horizon = len(self.pilots.stop_steps(pilot)) - 1
+        if pilot != SURVEY or not self.problem.traits.is_deterministic:
+            return list(range(1, horizon))
+        first = self.from_the_survey(self.kinds()[0]).worthwhile_stops()[0]
+        return list(range(first, horizon - int(PARTING_SHARE * (horizon - first))))

@@ -1,0 +1,55 @@
+"""All that the tuner says to users. Nothing here decides anything."""
+
+import math
+
+from raretail_engine.planning.tuner.aim import Aim
+from raretail_engine.planning.tuner.design import ScoreKind
+from raretail_engine.planning.tuner.noise import TAIL, NoiseBound
+from raretail_engine.planning.tuner.survey import WhyBruteForce
+
+NOISE_MATTERS = "it changes when the clone noise is halved"
+NOISE_UNCONFIRMED = "too few paths confirm it at half the clone noise"
+NO_HARMLESS_NOISE = (
+    "Within their budget, pilots could not bound the effect of any clone noise, so brute force was used. "
+    "Raise max_model_steps, or set method.clone_noise yourself."
+)
+_REASONS = {
+    WhyBruteForce.COMMON: "the event is common",
+    WhyBruteForce.ONE_STEP: "one time step leaves no room for a selection",
+    WhyBruteForce.NO_SPREAD: "every pilot path ended alike, which leaves nothing to select by",
+    WhyBruteForce.START_DECIDES: "the start decides the outcome, so clones would part only by the bias of their noise",
+    WhyBruteForce.NO_HARMLESS_NOISE: "no clone noise was shown to be harmless",
+    WhyBruteForce.SELECTION_LOST: "selection was tried and did worse",
+}
+_SCORES: dict[ScoreKind, str] = {
+    "forecast": "a forecast of the outcome from the whole state, learned for each selection",
+    "distance": "the distance from the usual states",
+    "hint": "the one in the spec",
+    "observable": "the observable",
+}
+
+
+def of_brute_force(why: WhyBruteForce) -> list[str]:
+    return [f"Brute force, because {_REASONS[why]}."]
+
+
+def of_selection(aim: Aim) -> list[str]:
+    times = aim.method.selections
+    assert isinstance(times, list)
+    return [
+        f"Genealogical selection with {aim.method.particles:,} particles and {len(times)} selections, "
+        f"from t = {times[0]:g} to {times[-1]:g}, tuned on {aim.pilot_trajectories:,} pilot trajectories.",
+        f"The score is {_SCORES[aim.kind]}. Particles go where the chance of passing {aim.threshold:g} comes from, "
+        f"and {aim.flat_share:.0%} are spread evenly on the way there.",
+        *(["The noise is stratified along the score."] if aim.method.stratified_noise else []),
+    ]
+
+
+def of_noise(bound: NoiseBound) -> list[str]:
+    mean, spread, tail = bound.effect.bounds
+    return [
+        f"The clone noise is {bound.used:g}. With 95% confidence each, even {bound.tried:g} on every particle "
+        f"moves the observable's mean by less than {mean:.2g} standard deviations, its spread by less than "
+        f"{math.expm1(spread):.1%}, and the probability of its furthest {TAIL:.0%} by less than "
+        f"{math.expm1(tail):.0%}. Deeper thresholds rest on that bound."
+    ]

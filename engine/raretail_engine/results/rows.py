@@ -1,0 +1,71 @@
+"""The tail as rows: numbers for CSV and data frames, and words for people."""
+
+import csv
+import io
+import math
+from typing import Any
+
+from raretail_engine.errors import printable
+from raretail_engine.results.estimates import Tail, TailPoint
+from raretail_engine.spec.job import JobSpec
+
+COLUMNS = [
+    "threshold",
+    "probability",
+    "log10_probability",
+    "relative_error",
+    "low",
+    "high",
+    "status",
+    "weight",
+    "families",
+]
+HEADINGS = ["Threshold", "Probability", "Rel. error", "95% interval", "Status", "Weight", "Families"]
+
+
+def tail_rows(tail: Tail) -> list[dict[str, Any]]:
+    rows = (
+        point.model_dump() | dict(zip(("low", "high"), point.interval or (None, None), strict=True))
+        for point in tail.points
+    )
+    return [{column: row[column] for column in COLUMNS} for row in rows]
+
+
+def tail_csv(tail: Tail) -> str:
+    """No cell holds a user's text, so a spreadsheet finds no formula."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, COLUMNS)
+    writer.writeheader()
+    writer.writerows(tail_rows(tail))
+    return text.getvalue()
+
+
+def observable_in_words(spec: JobSpec) -> str:
+    text = printable(spec.observable.expression or "", 40)
+    over = spec.observable.over
+    return {"final": text, "mean": f"time average of {text}"}.get(over, f"{over} of {text}")
+
+
+def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
+    return f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'} {threshold})"
+
+
+def probability_in_words(point: TailPoint) -> str:
+    if point.log10_probability is None:
+        return "-"
+    if point.probability is not None:
+        return f"{point.probability:.2e}"
+    exponent = math.floor(point.log10_probability)
+    return f"{10 ** (point.log10_probability - exponent):.2f}e{exponent}"
+
+
+def point_in_words(point: TailPoint) -> list[str]:
+    return [
+        f"{point.threshold:.10g}",
+        probability_in_words(point),
+        "-" if point.relative_error is None else f"{point.relative_error:.1%}",
+        "-" if point.interval is None else "{:.2e} to {:.2e}".format(*point.interval),
+        point.status.replace("_", " "),
+        "-" if point.weight is None else str(point.weight),
+        "-" if point.families is None else f"{point.families:,.0f}",
+    ]

@@ -1,0 +1,51 @@
+"""The runner seam. `estimate` and the workers drive every method through these two interfaces and nothing else."""
+
+from typing import Protocol
+
+from raretail_engine.particles.run import ParticleRunner
+from raretail_engine.particles.tilted_gaussian import TiltedGaussianRunner
+from raretail_engine.plan import Plan
+from raretail_engine.problem import Problem
+from raretail_engine.records import Arrays, RunRecord
+from raretail_engine.settings import Settings
+
+
+class Run(Protocol):
+    """One replica. Its record must not depend on where it paused, or on how often it was restored."""
+
+    @property
+    def model_steps(self) -> int: ...
+
+    @property
+    def cpu_seconds(self) -> float: ...
+
+    def proceed(self) -> bool:
+        """Works for about a tenth of a second, and says whether the run is over."""
+
+    def checkpoint(self) -> Arrays:
+        """All that `Runner.start` needs to carry on from here. The arrays are good until the next `proceed`."""
+
+    def summarise(self) -> RunRecord:
+        """What is kept of a run that is over."""
+
+
+class Runner(Protocol):
+    """What the runs of one group share, such as their machine code."""
+
+    @property
+    def bytes_per_run(self) -> int: ...
+
+    def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> Run: ...
+
+
+RUNNERS = {
+    "brute_force": ParticleRunner,
+    "genealogical": ParticleRunner,
+    "non_interacting": ParticleRunner,
+    "tilted_gaussian": TiltedGaussianRunner,
+}
+
+
+def runner_for(problem: Problem, plan: Plan, group: int) -> Runner:
+    settings = Settings.of(plan.groups[group], problem)
+    return RUNNERS[settings.method.name](settings, plan.thresholds)

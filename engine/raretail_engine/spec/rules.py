@@ -1,0 +1,166 @@
+"""Selection rules: what a spec lists under `method.weights`. A rule is one class here, named in `AnyRule` below.
+
+A rule gives each particle a potential V, and a particle's expected children are in proportion to weight * exp(V).
+Any finite V is unbiased. The rule says how to get V in one of three ways:
+
+- `scoring` alone, if V is a sum of expressions of the state. That runs as vector code.
+- `potential_of`, in a `NumpyRule`, if V is anything else, such as a function of the whole population.
+- `binning`, for a weighted ensemble over the score.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from raretail_engine.spec.fields import Count, Expression, Fraction, Real, Reals, Table, tagged
+
+MAX_FEATURES = 256
+
+
+class Profile(Table):
+    """The potential at evenly spaced scores from `low` to `high`; continued in a line below, and constant above."""
+
+    low: Real
+    high: Real
+    potential: Reals
+
+
+class Safeguard(Table):
+    """A share of the particles, spread evenly over a second sum of the features in case the score overlooks a way."""
+
+    share: Fraction
+    coefficients: Reals
+    ceiling: Real | None = Field(None, description="The bins end here")
+    least_log_weight: Real | None = Field(None, description="Particles lighter than this get no bin of their own")
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """A particle's score is the sum of coefficients times features.
+
+    `coefficients` is one number, or a row for each selection that came from the rule's key `key`. `features` has
+    expressions by the key that they came from; without any, the method's `score` is the one feature.
+    """
+
+    coefficients: float | list[list[float]]
+    key: str = ""
+    features: dict[str, str] = field(default_factory=dict)
+    is_learned: bool = False  # Its features may be rings, and may overflow.
+
+
+@dataclass(frozen=True)
+class Binning:
+    """`flat_share` of the particles are spread evenly over bins of the score, and the rest follow `profiles`."""
+
+    flat_share: float
+    bins: int | None = None
+    profiles: list[Profile] | None = None
+    safeguard: Safeguard | None = None
+
+
+@dataclass(frozen=True)
+class Particles:
+    """The population at a selection. The arrays have one entry for each particle, and are not to be changed."""
+
+    score: NDArray[np.float64]  # By default the method's `score`, negated for a lower tail: higher is more promising.
+    log_weight: NDArray[np.float64]
+    time: float
+    horizon: float
+
+
+class SelectionRule(Table):
+    def scoring(self, sign: float) -> Scoring:
+        """`sign` is -1 for a lower tail."""
+        return Scoring(sign)
+
+    def binning(self) -> Binning | None:
+        return None
+
+
+class NumpyRule(SelectionRule):
+    @abstractmethod
+    def potential_of(self, particles: Particles) -> NDArray[np.float64]:
+        """V for each particle. It must be finite, also where all scores tie, as they may at time 0."""
+
+
+class Exponential(SelectionRule):
+    """Potential c * score."""
+
+    kind: Literal["exponential"] = "exponential"
+    c: Real
+
+    def scoring(self, sign: float) -> Scoring:
+        return Scoring(sign * self.c)
+
+
+class Shift(SelectionRule):
+    """Potential (sigmas / sd) * score, with the score's final standard deviation taken from a pilot."""
+
+    kind: Literal["shift"] = "shift"
+    sigmas: Real
+
+
+class Schedule(SelectionRule):
+    """Potential c[k] * score at selection k."""
+
+    kind: Literal["schedule"] = "schedule"
+    c: Reals
+
+    def scoring(self, sign: float) -> Scoring:
+        return Scoring([[sign * c] for c in self.c], "c")
+
+
+class FluctuationPath(SelectionRule):
+    """Potential p(t) . x, with p the costate of the most likely path to `target`."""
+
+    kind: Literal["fluctuation_path"] = "fluctuation_path"
+    target: Real | None = Field(None, description="Default: the rarest threshold")
+
+
+class Potential(SelectionRule):
+    """Any expression of the state and t as the potential."""
+
+    kind: Literal["expression"] = "expression"
+    potential: Expression
+
+    def scoring(self, sign: float) -> Scoring:
+        return Scoring(1.0, features={"potential": self.potential})
+
+
+class Flat(SelectionRule):
+    """Equal numbers of particles in each bin of the score."""
+
+    kind: Literal["flat"] = "flat"
+    bins: Count | None = Field(None, description="Default: one for every 30 particles, from 4 to 64")
+
+    def binning(self) -> Binning:
+        return Binning(flat_share=1.0, bins=self.bins)
+
+
+class Learned(SelectionRule):
+    """A score that is a sum of features, with coefficients for each selection. Automatic tuning writes these."""
+
+    kind: Literal["learned"] = "learned"
+    features: list[Expression] = Field(min_length=1, max_length=MAX_FEATURES)
+    coefficients: list[Reals] = Field(description="A row for each selection; a ring feature takes one for each site")
+    profiles: list[Profile] | None = Field(None, description="Left out: the score is itself the potential")
+    flat_share: Fraction | None = Field(None, description="The share of particles spread evenly over a profile")
+    safeguard: Safeguard | None = None
+
+    def scoring(self, sign: float) -> Scoring:
+        features = {f"features[{k}]": feature for k, feature in enumerate(self.features)}
+        return Scoring(self.coefficients, "coefficients", features, is_learned=True)
+
+    def binning(self) -> Binning | None:
+        if not self.profiles:
+            return None
+        return Binning(self.flat_share or 0.0, profiles=self.profiles, safeguard=self.safeguard)
+
+
+AnyRule = Exponential | Shift | Schedule | FluctuationPath | Potential | Flat | Learned
+KINDS: list[str] = [rule.model_fields["kind"].default for rule in get_args(AnyRule)]
+Weight = Annotated[AnyRule, *tagged("kind", KINDS)]

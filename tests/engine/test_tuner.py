@@ -1,0 +1,195 @@
+"""Each stage of the tuner by itself."""
+
+import ast
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import raretail
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.tails import tail
+from raretail_engine.limits import Limits
+from raretail_engine.plan import Plan, TunerState, first_plan
+from raretail_engine.planning import tuner
+from raretail_engine.planning.revision import revise
+from raretail_engine.planning.tuner.aim import aim
+from raretail_engine.planning.tuner.climb import climb
+from raretail_engine.planning.tuner.noise import Effect, choose_noise
+from raretail_engine.planning.tuner.pilots import SURVEY, PilotNeededError, Pilots
+from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.planning.tuner.survey import WhyBruteForce, survey
+from raretail_engine.runners import runner_for
+from tests.exact import LORENZ96, OU, ou_deviation
+from tests.records import STEPS_PER_RUN, made_up, replicas
+from tests.specs import admitted, finished, one_variable
+
+COARSE = OU | {"dt": 1 / 16}
+AT_REST = {"model": one_variable(initial="normal()", step="x"), "horizon": 8, "thresholds": [5]}
+
+
+def after_the_survey(stage, spec):
+    """Runs the pilots that a stage asks for, until it returns. Gives that, and the pilots."""
+    problem = admitted(spec | {"seed": 1}).problem
+    auto = problem.spec.method
+    state = TunerState(pilot_budget=auto.max_model_steps, pilot_target=auto.target_relative_error)
+    plan = first_plan(problem.spec).changed(tuner=state)
+    runs = []
+    while True:
+        pilots = Pilots(problem, auto, Evidence(problem.spec, plan, runs), Limits(), out_of_time=False)
+        scores = Scores(pilots)
+        try:
+            verdict = survey(pilots, scores)
+            return stage(pilots, scores) if stage else verdict, pilots
+        except PilotNeededError as needed:
+            group = len(plan.groups)
+            plan = plan.changed(groups=[*plan.groups, needed.group])
+            runner = runner_for(problem, plan, group)
+            runs += [finished(runner.start(group, k)).summarise() for k in range(needed.group.method.replicas)]
+
+
+@pytest.mark.parametrize(
+    ("spec", "verdict"),
+    [
+        (COARSE | {"thresholds": [4]}, None),
+        (COARSE | {"thresholds": [1]}, WhyBruteForce.COMMON),
+        (OU | {"dt": 2, "thresholds": [4]}, WhyBruteForce.ONE_STEP),
+        (COARSE | {"observable": "x > 4", "thresholds": [0.5]}, WhyBruteForce.NO_SPREAD),
+        (AT_REST, WhyBruteForce.START_DECIDES),
+    ],
+)
+def test_the_survey_says_when_selection_has_nothing_to_offer(spec, verdict):
+    assert after_the_survey(None, spec)[0] is verdict
+
+
+def test_the_effect_of_a_noise_is_measured_with_its_errors():
+    rng = np.random.default_rng(1)
+    effect = Effect.between(rng.normal(3, 2, 40_000), rng.normal(3.2, 2.2, 40_000))
+    truth = [0.1, math.log(1.1), math.log(stats.norm.sf((stats.norm.isf(0.02) - 0.1) / 1.1) / 0.02)]
+    assert np.all(np.abs(effect.changes - truth) < 4 * effect.errors)
+    assert effect.errors[:2] == pytest.approx(np.sqrt([2.21 / 40_000, 1 / 40_000]), rel=0.05)
+
+
+def test_the_clone_noise_is_among_the_largest_whose_true_effect_is_within_the_tolerance():
+    bound, pilots = after_the_survey(choose_noise, AT_REST)
+    kicks = len(pilots.evidence.plan.groups[-1].method.selections)
+    assert math.log(1 + kicks * bound.tried**2) / 2 < 0.04
+    assert 0.01 < bound.used < bound.tried / 1.5
+
+
+def test_a_noise_whose_effect_merely_went_unseen_is_not_accepted():
+    spec = LORENZ96 | {"thresholds": [2000], "method": {"max_model_steps": 640 * 6000}}
+    assert after_the_survey(choose_noise, spec)[0] is None
+    result = raretail.estimate(spec | {"seed": 1})
+    assert result.tuning.spec.method.name == "brute_force"
+    assert "could not bound the effect" in result.warnings[0]
+
+
+def climbing(pilots, scores):
+    return climb(pilots, scores, 0.0)
+
+
+def test_the_climb_goes_from_what_plain_paths_reach_to_the_threshold_and_stops():
+    furthest, pilots = after_the_survey(climbing, COARSE | {"thresholds": [5]})
+    assert pilots.frontier(SURVEY) <= pilots.frontier(furthest - 1) < 5 <= pilots.frontier(furthest)
+    assert furthest == pilots.position - 1
+
+
+def test_the_climb_gives_up_after_three_stalls_and_keeps_within_its_share_of_the_budget():
+    _, pilots = after_the_survey(climbing, COARSE | {"observable": "minimum(x, 1)", "thresholds": [2]})
+    assert pilots.position == 1 + 3
+    _, pilots = after_the_survey(climbing, COARSE | {"thresholds": [30], "method": {"max_model_steps": 32 * 12_000}})
+    assert 2000 < pilots.spent <= 0.4 * 12_000
+
+
+def test_the_aim_selects_by_a_tempered_committor():
+    """The committor of this process is a normal tail."""
+    chosen, _ = after_the_survey(lambda *both: aim(*both, 0.0, climbing(*both)), COARSE | {"thresholds": [1, 3.5]})
+    assert (chosen.threshold, chosen.flat_share) == (3.5, 0.5)
+    ratios = []
+    for time, profile in zip(chosen.method.selections, chosen.method.weights[0].profiles, strict=True):
+        ends = np.array([profile.low, profile.high])
+        low, high = stats.norm.logsf((3.5 - ends * math.exp(time - 2)) / ou_deviation(2 - time))
+        ratios += [(profile.potential[-1] - profile.potential[0]) / (high - low)] * (1 < time < 1.9)
+    assert 0.5 < np.median(ratios) < 1
+
+
+def revised(*groups, **options):
+    problem, evidence = made_up(*groups, **options)
+    evidence.plan = revise(problem, evidence, Limits(), 0.0)
+    return evidence
+
+
+def replicas_of(evidence, role="estimate"):
+    (index,) = evidence.plan.indices(role)
+    return evidence.plan.groups[index].method.replicas
+
+
+@pytest.mark.parametrize(
+    ("error", "families", "least", "most"),
+    [(0.05, 400, 24, 24), (0.095, 400, 27, 33), (0.05, 60, 40, 45), (0.2, 400, 72, 73)],
+    ids=["met", "the error bar does not clear the target", "few families", "far off"],
+)
+def test_rounds_add_the_runs_that_the_target_needs(error, families, least, most):
+    evidence = revised(("estimate", replicas(1e-8, error, families)))
+    assert least <= replicas_of(evidence) <= most
+    assert evidence.plan.tuner.is_target_met == (most == 24)
+
+
+def test_a_round_keeps_to_the_budget():
+    assert (
+        replicas_of(revised(("estimate", replicas(1e-8, 0.2, 400)), method={"max_model_steps": 30.5 * STEPS_PER_RUN}))
+        == 30
+    )
+
+
+@pytest.mark.parametrize(("probability", "name"), [(1e-2, "brute_force"), (1e-3, "genealogical")])
+def test_selection_is_given_up_when_plain_paths_would_have_done_better(probability, name):
+    evidence = revised(("estimate", replicas(probability, 0.2, 20)))
+    assert evidence.plan.tuning.spec.method.name == name
+    assert evidence.plan.indices("pilot") == ([0] if name == "brute_force" else [])
+
+
+@pytest.mark.parametrize(
+    ("half", "reason"),
+    [
+        (replicas(1e-8, 0.1, 60, 6), None),
+        (replicas(3e-9, 0.1, 60, 6), "halved"),
+        (replicas(1e-8, 0.3, 6, 6), "too few"),
+    ],
+)
+def test_a_point_is_ok_only_if_half_the_clone_noise_confirms_it(half, reason):
+    evidence = revised(("estimate", replicas(1e-8, 0.05, 400)), ("half_noise", half), clone_noise=0.1)
+    (point,) = tail(evidence).points
+    assert point.status == ("unreliable" if reason else "ok")
+    assert (reason or "None") in str(point.reason)
+    assert evidence.plan.groups[1].method.clone_noise == 0.05
+
+
+@pytest.mark.parametrize(("families", "wanted"), [(60, 6), (12, 9)])
+def test_runs_at_half_the_noise_are_added_until_they_can_tell(families, wanted):
+    groups = ("estimate", replicas(1e-8, 0.05, 400, 28)), ("half_noise", replicas(1e-8, 0.2, families, 6))
+    evidence = revised(*groups, clone_noise=0.1)
+    assert (replicas_of(evidence), replicas_of(evidence, "half_noise")) == (28, wanted)
+
+
+def test_its_state_is_stored_as_in_format_1():
+    notes = {"pilot_budget": 5e8, "pilot_target": 0.1, "least_replicas": 30.0, "guard_share": 0.3, "met": 1.0}
+    plan = Plan.model_validate({"notes": notes})
+    assert (plan.tuner.pilot_budget, plan.tuner.half_noise_share, plan.tuner.is_target_met) == (5 * 10**8, 0.3, True)
+    assert plan.model_dump()["notes"] == notes
+
+
+def test_its_numbers_have_names():
+    """0, 1, 2 and 3 are left to formulas and indices."""
+    bare = [
+        f"{file.name}:{node.lineno}"
+        for file in Path(tuner.__file__).parent.glob("*.py")
+        for function in ast.walk(ast.parse(file.read_text()))
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value not in (0, 1, 2, 3)
+    ]
+    assert bare == []
