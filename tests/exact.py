@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 OU = {"model": {"name": "ornstein_uhlenbeck"}, "horizon": 2}
-OU_EQUATIONS = {"state": {"x": {"initial": 0, "drift": "-x", "noise": "1"}}}
+OU_EQUATIONS = {"scheme": "euler", "state": {"x": {"initial": 0, "drift": "-x", "noise": "1"}}}
 MAXIMUM = {"expression": "x", "over": "max"}
 AVERAGE = {"expression": "x", "over": "mean"}
 
@@ -51,7 +51,7 @@ def ou_average_tail(threshold, horizon=20.0):
 
 def double_well(eps):
     model = {"parameters": {"eps": eps}, "state": {"x": {"initial": -1, "drift": "x - x**3", "noise": "sqrt(2*eps)"}}}
-    return {"model": model, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": [0.9]}
+    return {"model": model | {"scheme": "euler"}, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": [0.9]}
 
 
 def euler_deviation(matrix, noise, dt, steps, direction):
@@ -60,6 +60,33 @@ def euler_deviation(matrix, noise, dt, steps, direction):
     for _ in range(steps):
         covariance = step @ covariance @ step.T + dt * np.diag(np.square(noise))
     return math.sqrt(np.array(direction) @ covariance @ np.array(direction))
+
+
+def continuous_covariance(matrix, noise, time):
+    """Of dx = matrix x dt + noise dW from a fixed start: Van Loan's integral over a short time, doubled up."""
+    matrix, noise = np.array(matrix, float), np.array(noise, float)
+    size = len(matrix)
+    doublings = max(0, math.ceil(math.log2(1e-9 + np.abs(matrix).sum(axis=1).max() * time)))
+    blocks = expm(np.block([[-matrix, noise @ noise.T], [np.zeros_like(matrix), matrix.T]]) * time / 2**doublings)
+    flow = blocks[size:, size:].T
+    covariance = flow @ blocks[:size, size:]
+    for _ in range(doublings):
+        covariance = flow @ covariance @ flow.T + covariance
+        flow = flow @ flow
+    return covariance
+
+
+def second_moments(matrix, noises, start, time):
+    """E[x x^T] for dx = matrix x dt + sum of noises[k] x dW_k."""
+    unit = np.eye(len(start))
+    generator = np.kron(matrix, unit) + np.kron(unit, matrix) + sum(np.kron(noise, noise) for noise in noises)
+    return (expm(generator * time) @ np.outer(start, start).ravel()).reshape(unit.shape)
+
+
+def square_root_law(rate, mean, sigma, start, time):
+    """Of dx = rate (mean - x) dt + sigma sqrt(x) dW: a scaled noncentral chi-square."""
+    scale = -(sigma**2) * math.expm1(-rate * time) / (4 * rate)
+    return ncx2(4 * rate * mean / sigma**2, start * math.exp(-rate * time) / scale, scale=scale)
 
 
 def linear_flow(matrix, start, time):

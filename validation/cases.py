@@ -25,7 +25,7 @@ def _linear(state, matrix, noise, observable, horizon, dt):
     """Six standard deviations out in the first variable of a linear system."""
     deviation = euler_deviation(matrix, noise, dt, round(horizon / dt), np.eye(len(noise))[0])
     spec = {
-        "model": {"state": state},
+        "model": {"state": state, "scheme": "euler"},
         "horizon": horizon,
         "dt": dt,
         "observable": observable,

@@ -159,7 +159,8 @@ class Result:
 
         picture: Any = self.plot()
         table = row("th", HEADINGS) + "".join(row("td", point_in_words(point)) for point in self.tail.points)
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.tail.notes)
+        notes += "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
         png = base64.b64encode(picture.encoded()).decode()
         image = f'<img alt="The tail" width="640" src="data:image/png;base64,{png}">'
         title = f"<p><b>{html.escape(self.spec.name or '')}</b> {html.escape(event_in_words(self.spec))}</p>"

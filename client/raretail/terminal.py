@@ -24,7 +24,7 @@ def columns(headings: Sequence[str], rows: Sequence[Sequence[str]], left: Sequen
 def as_plain_text(spec: JobSpec, tail: Tail, warnings: Sequence[str]) -> str:
     title = f"{printable(spec.name)}: {event_in_words(spec)}" if spec.name else event_in_words(spec)
     table = columns(HEADINGS, [point_in_words(point) for point in tail.points])
-    return "\n".join([title, table, *(f"Warning: {printable(text)}" for text in warnings)])
+    return "\n".join([title, table, *map(printable, tail.notes), *(f"Warning: {printable(text)}" for text in warnings)])
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """A job's plan: its groups of runs. A group's place in the list is part of its random numbers' address."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
 from raretail_engine.records import RunRecord
@@ -12,7 +14,26 @@ from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import FixedMethod
 
-Role = Literal["estimate", "pilot", "unperturbed", "perturbed", "half_noise", "half_step"]
+Role = Literal[
+    "estimate", "pilot", "step_pilot", "unperturbed", "perturbed", "half_noise", "half_step", "half_step_sample"
+]
+TwinKind = Literal["step", "rounding"]
+MOST_TWIN_LEVELS = 4
+RETRIES = 4  # Each with a quarter of the step.
+
+
+class TwinPolicy(NamedTuple):
+    """Each of a group's first `replicas` replays one path for every `part` particles."""
+
+    substeps: int
+    part: int
+    replicas: int
+
+    def paths(self, particles: int) -> int:
+        return min(particles // self.part, 256)
+
+
+TWINS: dict[TwinKind, TwinPolicy] = {"step": TwinPolicy(2, 16, 96), "rounding": TwinPolicy(1, 32, 8)}
 
 
 class Stored(BaseModel):
@@ -32,10 +53,18 @@ class Group(Stored):
     rule_index: int | None = Field(None, alias="weight")  # Its place in the spec's `weights`.
     traces: bool = False
     tentative: bool = False
+    twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
 
+    @property
+    def substeps(self) -> int:
+        return 2 if self.role in ("half_step", "half_step_sample") else 1
+
     def steps_per_run(self, trajectory_steps: int) -> int:
-        return self.method.particles * trajectory_steps * (2 if self.role == "half_step" else 1)
+        """At most."""
+        particles = self.method.particles
+        replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
+        return (particles * self.substeps + replayed) * trajectory_steps
 
     def with_replicas(self, replicas: int) -> "Group":
         return self.changed(method=self.method.model_copy(update={"replicas": replicas}))
@@ -56,6 +85,68 @@ class TunerState(Stored):
         return float(is_met)  # Format 1 has only numbers here.
 
 
+class Gap(Stored):
+    """Between plain paths and their twins, at the step `dt`."""
+
+    of_outcome: float  # Over the outcome's spread.
+    of_one_step: float  # Over that step's change...
+    variable: str  # ...in the variable where this is largest.
+    dt: float
+
+
+class StepState(Stored):
+    """`dt` is that of every run still to come, where the job has had one chosen or checked."""
+
+    dt: float | None = None
+    is_being_tried: bool = False
+    is_settled: bool = False
+    retries_left: int = 0  # While there are any, a blow-up leads to a shorter step...
+    first_group: int = 0  # ...and the groups before this one are from before the last.
+    gaps: dict[TwinKind, Gap] = {}
+    plain_levels: list[float] = []
+    compares_distributions: bool = False
+
+    @property
+    def may_retry(self) -> bool:
+        return self.retries_left > 0
+
+
+class Bias(Stored):
+    """The log of the estimate over what it would be without some error, with its standard error."""
+
+    level: float
+    log_ratio: float
+    error: float
+    is_evident: bool | None = None  # From distributions, whose errors are too large to judge by the size.
+
+
+class Accuracy(Stored):
+    """What the step and rounding do to the answer. Biases are in ascending order of level."""
+
+    step: list[Bias] = []
+    rounding: list[Bias] = []
+    watching: list[Bias] = []  # Of continuous watching, over looking on the steps.
+    compared: Literal["paths", "distributions"] = "paths"
+    tolerance: float = 1.0
+    if_spoiled: str | None = None  # Why a point whose bias is beyond the tolerance is unreliable.
+    doubt: str | None = None  # Why every point is.
+    notes: list[str] = []
+    warnings: list[str] = []
+
+    def bias_at(self, level: float) -> Bias | None:
+        """The step's twin is in float64, so its bias includes that of rounding."""
+        if not (biases := self.step or self.rounding):
+            return None
+        levels, *columns = zip(*((b.level, b.log_ratio, b.error, bool(b.is_evident)) for b in biases), strict=True)
+        log_ratio, error, evident = (float(np.interp(level, levels, column)) for column in columns)
+        return Bias(level=level, log_ratio=log_ratio, error=error, is_evident=evident > 0)
+
+    def spoils(self, bias: Bias) -> bool:
+        if self.compared == "distributions":
+            return bool(bias.is_evident)
+        return math.hypot(bias.log_ratio, bias.error) > self.tolerance
+
+
 class Plan(Stored):
     """`thresholds` are those at which runs use every particle."""
 
@@ -67,6 +158,20 @@ class Plan(Stored):
     certain: tuple[float, int] | None = None  # A level that all of this many plain trajectories passed.
     tuning: Tuning | None = None
     tuner: TunerState = Field(TunerState(), alias="notes")
+    step: StepState = StepState()
+    accuracy: Accuracy = Accuracy()
+    followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
+
+    @property
+    def notes(self) -> list[str]:
+        """What is said beneath the tail."""
+        return self.accuracy.notes
+
+    def twin_levels(self, sign: float) -> list[float]:
+        """Where twins are compared: at some of the thresholds, from the commonest to the rarest."""
+        levels = sorted({sign * threshold for threshold in self.thresholds}) or self.step.plain_levels
+        picks = np.linspace(0, len(levels) - 1, min(len(levels), MOST_TWIN_LEVELS)).round().astype(int)
+        return [levels[pick] for pick in picks]
 
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]
@@ -88,7 +193,8 @@ class Plan(Stored):
 
 
 def first_plan(spec: JobSpec) -> Plan:
-    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [])
+    step = StepState(retries_left=RETRIES if spec.dt == "auto" else 0)
+    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [], step=step)
 
 
 def by_group(runs: Iterable[RunRecord]) -> dict[int, list[RunRecord]]:

@@ -1,29 +1,64 @@
 """A spec with its model resolved, its expressions checked and its times laid on a grid of steps."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from raretail_engine.equations.schemes.choice import Timescales
+from raretail_engine.equations.schemes.start import initial_state, value_at
+from raretail_engine.equations.schemes.stepping import Stepping, stepping_of
 from raretail_engine.equations.system import System, build_system
 from raretail_engine.equations.tree import Node
 from raretail_engine.models.kind import ModelKind, Traits
 from raretail_engine.models.resolve import resolve_model
+from raretail_engine.plan import TwinKind
 from raretail_engine.spec.job import JobSpec, is_first_passage
+from raretail_engine.spec.method import selections_of
+from raretail_engine.timeline import steps_that_hit
+
+# A path that has passed every threshold is followed to this many times as far from where it started.
+FOLLOWED_DISTANCES = 1000
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The model and the event, apart from any method. `spec` must have its horizon, dt and observable."""
+    """The model and the event, apart from any method. `spec` must have its horizon, dt and observable.
+
+    `step` stands in for the spec's dt.
+    """
 
     spec: JobSpec
     model: ModelKind
+    step: float | None = None
+    _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, spec: JobSpec) -> "Problem":
-        return cls(spec, resolve_model(spec.model))
+        return cls(spec, resolve_model(spec.model, in_continuous_time=spec.dt == "auto")).with_first_step()
 
     def changed(self, **fields: Any) -> "Problem":
-        return Problem(self.spec.model_copy(update=fields), self.model)
+        return Problem(self.spec.model_copy(update=fields), self.model, self.step)
+
+    def with_dt(self, dt: float | None) -> "Problem":
+        if dt is None or dt == self.dt:
+            return self
+        if dt not in self._by_step:
+            self._by_step[dt] = Problem(self.spec, self.model, dt)
+        return self._by_step[dt]
+
+    def with_first_step(self) -> "Problem":
+        """In continuous time: the longest step worth trying that the spin-up and the selections fall on."""
+        if not self.is_continuous:
+            return self
+        fewest = self.timescales.fewest_steps(self.system.dynamics.scheme)
+        steps = steps_that_hit(fewest, self.horizon, self.spec.spin_up, selections_of(self.spec.method))
+        return self.with_dt(self.horizon / steps)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the question is about continuous time, so that the step is raretail's to choose."""
+        return self.spec.dt == "auto"
 
     @property
     def horizon(self) -> float:
@@ -32,8 +67,7 @@ class Problem:
 
     @property
     def dt(self) -> float:
-        assert self.spec.dt
-        return self.spec.dt
+        return self.step or (self.spec.dt if isinstance(self.spec.dt, int | float) else self.horizon)
 
     @property
     def steps(self) -> int:
@@ -49,7 +83,8 @@ class Problem:
 
     @cached_property
     def _checked(self) -> tuple[System, Node]:
-        system = build_system(self.model.equations, self.dt, self.horizon)
+        equations = self.model.equations.model_copy(update={"scheme": self.spec.model.scheme})
+        system = build_system(equations, self.dt, self.horizon)
         return system, system.expression(self.spec.observable.expression or "", "observable", so_far=False)
 
     @property
@@ -59,6 +94,45 @@ class Problem:
     @property
     def observable(self) -> Node:
         return self._checked[1]
+
+    @property
+    def is_differential(self) -> bool:
+        return self.system.dynamics.scheme != "map"
+
+    @cached_property
+    def timescales(self) -> Timescales:
+        return Timescales(self.system, self.observable, self.spec.spin_up, self.horizon)
+
+    @property
+    def twins(self) -> list[TwinKind]:
+        """What replays of the job's paths are to check."""
+        is_rounded = self.spec.precision == "float32" and self.traits.has_equations
+        wanted: dict[TwinKind, bool | None] = {"step": self.spec.checks.step_bias, "rounding": is_rounded}
+        return [kind for kind, is_wanted in wanted.items() if is_wanted]
+
+    @cached_property
+    def _stepped(self) -> tuple[System, Stepping]:
+        system = self.system.fork()
+        is_watched = self.is_extreme and "step" in self.twins
+        return system, stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
+
+    @property
+    def stepping(self) -> Stepping:
+        return self._stepped[1]
+
+    def fork_system(self) -> System:
+        """With the constants that a step needs, for further expressions to add theirs to."""
+        return self._stepped[0].fork()
+
+    def extreme_limits(self, thresholds: list[float]) -> tuple[float, float]:
+        """The value beyond which an extreme has passed every threshold, and that beyond which it is not followed."""
+        direction = -1 if self.spec.observable.over == "min" else 1
+        if not (self.is_extreme and thresholds):
+            return direction * math.inf, direction * math.inf
+        last = direction * max(direction * threshold for threshold in thresholds)
+        start = value_at(self.system, self.observable, initial_state(self.system, -self.spec.spin_up), 0.0)
+        distance = max(abs(last - start) if math.isfinite(start) else 0.0, abs(last)) or 1.0
+        return last, last + direction * FOLLOWED_DISTANCES * distance
 
     @cached_property
     def traits(self) -> Traits:

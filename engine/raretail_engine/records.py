@@ -39,6 +39,37 @@ def unpack(data: bytes | bytearray) -> Arrays:
     return arrays
 
 
+def narrowed(values: NDArray[np.float64]) -> NDArray[Any]:
+    """In float32, unless that would blur a row: one with a large offset, or on a scale that float32 lacks."""
+    rows = values.reshape(len(values), -1)
+    with np.errstate(all="ignore"):
+        low, high = np.fmin.reduce(rows, axis=1, initial=np.inf), np.fmax.reduce(rows, axis=1, initial=-np.inf)
+        size = np.maximum(-low, high)
+        fits = (size == 0) | ((size > 1e-25) & (size < 1e38) & ((high - low > size / 1000) | (high == low)))
+        return values.astype(np.float32) if fits.all() or not values.size else values
+
+
+def packed_rows(rows: NDArray[np.float64]) -> Arrays:
+    """Each row as an origin, a scale, and float32 deviations. `rows` is overwritten."""
+    with np.errstate(all="ignore"):
+        origins = np.nan_to_num(np.median(rows[:, :: 1 + rows.shape[1] // 64], axis=1, keepdims=True))
+        rows -= origins
+        if not np.isfinite(rows).all():
+            np.clip(np.nan_to_num(rows, copy=False), -1e150, 1e150, out=rows)
+        usual = np.abs(rows[:, :: 1 + rows.shape[1] // 64]).max(axis=1, keepdims=True)
+        scales = np.maximum(
+            usual, np.maximum(rows.max(axis=1, keepdims=True), -rows.min(axis=1, keepdims=True)) * 1e-36
+        )
+        scales[scales == 0] = 1.0
+        rows /= scales
+    return {"origins": origins, "scales": scales, "rows": rows.astype(np.float32)}
+
+
+def unpacked_rows(arrays: Arrays) -> NDArray[np.float64]:
+    rows: NDArray[np.float64] = arrays["rows"] * arrays["scales"] + arrays["origins"]
+    return rows
+
+
 class Contributions(NamedTuple):
     """Each adds its weight to the probability of passing any level in [low, high). `family` is its time-0 ancestor.
 

@@ -47,5 +47,5 @@ RUNNERS = {
 
 
 def runner_for(problem: Problem, plan: Plan, group: int) -> Runner:
-    settings = Settings.of(plan.groups[group], problem)
+    settings = Settings.of(plan.groups[group], problem, plan)
     return RUNNERS[settings.method.name](settings, plan.thresholds)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from raretail_engine.equations.kernels.layout import PADDING, Probes
 from raretail_engine.errors import refusal
 from raretail_engine.models.kind import Blueprint
-from raretail_engine.plan import Group
+from raretail_engine.plan import Group, Plan, TwinKind
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import BruteForce, FixedMethod, NonInteracting, Selecting, selections_of
@@ -18,7 +18,7 @@ from raretail_engine.spec.rules import Binning, Scoring, SelectionRule
 from raretail_engine.timeline import selection_steps, stop_steps
 
 BYTES_PER_SLOT = 200  # The loop's arrays over particles, and those that summarise a run.
-BYTES_PER_CROSSING = 96  # Its row in the history, and the copies that summarising makes.
+BYTES_PER_CROSSING = 112  # Its row in the history, and the copies that summarising makes.
 WIDEST_VECTOR_BYTES = 64
 
 
@@ -38,12 +38,23 @@ class Settings:
     traces: bool = False
     tentative: bool = False
     field: str = "method.weights[0]"
+    twins: tuple[TwinKind, ...] = ()
+    twin_levels: tuple[float, ...] | None = None  # None: every path is replayed.
 
     @classmethod
-    def of(cls, group: Group, problem: Problem) -> "Settings":
-        problem = problem.changed(dt=problem.dt / 2) if group.role == "half_step" else problem
-        rule = None if isinstance(group.method, BruteForce) else group.method.weights[0]
-        return cls(problem, group.method, rule, group.role == "pilot", group.traces, group.tentative)
+    def of(cls, group: Group, problem: Problem, plan: Plan | None = None) -> "Settings":
+        plan = plan or Plan()
+        problem = problem.with_dt((plan.step.dt or problem.dt) / group.substeps)
+        return cls(
+            problem=problem,
+            method=group.method,
+            rule=None if isinstance(group.method, BruteForce) else group.method.weights[0],
+            is_pilot=group.role == "pilot",
+            traces=group.traces,
+            tentative=group.tentative or plan.step.may_retry,
+            twins=tuple(group.twins),
+            twin_levels=None if group.role == "step_pilot" else tuple(plan.twin_levels(sign_of(problem.spec))),
+        )
 
     @cached_property
     def selections(self) -> int | list[float] | None:
@@ -77,7 +88,7 @@ class Settings:
     def blueprint(self) -> Blueprint:
         problem = self.problem
         spec = problem.spec
-        system = problem.system.fork()
+        system = problem.fork_system()
         listed = [system.expression(text, f"paths[{k}]") for k, text in enumerate(spec.paths)]
         features = []
         if isinstance(self.method, Selecting):
@@ -89,6 +100,8 @@ class Settings:
             ]
         return Blueprint(
             system=system,
+            stepping=problem.stepping,
+            is_continuous=problem.is_continuous,
             observable=problem.observable,
             over=spec.observable.over,
             precision=spec.precision,
@@ -142,7 +155,7 @@ class Settings:
     def bytes_needed(self) -> int:
         shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
         state = shape.dynamics.rows * (shape.itemsize + self.problem.traits.extra_bytes)
-        words_per_stop = 1 + len(self.probes.tracked) + (self.feature_rows + 2) * self.traces
-        per_stop = 4 * words_per_stop + BYTES_PER_CROSSING * self.problem.is_first_passage
+        floats_per_stop = len(self.probes.tracked) + (self.feature_rows + 2) * self.traces + bool(self.twins)
+        per_stop = 4 + 8 * floats_per_stop + BYTES_PER_CROSSING * self.problem.is_first_passage
         scratch = shape.scratch_rows * shape.lanes * 8
         return self.slots * (state + BYTES_PER_SLOT + per_stop * len(self.stops)) + scratch

@@ -1,6 +1,7 @@
 """Times as whole numbers of steps."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from raretail_engine.errors import refusal
 
 MAX_STEPS = 10**9
 MAX_SELECTIONS = 10_000
+FINEST_GRID = 2**15  # Steps that the times in a spec alone may call for.
 
 
 def whole_steps(duration: float, dt: float, field: str) -> int:
@@ -33,3 +35,16 @@ def selection_steps(selections: int | list[float] | None, horizon: float, steps:
 def stop_steps(selections: int | list[float] | None, horizon: float, steps: int) -> list[int]:
     """The steps at which particles are looked at: 0, each selection, and the horizon."""
     return sorted({0, *selection_steps(selections, horizon, steps), steps})
+
+
+def steps_that_hit(fewest: float, horizon: float, spin_up: float, selections: int | list[float] | None) -> int:
+    """At least `fewest`, and such that the spin-up and the selections are whole numbers of them if they can be."""
+    unit = 1
+    times = [horizon / selections] if isinstance(selections, int) else selections or []
+    for time in (spin_up, *times):
+        share = Fraction(time / horizon).limit_denominator(FINEST_GRID)
+        if math.isclose(share, time / horizon, rel_tol=1e-9) and math.lcm(unit, share.denominator) <= FINEST_GRID:
+            unit = math.lcm(unit, share.denominator)
+    if not fewest * (1 + spin_up / horizon) <= MAX_STEPS:
+        raise refusal("dt", f"these equations are so fast that they take more than the limit of {MAX_STEPS:,} steps")
+    return unit << max(0, math.ceil(math.log2(fewest / unit) - 1e-9))

@@ -64,4 +64,4 @@ def stored_tail(session: Session, job: Job) -> Tail:
         | {"interval": None if row.low is None else (row.low, row.high)}
         for row in rows
     ]
-    return Tail.model_validate({"points": points})
+    return Tail.model_validate({"points": points, "notes": Plan.model_validate_json(job.plan).notes})

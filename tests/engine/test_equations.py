@@ -151,6 +151,11 @@ def test_a_mistake_names_its_field_column_and_remedy(drift, column, words):
         (one_variable(drift="x", step="x"), "model.state.x", "either"),
         (one_variable(drift="x", noise="x") | {"scheme": "heun"}, "model.state.x.noise", "euler"),
         (one_variable(drift="x", noise=1) | {"scheme": "rk4"}, "model.scheme", "without noise"),
+        (one_variable(noise={"2w": 1}), "model.state.x.noise.2w", "named like a variable"),
+        (one_variable(noise={"w[i]": 1}), "model.state.x.noise.w[i]", "no sites"),
+        (one_variable(noise={"w": "normal()"}), "model.state.x.noise.w", "random draws belong"),
+        (one_variable(size=3, noise={"w": 1, "w[i]": 1}), "model.state.x.noise.w[i]", "a single one"),
+        (one_variable(step="x") | {"calculus": "ito"}, "model.calculus", "written with step"),
         (one_variable(drift="x") | {"parameters": {"x": 1}}, "model.state.x", "also under"),
         (one_variable(drift="x") | {"parameters": {"t": 1}}, "model.parameters.t", "reserved"),
         (one_variable(size=3, drift="x"), "observable", "mean(x)"),
@@ -188,7 +193,7 @@ def test_state_dependent_noise_is_ito_and_converges_strongly_at_one_half():
     }
     errors = [final_values(model, "abs(x - exp(w - t/2))", 100_000, dt=dt).mean() for dt in (1 / 64, 1 / 256)]
     assert math.log(errors[0] / errors[1], 4) == pytest.approx(0.5, abs=0.03)
-    native = final_values(one_variable(initial=1, drift=0, noise="x"), "x", 1000, dt=1 / 64)
+    native = final_values(one_variable(initial=1, drift=0, noise="x") | {"scheme": "euler"}, "x", 1000, dt=1 / 64)
     np.testing.assert_allclose(native, final_values(model, "x", 1000, dt=1 / 64), rtol=1e-12)
 
 

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from raretail_engine.equations.algebra import Term
 from raretail_engine.equations.functions import FUNCTIONS, OPERATIONS, REDUCTIONS, Function
+from raretail_engine.equations.interpreter import Interpreter
+from raretail_engine.equations.tree import Node, apply
 from tests.specs import final_values
 
 # Arguments on both sides of 0 and of 1, and of each other. Those outside a function's domain are left out.
@@ -38,6 +41,16 @@ def test_the_derivative_equals_differences(function):
     for step, slope in zip(STEP * np.eye(function.arguments)[:, :, None], slopes, strict=True):
         above, below = (function.numpy(*arguments + side * step).astype(float) for side in (1, -1))
         np.testing.assert_allclose(slope, (above - below) / (2 * STEP), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("function", OPERATIONS.values(), ids=OPERATIONS)
+def test_the_derivative_can_be_written_as_a_tree(function):
+    arguments = within_the_domain(function)
+    leaves = [Node("state", index=row) for row in range(function.arguments)]
+    trees = function.derivative(Term(apply(function.name, *leaves)), *map(Term, leaves))
+    evaluate = Interpreter((), np.empty(0), {"state": (arguments, None)})
+    for tree, slope in zip(trees, function.derivative(function.numpy(*arguments), *arguments), strict=True):
+        np.testing.assert_allclose(evaluate(Term(tree).node)[0][0] - slope, 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("reduction", REDUCTIONS.values(), ids=REDUCTIONS)

@@ -149,7 +149,7 @@ def test_double_well_crossings(eps, replicas):
     assert_agrees(first_point(exact.double_well(eps), seed=1, method=method), exact.DOUBLE_WELL_CROSSING[eps], 1e-3)
 
 
-def test_maxima_and_minima_bank_their_first_crossings():
+def test_maxima_and_minima_count_their_first_crossings():
     spec = {"model": OU_EQUATIONS, "horizon": 10, "dt": 0.01, "seed": 1}
     method = genealogical(weights=["flat"], selections=100, replicas=150)
     result = raretail.estimate(spec | {"observable": MAXIMUM, "thresholds": [3, 4], "method": method})

@@ -119,6 +119,7 @@ def test_the_fluctuation_path_is_a_sinh(model):
 
 def test_the_fluctuation_path_lowers_the_error_in_two_dimensions():
     model = {"state": {"x": {"initial": 0, "drift": "v"}, "v": {"initial": 0, "drift": "-4*x - v/2", "noise": 1}}}
+    model["scheme"] = "euler"
     deviation = exact.euler_deviation([[0, 1], [-4, -0.5]], [0, 1], 0.02, 150, [1, 0])
     weights = [{"kind": "exponential", "c": c / deviation} for c in (1, 2, 3.5)] + ["fluctuation_path"]
     method = genealogical(weights=weights, selections=30, replicas=100)

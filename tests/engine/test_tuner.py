@@ -18,7 +18,7 @@ from raretail_engine.planning.revision import revise
 from raretail_engine.planning.tuner.aim import aim
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.noise import Effect, choose_noise
-from raretail_engine.planning.tuner.pilots import SURVEY, PilotNeededError, Pilots
+from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.survey import WhyBruteForce, survey
 from raretail_engine.runners import runner_for
@@ -93,7 +93,7 @@ def climbing(pilots, scores):
 
 def test_the_climb_goes_from_what_plain_paths_reach_to_the_threshold_and_stops():
     furthest, pilots = after_the_survey(climbing, COARSE | {"thresholds": [5]})
-    assert pilots.frontier(SURVEY) <= pilots.frontier(furthest - 1) < 5 <= pilots.frontier(furthest)
+    assert pilots.frontier(pilots.survey) <= pilots.frontier(furthest - 1) < 5 <= pilots.frontier(furthest)
     assert furthest == pilots.position - 1
 
 

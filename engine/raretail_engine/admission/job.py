@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raretail_engine.admission.methods import admit_method
+from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_scheme
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
 from raretail_engine.models.kind import ModelKind
@@ -51,7 +52,7 @@ def _default_steps(spec: JobSpec, model: ModelKind, horizon: float) -> int:
 
 
 def _time_step(spec: JobSpec, model: ModelKind, horizon: float, warnings: list[str]) -> float:
-    asked = spec.dt or model.dt
+    asked = spec.dt if isinstance(spec.dt, float) else model.dt
     if asked is None:
         return horizon / _default_steps(spec, model, horizon)
     steps = max(1, whole_steps(horizon, asked, "dt"))
@@ -85,7 +86,7 @@ def _thresholds(spec: JobSpec, limits: Limits) -> list[float] | None:
 
 def _report_selections(problem: Problem, warnings: list[str]) -> None:
     given = selections_of(problem.spec.method)
-    if given is None:
+    if given is None or problem.is_continuous:
         return
     steps = np.array(selection_steps(given, problem.horizon, problem.steps))
     times = np.arange(1, given + 1) * problem.horizon / given if isinstance(given, int) else np.array(given)
@@ -112,9 +113,9 @@ def _check_checks(problem: Problem) -> None:
 
 def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> Admitted:
     warnings: list[str] = []
-    model = resolve_model(spec.model, python)
+    model = resolve_model(spec.model, python, in_continuous_time=spec.dt == "auto")
     horizon = _horizon(spec, model)
-    dt = _time_step(spec, model, horizon, warnings)
+    dt = "auto" if asks_for_continuous_time(spec, model) else _time_step(spec, model, horizon, warnings)
     if (expression := spec.observable.expression or model.observable) is None:
         raise refusal(
             "observable", f"is required: an expression of the state, such as {next(iter(model.equations.state))}"
@@ -123,13 +124,12 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
         model=model.given,
         horizon=horizon,
         dt=dt,
-        spin_up=_spin_up(spec, dt, warnings),
         observable=spec.observable.model_copy(update={"expression": expression}),
         thresholds=_thresholds(spec, limits),
         seed=secrets.randbelow(2**53) if spec.seed is None else spec.seed,
     )
-    if (scheme := problem.system.dynamics.scheme) != "map":
-        problem = problem.changed(model=model.given.model_copy(update={"scheme": scheme}))
+    problem = with_a_scheme(problem, warnings)
+    problem = problem.changed(spin_up=_spin_up(spec, problem.dt, warnings))
     _report_selections(problem, warnings)
     _check_checks(problem)
     method, model_steps, memory_bytes = admit_method(problem, limits, warnings)

@@ -5,8 +5,9 @@ import numpy as np
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
+from raretail_engine.plan import Plan
 from raretail_engine.planning.fluctuation import check_solvable
-from raretail_engine.planning.hand_set import check_groups, estimate_group
+from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, NonInteracting, Selecting, TiltedGaussian
@@ -17,6 +18,7 @@ MIN_TRAJECTORIES = 20
 DEFAULT_TRAJECTORIES = 2_000_000
 DEFAULT_SECONDS = 600
 SECONDS_PER_UNKNOWN_STEP = 3e-7
+LIKELY_REFINEMENT = 16  # Of a first step that raretail chose.
 MAX_PATH_VALUES = 50_000
 LARGEST_COEFFICIENT = 1e100
 _NO_NOISE = (
@@ -25,16 +27,22 @@ _NO_NOISE = (
 )
 
 
+def _never_parts(problem: Problem) -> bool:
+    """A noise whose size is set to zero, as a sweep may do, is no reason to refuse a job."""
+    return problem.traits.is_deterministic and not problem.traits.makes_draws
+
+
 def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, int, int]:
     if method.score:
         problem.system.fork().expression(method.score, "method.score")
-    if method.clone_noise == 0 and problem.traits.is_deterministic:
+    if method.clone_noise == 0 and _never_parts(problem):
         raise refusal(
             "method.clone_noise", "this model is deterministic, so clones need noise; leave it out to have it chosen"
         )
     steps = problem.trajectory_steps
     affordable = DEFAULT_SECONDS / (problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP)
-    default = max(min(DEFAULT_TRAJECTORIES * max(steps, 64), int(affordable)), 20_000 * steps)
+    likely_steps = steps * (LIKELY_REFINEMENT if problem.is_continuous else 1)
+    default = max(min(DEFAULT_TRAJECTORIES * max(likely_steps, 64), int(affordable)), 20_000 * steps)
     budget = method.max_model_steps or min(default, limits.max_model_steps)
     limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
     if budget < MIN_TRAJECTORIES * steps:
@@ -65,7 +73,7 @@ def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
 
 
 def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
-    if problem.traits.is_deterministic and not method.clone_noise and len(settings.stops) > 2:
+    if _never_parts(problem) and not method.clone_noise and len(settings.stops) > 2:
         raise refusal("method.clone_noise", _NO_NOISE)
     if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
         raise refusal("method.max_particles", "must be at least `particles`")
@@ -118,6 +126,7 @@ def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple
     limits.check_memory(
         largest, "method.max_particles" if getattr(method, "max_particles", None) else "method.particles"
     )
+    groups = [with_twins(problem, Plan(), group) for group in groups]
     groups += check_groups(problem, groups)
     steps = sum(group.method.replicas * group.steps_per_run(problem.trajectory_steps) for group in groups)
     limits.check("max_runs", "method.replicas", sum(group.method.replicas for group in groups), "runs")

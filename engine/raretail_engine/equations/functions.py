@@ -5,7 +5,8 @@ An entry has its name, its number of arguments, and three forms:
 - `vector(x, ...)` writes machine code for a vector of particles, with the arithmetic of `kernels.vector.Value` and the
   elementary functions of `kernels.maths`.
 - `numpy(x, ...)` is the same on arrays. It folds constants, and serves planning.
-- `derivative(y, x, ...)` gives a tuple with the derivative by each argument, on arrays; y is the function's value.
+- `derivative(y, x, ...)` gives a tuple with the derivative by each argument, where y is the function's value. It is
+  used on arrays and on trees, so it may call only NumPy functions that are themselves entries here.
 """
 
 import math
@@ -79,8 +80,8 @@ FUNCTIONS = _by_name(
     Function("tanh", 1, vector=maths.tanh, numpy=np.tanh, derivative=lambda y, x: (1 - y * y,), cost=50),
     Function("sqrt", 1, vector=lambda x: x.intrinsic("sqrt"), numpy=np.sqrt, derivative=lambda y, x: (0.5 / y,),
              cost=12, takes_float32=True),
-    Function("abs", 1, vector=lambda x: x.intrinsic("fabs"), numpy=np.abs, derivative=lambda y, x: (np.sign(x),),
-             takes_float32=True),
+    Function("abs", 1, vector=lambda x: x.intrinsic("fabs"), numpy=np.abs, takes_float32=True,
+             derivative=lambda y, x: (1.0 * (x > 0) - (x < 0),)),
     Function("floor", 1, vector=lambda x: x.intrinsic("floor"), numpy=np.floor, derivative=piecewise_constant,
              takes_float32=True),
     Function("minimum", 2, vector=maths.minimum, numpy=np.minimum, derivative=lambda y, a, b: (a <= b, a > b),

@@ -1,25 +1,25 @@
 """A model's equations, checked as a whole."""
 
 import math
+import re
+import unicodedata
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
+from raretail_engine.equations.calculus import from_stratonovich
 from raretail_engine.equations.checking import SITE_INDEX, Scope, parameter
 from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.syntax import KEYWORDS, Syntax, parse
-from raretail_engine.equations.tree import DRAWS, Dynamics, Equation, Node, apply
-from raretail_engine.errors import quoted, refusal, suggestion
+from raretail_engine.equations.tree import DRAWS, Dynamics, Equation, Node, Noise
+from raretail_engine.errors import printable, quoted, refusal, suggestion
 from raretail_engine.spec.model import Model, Variable
 
 MAX_SITES = 1_000_000
 MAX_NODES = 5000
 MAX_LET_CHAIN = 50
 RESERVED = ("t", "dt", "so_far", *KEYWORDS)
-# The first constants of every run.
-DT = 0
-HORIZON = 1
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class System:
 
     dynamics: Dynamics
     scope: Scope
+    fields: dict[str, Node]  # Each let and each part of an equation, by its place in the spec.
 
     @property
     def constants(self) -> Array:
@@ -36,6 +37,13 @@ class System:
     @property
     def variables(self) -> dict[str, Node]:
         return {name: node for name, node in self.scope.names.items() if node.op == "state"}
+
+    def name_of(self, row: int) -> str:
+        name, node = next(item for item in self.variables.items() if 0 <= row - item[1].index < item[1].rows)
+        return f"{name}[{row - node.index}]" if node.size else name
+
+    def with_scheme(self, scheme: str) -> "System":
+        return replace(self, dynamics=replace(self.dynamics, scheme=scheme))
 
     def fork(self) -> "System":
         """A copy whose further expressions add no constants to this one."""
@@ -143,64 +151,104 @@ def is_discrete(model: Model) -> bool:
     return any(variable.step is not None for variable in model.state.values())
 
 
-def _scheme(model: Model) -> str:
+def _check_form(model: Model) -> None:
     discrete = is_discrete(model)
     for name, variable in model.state.items():
-        if (variable.drift is None) == (variable.step is None):
+        if variable.drift is not None and variable.step is not None:
             raise refusal(f"model.state.{name}", "give either drift or step")
-        if discrete and variable.step is None:
+        if discrete and variable.drift is not None:
             raise refusal(f"model.state.{name}.drift", "other variables have step; a model uses only one of the two")
         if discrete and variable.noise is not None:
             raise refusal(f"model.state.{name}.noise", "goes with drift; inside step, write normal()")
-    noisy = any(variable.noise is not None for variable in model.state.values())
-    if discrete and model.scheme:
-        raise refusal("model.scheme", "a model that is written with step has no scheme")
-    if noisy and model.scheme == "rk4":
-        raise refusal("model.scheme", "rk4 is for models without noise; choose euler or heun")
-    return "map" if discrete else model.scheme or ("euler" if noisy else "rk4")
+    for key in ("scheme", "calculus"):
+        if discrete and getattr(model, key):
+            raise refusal(f"model.{key}", f"a model that is written with step has no {key}")
 
 
-def _equations(model: Model, scope: Scope, partial: Dynamics) -> tuple[Equation, ...]:
-    def checked(name: str, key: str, *forbidden: str) -> Node:
-        size = scope.names[name].size
-        syntax = parse(getattr(model.state[name], key), f"model.state.{name}.{key}")
-        node = scope.check(syntax, size)
+class _Reader:
+    """Checks each variable's expressions, and gives its noises their draws."""
+
+    def __init__(self, model: Model, scope: Scope, lets: tuple[Node, ...]) -> None:
+        self.model = model
+        self.scope = scope
+        self.with_lets = Dynamics((), lets, "", 0, 0)
+        self.fields = {f"model.let.{name}": node for name, node in scope.names.items() if node.op == "let"}
+        self.shared: dict[str, Node] = {}
+
+    def checked(self, name: str, key: str, text: str, *forbidden: str) -> Node:
+        size = self.scope.names[name].size
+        syntax = parse(text, f"model.state.{name}.{key}")
+        node = self.scope.check(syntax, size)
         if node.size not in (None, size):
             has = f"has {size}" if size else "is a single number; reduce with sum or mean, or pick a site"
             raise syntax.fault(syntax.root, f"this has {node.size} sites, but {name} {has}")
-        _forbid(partial, syntax, node, ("so_far", *forbidden))
-        return _finished(scope, syntax, node)
+        _forbid(self.with_lets, syntax, node, ("so_far", *forbidden))
+        self.fields[syntax.field] = _finished(self.scope, syntax, node)
+        return self.fields[syntax.field]
 
-    def noise(name: str) -> Node | None:
-        if model.state[name].noise is None or (factor := checked(name, "noise", *DRAWS)) == Node("number"):
-            return None
-        if partial.scheme == "heun" and any(node.op == "state" for node in partial.nodes(factor)):
-            raise refusal(f"model.state.{name}.noise", "heun needs noise that is free of the state; choose euler")
-        return apply("*", factor, scope.draw("normal", scope.names[name].size))
+    def initial(self, name: str) -> Node:
+        given = self.model.state[name].initial
+        return self.scope.table(given) if isinstance(given, list) else self.checked(name, "initial", given, "state")
 
-    def initial(name: str) -> Node:
-        given = model.state[name].initial
-        return scope.table(given) if isinstance(given, list) else checked(name, "initial", "state")
+    def change(self, name: str) -> Node:
+        variable = self.model.state[name]
+        if is_discrete(self.model):
+            return self.scope.names[name] if variable.step is None else self.checked(name, "step", variable.step)
+        return Node("number") if variable.drift is None else self.checked(name, "drift", variable.drift, *DRAWS)
 
-    changes = {
-        name: (checked(name, "step") if partial.scheme == "map" else checked(name, "drift", *DRAWS), noise(name))
-        for name in model.state
-    }
-    return tuple(
-        Equation(scope.names[name].index, scope.names[name].size, initial(name), *changes[name]) for name in model.state
-    )
+    def shared_draw(self, name: str, label: str) -> Node:
+        """`w` is one noise, wherever it is used. `w[i]` is one for each site, which rings of one size can share."""
+        field = f"model.state.{name}.noise.{printable(label, 64)}"
+        key = re.sub(r"\s", "", unicodedata.normalize("NFKC", label))
+        source = key.removesuffix("[i]")
+        size = self.scope.names[name].size if source != key else None
+        if not source.isidentifier():
+            raise refusal(field, 'a noise is named like a variable, as in {w = 0.5}, or "w[i]" for one at each site')
+        if source != key and size is None:
+            raise refusal(field, f"{name} is a single number, with no sites; write {source}")
+        if source not in self.shared:
+            self.shared[source] = self.scope.draw("normal", size)
+        if self.shared[source].size != size:
+            elsewhere = (
+                f"one for each of {self.shared[source].size} sites" if self.shared[source].size else "a single one"
+            )
+            raise refusal(field, f"elsewhere the noise {source} is {elsewhere}")
+        return self.shared[source]
+
+    def noises(self, name: str) -> tuple[Noise, ...]:
+        given = self.model.state[name].noise
+        if isinstance(given, str):
+            factor = self.checked(name, "noise", given, *DRAWS)
+            is_none = factor == Node("number")
+            return () if is_none else (Noise(factor, self.scope.draw("normal", self.scope.names[name].size)),)
+        factors: dict[Node, Node] = {}
+        for label, text in sorted((given or {}).items()):
+            factor = self.checked(name, f"noise.{printable(label, 64)}", text, *DRAWS)
+            if factor != Node("number") and factors.setdefault(self.shared_draw(name, label), factor) is not factor:
+                raise refusal(f"model.state.{name}.noise", "two keys are different spellings of one name")
+        return tuple(Noise(factor, draw) for draw, factor in factors.items())
 
 
 def build_system(model: Model, dt: float, horizon: float) -> System:
+    """Differential equations get the model's scheme, or else Euler's until one is chosen."""
     # Variables go in order of name, so that no result depends on the order of a table's keys.
     model = model.model_copy(update={"state": dict(sorted(model.state.items()))})
-    scheme = _scheme(model)
+    _check_form(model)
     scope = _declare(model, dt, horizon)
-    partial = Dynamics((), _lets(model, scope), scheme, 0, 0)
-    equations = _equations(model, scope, partial)
-    dynamics = replace(partial, equations=equations, normals=scope.drawn["normal"], uniforms=scope.drawn["uniform"])
+    lets = _lets(model, scope)
+    reader = _Reader(model, scope, lets)
+    # The draws of a step come before those that only initial values use.
+    changes = {name: (reader.change(name), reader.noises(name)) for name in model.state}
+    equations = tuple(
+        Equation(scope.names[name].index, scope.names[name].size, reader.initial(name), *changes[name])
+        for name in model.state
+    )
+    scheme = "map" if is_discrete(model) else model.scheme or "euler"
+    dynamics = Dynamics(equations, lets, scheme, scope.drawn["normal"], scope.drawn["uniform"])
     if sum(1 for _ in dynamics.nodes(*dynamics.step_roots, *(e.initial for e in equations))) > MAX_NODES:
         raise refusal("model", f"the equations have more than {MAX_NODES:,} terms; use rings, or a Python model")
     if max(dynamics.rows, dynamics.normals, dynamics.uniforms) > 10 * MAX_SITES:
         raise refusal("model", f"the model has more than {10 * MAX_SITES:,} variables or draws")
-    return System(dynamics, scope)
+    if model.calculus == "stratonovich":
+        dynamics = from_stratonovich(dynamics)
+    return System(dynamics, scope, reader.fields)

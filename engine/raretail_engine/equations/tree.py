@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 DRAWS = ("normal", "uniform")
+# The first constants of every run.
+DT = 0
+HORIZON = 1
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,8 @@ class Node:
     | let                 | its place among the lets          | likewise                      |
     | normal, uniform     | its first row of draws            |                               |
     | t, i, so_far        |                                   |                               |
+
+    `@` is a matrix times the ring that is its argument; the matrix lies among the constants from `index`, by rows.
     """
 
     op: str
@@ -46,19 +52,41 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args, size=max((arg.size or 0 for arg in args), default=0) or None)
 
 
+def total(terms: list[Node]) -> Node:
+    """Added in pairs, so that the tree stays shallow."""
+    half = len(terms) // 2
+    return apply("+", total(terms[:half]), total(terms[half:])) if half else terms[0]
+
+
+class Noise(NamedTuple):
+    """`factor` times dW, where dW is `draw` times the root of the step. Variables that share a noise share the draw."""
+
+    factor: Node
+    draw: Node
+
+
 @dataclass(frozen=True)
 class Equation:
-    """One variable. `change` is its drift or its next value; `noise` is the factor of dW times a normal draw."""
+    """One variable. `change` is its drift, in Ito's sense, or its next value."""
 
     row: int
     size: int | None
     initial: Node
     change: Node
-    noise: Node | None = None
+    noises: tuple[Noise, ...] = ()
+
+    @property
+    def variable(self) -> Node:
+        return Node("state", size=self.size, index=self.row)
+
+    @property
+    def noise(self) -> Node | None:
+        """The sum of factors times draws."""
+        return total([apply("*", *noise) for noise in self.noises]) if self.noises else None
 
     @property
     def parts(self) -> list[Node]:
-        return [self.change, self.noise] if self.noise else [self.change]
+        return [self.change, noise] if (noise := self.noise) else [self.change]
 
     @property
     def rows(self) -> int:
@@ -103,5 +131,12 @@ class Dynamics:
         return max((node.index + node.rows for node in self.nodes(*self.step_roots) if node.op == kind), default=0)
 
     @property
+    def noise_factors(self) -> list[Node]:
+        return [noise.factor for equation in self.equations for noise in equation.noises]
+
+    def depends_on(self, roots: list[Node], *ops: str) -> bool:
+        return any(node.op in ops for node in self.nodes(*roots))
+
+    @property
     def is_random(self) -> bool:
-        return any(node.op in DRAWS for node in self.nodes(*self.step_roots))
+        return self.depends_on(self.step_roots, *DRAWS)

@@ -20,7 +20,7 @@ GRID_POINTS = 16
 
 def round_grid(low: float, high: float) -> list[float]:
     """Round numbers from about `low` to below `high`."""
-    if not high - low > 1e-9 * max(abs(low), abs(high), 1e-290):
+    if not high - low > 1e-13 * max(abs(low), abs(high), 1e-290):
         return [low - max(abs(low), 1.0) / 100, low]
     rough = (high - low) / GRID_POINTS
     exponent = math.floor(math.log10(rough))
@@ -50,6 +50,13 @@ class Evidence:
         self.sign = sign_of(spec)
         self._read_part = read_part
         self._summaries: dict[int, list[Contributions]] = {}
+
+    @property
+    def dt(self) -> float:
+        """Until a step has been chosen, the horizon."""
+        return self.plan.step.dt or (
+            self.spec.dt if isinstance(self.spec.dt, int | float) else self.spec.horizon or 1.0
+        )
 
     @property
     def done(self) -> list[tuple[int, int]]:
@@ -101,7 +108,11 @@ class Evidence:
         ]
         others = sorted(set(range(len(thresholds))) - set(exact))
         if exact and runs:
-            tallies[:, exact] = np.stack([run.tallies for run in runs])[:, [own[thresholds[k]] for k in exact]]
+            nothing = np.tile(
+                [-np.inf, 0.0], (len(self.plan.thresholds), 1)
+            )  # Of a run that blew up, until the step is shortened.
+            stacked = np.stack([run.tallies if len(run.tallies) else nothing for run in runs])
+            tallies[:, exact] = stacked[:, [own[thresholds[k]] for k in exact]]
         for row, summary in enumerate(self.summaries(group) if others else []):
             tallies[row, others] = tallies_at(summary, self.sign * np.array(thresholds, dtype=float)[others])
         return tallies

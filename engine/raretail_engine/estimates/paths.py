@@ -31,7 +31,7 @@ def default_threshold(evidence: Evidence) -> float:
 
 def _finite(values: NDArray[Any]) -> NDArray[np.float64]:
     if not np.isfinite(values).all():
-        raise refusal("expression", "this expression is not finite, or beyond 3e38, on some of the paths")
+        raise refusal("expression", "this expression is not finite on some of the paths")
     return values.astype(float)
 
 
@@ -59,7 +59,6 @@ def paths(
 ) -> Paths:
     spec = evidence.spec
     assert spec.horizon
-    assert spec.dt
     tracked = [spec.observable.expression or "", *spec.paths]
     expression = tracked[0] if expression is None else expression
     if expression not in tracked:
@@ -69,7 +68,7 @@ def paths(
     row = tracked.index(expression)
     threshold = default_threshold(evidence) if threshold is None else threshold
     index = _group(evidence, threshold, weight)
-    steps = round(spec.horizon / spec.dt)
+    steps = round(spec.horizon / evidence.dt)
     method = spec.method if index is None else evidence.plan.groups[index].method
     times = [spec.horizon * step / steps for step in stop_steps(selections_of(method), spec.horizon, steps)]
     reply = Paths(threshold=threshold, expression=expression, status="not_reached", times=times)

@@ -18,6 +18,7 @@ MAX_WIDENING = 3.0
 # Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
 STRATIFIED_SKEW = 4.0
 LOG_LARGEST = 700.0
+NORMAL_QUANTILE = 1.959964  # For 95%.
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def _wilson(p: float, relative_error: float, trials: float) -> tuple[float, floa
     """Keeps its width when every particle passes, where the standard error is zero."""
     if p < 1 and relative_error > 1e-12:
         trials = (1 - p) / (p * relative_error**2)
-    spread = 1.959964**2 / trials
+    spread = NORMAL_QUANTILE**2 / trials
     centre = p + spread / 2
     half = math.sqrt(spread * p * (1 - p) + spread**2 / 4)
     return min((centre - half) / (1 + spread), p), 1.0 if p == 1 else min((centre + half) / (1 + spread), 1.0)

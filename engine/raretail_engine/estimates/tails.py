@@ -8,7 +8,8 @@ from scipy.special import log_ndtr
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
-from raretail_engine.estimates.pooling import LOG_LARGEST, Pooled
+from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
+from raretail_engine.plan import Accuracy, Bias
 from raretail_engine.results.estimates import (
     ErrorPoint,
     Errors,
@@ -29,29 +30,52 @@ def _exp_or_none(logarithm: float) -> float | None:
     return math.exp(logarithm) if logarithm < LOG_LARGEST else None
 
 
+def _reason(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
+    """Why a point is unreliable."""
+    plan = evidence.plan
+    method = evidence.spec.method
+    level = evidence.sign * threshold
+    bias = plan.accuracy.bias_at(level)
+    is_asked = threshold in plan.thresholds
+    target = method.target_relative_error if isinstance(method, Auto) and is_asked else math.inf
+    direction = -1 if evidence.spec.observable.over == "min" else 1
+    is_too_far = plan.followed_to is not None and direction * (threshold - plan.followed_to) >= 0
+    reasons = (
+        plan.accuracy.doubt,
+        bias and plan.accuracy.spoils(bias) and plan.accuracy.if_spoiled,
+        *(level >= evidence.sign * start and doubt for start, doubt in plan.doubts),
+        is_too_far and "paths are not followed this far beyond the job's thresholds",
+        pooled.doubt,
+        (pooled.relative_error or 0) > target and f"its error is above the target of {target:g}",
+    )
+    return next((reason for reason in reasons if isinstance(reason, str)), None)
+
+
+def _with_bias(pooled: Pooled, accuracy: Accuracy, bias: Bias | None) -> tuple[float, float] | None:
+    """The interval, as for a standard error that has the bias and its own error added in squares."""
+    interval = pooled.probability_interval
+    if not (bias and interval and pooled.probability and interval[0]):
+        return interval
+    # An error from distributions is mostly the noise of a few runs, and only the bias itself is allowed for.
+    extra = NORMAL_QUANTILE * math.hypot(bias.log_ratio, bias.error) if accuracy.compared == "paths" else bias.log_ratio
+    below, above = (min(math.hypot(math.log(end / pooled.probability), extra), LOG_LARGEST) for end in interval)
+    return pooled.probability * math.exp(-below), min(pooled.probability * math.exp(above), 1.0)
+
+
 def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> TailPoint:
     if (certain := evidence.plan.certain) and evidence.sign * threshold < certain[0] and pooled.reached:
         # Weights add up to 1 only on average, so plain trajectories that all passed say it better.
         pooled = Pooled(0.0, 0.0, certain[1], 1, certain[1], certain[1], is_binomial=True)
     if not pooled.reached:
         return TailPoint(threshold=threshold, status="not_reached")
-    doubts = (doubt for start, doubt in evidence.plan.doubts if evidence.sign * threshold >= evidence.sign * start)
-    reason = next(doubts, pooled.doubt)
-    method = evidence.spec.method
-    is_asked = threshold in evidence.plan.thresholds
-    if (
-        not reason
-        and isinstance(method, Auto)
-        and is_asked
-        and (pooled.relative_error or 0) > method.target_relative_error
-    ):
-        reason = f"its error is above the target of {method.target_relative_error:g}"
+    accuracy = evidence.plan.accuracy
+    reason = _reason(evidence, threshold, pooled)
     return TailPoint(
         threshold=threshold,
         probability=pooled.probability,
         log10_probability=0.0 if pooled.probability == 1 else pooled.log_mean / math.log(10),
         relative_error=pooled.relative_error,
-        interval=pooled.probability_interval,
+        interval=_with_bias(pooled, accuracy, accuracy.bias_at(evidence.sign * threshold)),
         status="unreliable" if reason else "ok",
         weight=evidence.plan.groups[group].rule_index,
         families=pooled.families,
@@ -62,7 +86,8 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
 def tail(evidence: Evidence, thresholds: Sequence[float] | None = None) -> Tail:
     thresholds = evidence.thresholds if thresholds is None else thresholds
     pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
-    return Tail(points=[_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs])
+    points = [_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs]
+    return Tail(points=points, notes=evidence.plan.notes)
 
 
 def tilted_gaussian_error(level: float, tilt: float) -> float | None:
@@ -86,8 +111,8 @@ def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pool
     spec = evidence.spec
     (_, best) = best_of(estimates)
     brute_force = gain = None
-    if best.reached and spec.horizon and spec.dt:
-        trajectories = evidence.model_steps / round((spec.horizon + spec.spin_up) / spec.dt)
+    if best.reached and spec.horizon:
+        trajectories = evidence.model_steps / round((spec.horizon + spec.spin_up) / evidence.dt)
         miss = 1 - (best.probability or 0.0)
         log_variance = math.log(miss / trajectories) - best.log_mean if miss else -math.inf
         brute_force = _exp_or_none(log_variance / 2)

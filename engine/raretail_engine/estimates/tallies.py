@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from raretail_engine.records import Contributions
 
+LOG_AMPLE = 20.0  # A weight this far above the one that is sought need be no larger.
+
 
 def total_and_families(log_weight: NDArray[np.float64], family: NDArray[np.int32]) -> tuple[float, float]:
     """The log of the summed weight, and how many families share it: (sum c)^2 / sum c^2."""
@@ -30,3 +32,21 @@ def tallies_at(contributions: Contributions, levels: NDArray[np.float64]) -> NDA
             family = family[first_time]
         tallies[row] = total_and_families(log_weight, family)
     return tallies
+
+
+def log_weight_beyond(contributions: Contributions, level: float) -> float:
+    is_first = True if contributions.low is None else contributions.low <= level
+    passing = (contributions.high > level) & is_first
+    return total_and_families(contributions.log_weight[passing], np.zeros(np.count_nonzero(passing), np.int32))[0]
+
+
+def level_with(contributions: Contributions, log_weight: float) -> float:
+    """The highest level that at least this much weight passes, or minus infinity."""
+    weights = np.exp(np.minimum(contributions.log_weight - log_weight, LOG_AMPLE))
+    edges = contributions.high
+    if contributions.low is not None:
+        edges = np.concatenate([edges, contributions.low])
+        weights = np.concatenate([weights, -weights])
+    distinct, edge = np.unique(-edges, return_inverse=True)
+    (enough,) = np.nonzero(np.cumsum(np.bincount(edge, weights)) >= 1)
+    return float(np.nextafter(-distinct[enough[0]], -np.inf)) if len(enough) else -math.inf

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 
-from raretail_engine.estimates.checks import checks
+from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.results.estimates import Tail
+from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.method import Auto
 
 _SUBJECTS = {
@@ -15,16 +16,20 @@ _SUBJECTS = {
 
 
 def _listed(thresholds: Iterable[float]) -> str:
-    words = [f"{threshold:g}" for threshold in thresholds]
+    words = [threshold_in_words(threshold) for threshold in thresholds]
     return ", ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]])
 
 
 def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
-    warnings = list(evidence.plan.warnings)
+    accuracy = evidence.plan.accuracy
     method = evidence.spec.method
-    unreliable, unreached = (
-        _listed(p.threshold for p in tail.points if p.status == s) for s in ("unreliable", "not_reached")
-    )
+    warnings = evidence.plan.warnings + accuracy.warnings
+    doubtful = [point for point in tail.points if point.status == "unreliable" and point.reason != accuracy.doubt]
+    spoiled = _listed(point.threshold for point in doubtful if point.reason == accuracy.if_spoiled)
+    unreliable = _listed(point.threshold for point in doubtful if point.reason != accuracy.if_spoiled)
+    unreached = _listed(point.threshold for point in tail.points if point.status == "not_reached")
+    if spoiled:
+        warnings.append(f"The estimate at {spoiled} is unreliable, since {accuracy.if_spoiled}.")
     if unreliable and isinstance(method, Auto):
         warnings.append(
             f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
@@ -40,14 +45,14 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
         warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
     if evidence.spec.checks.noise and not evidence.plan.indices("half_noise"):
         warnings.append("Tuning chose no clone noise, so there was no noise to check.")
-    for check in checks(evidence).checks:
+    for check in comparisons_of_runs(evidence):
         subject, advice = _SUBJECTS[check.name]
         if check.distorted:
             found = [point for point in check.points if point.distorted]
             where = _listed(point.threshold for point in found)
             if (last := found[-1]).interval:
                 ratio = "{:.3g} ({:.3g} to {:.3g})".format(last.ratio or 0, *last.interval)
-                advice = f"At {last.threshold:g}, {check.description}, is {ratio}. {advice}"
+                advice = f"At {threshold_in_words(last.threshold)}, {check.description}, is {ratio}. {advice}"
             warnings.append(
                 f"The {subject} found a distortion at {where}, which the error bars do not include. {advice}"
             )

@@ -17,10 +17,17 @@ class Entry:
     horizon: float
     thresholds: list[float]
     over: str = "final"
+    differential: dict[str, Any] | None = None  # The state's equations, where the model is their exact chain.
 
     @property
     def model(self) -> Model:
         return Model.model_validate(self.equations)
+
+    @property
+    def in_continuous_time(self) -> Model:
+        return Model.model_validate(
+            self.equations | ({"state": self.differential, "let": {}} if self.differential else {})
+        )
 
 
 CATALOGUE = {
@@ -68,6 +75,7 @@ CATALOGUE = {
         dt=1 / 128,
         horizon=2,
         thresholds=[2, 3, 4],
+        differential={"x": {"initial": "x0", "drift": "-rate*x", "noise": "sigma"}},
     ),
     "double_well": Entry(
         "dx = (x - x^3) dt + sqrt(2 eps) dW: two stable states, and rare jumps between them.",
@@ -91,5 +99,6 @@ CATALOGUE = {
         dt=None,
         horizon=1,
         thresholds=[2, 3, 5],
+        differential={"x": {"initial": "mean", "noise": "sd/sqrt(horizon)"}},
     ),
 }

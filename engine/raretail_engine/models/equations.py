@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from raretail_engine.equations.functions import cost_of
+from raretail_engine.equations.structure import is_noiseless
 from raretail_engine.equations.system import System, is_discrete
 from raretail_engine.equations.tree import Dynamics, Node
 from raretail_engine.errors import refusal, suggestion
@@ -18,7 +19,7 @@ SECONDS_PER_ADDITION = 1.2e-11
 
 def _seconds_per_step(dynamics: Dynamics) -> float:
     additions = sum(node.rows * cost_of(node.op) for node in dynamics.nodes(*dynamics.step_roots))
-    stages = {"rk4": 4, "heun": 2}.get(dynamics.scheme, 1)
+    stages = {"rk4": 4, "heun": 2, "weak2": 3, "implicit": 3}.get(dynamics.scheme, 1)
     return SECONDS_PER_STEP + SECONDS_PER_ADDITION * additions * stages
 
 
@@ -29,7 +30,8 @@ class EquationKind(ModelKind):
         used = {node.op for node in dynamics.nodes(observable, *dynamics.step_roots)}
         return Traits(
             state=system.variables,
-            is_deterministic=not dynamics.is_random,
+            is_deterministic=is_noiseless(system),
+            makes_draws=dynamics.is_random,
             is_discrete=is_discrete(self.equations),
             has_equations=True,
             is_autonomous="t" not in used,
@@ -57,9 +59,9 @@ def as_typed(model: Model) -> EquationKind:
     )
 
 
-def from_catalogue(model: Model, name: str) -> EquationKind:
+def from_catalogue(model: Model, name: str, in_continuous_time: bool) -> EquationKind:
     entry = CATALOGUE[name]
-    equations = entry.model
+    equations = entry.in_continuous_time if in_continuous_time else entry.model
     parameters = dict(equations.parameters)
     for key, value in model.parameters.items():
         if key not in parameters:
@@ -67,7 +69,7 @@ def from_catalogue(model: Model, name: str) -> EquationKind:
         parameters[key] = value
     if taken := sorted(model.let.keys() & equations.let.keys()):
         raise refusal(f"model.let.{taken[0]}", f"{name} already has a let of this name")
-    changes = {"parameters": parameters, "let": equations.let | model.let, "scheme": model.scheme}
+    changes = {"parameters": parameters, "let": equations.let | model.let, "calculus": model.calculus}
     return EquationKind(
         given=model.model_copy(update={"name": name, "parameters": parameters}),
         equations=equations.model_copy(update=changes),

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import Probes, Shape
+from raretail_engine.equations.schemes.stepping import Stepping
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
 from raretail_engine.records import Arrays
@@ -24,6 +25,7 @@ class Traits:
 
     state: dict[str, Node]  # The variables that the future depends on.
     is_deterministic: bool
+    makes_draws: bool = False  # Even if they are multiplied by zero.
     is_discrete: bool = False  # Its equations are a chain, and approximate nothing.
     has_equations: bool = False  # The system's expressions are its dynamics, and can be differentiated.
     is_autonomous: bool = False  # Neither its dynamics nor the observable depend on time.
@@ -39,6 +41,8 @@ class Blueprint:
     """What the states of a group's runs have in common."""
 
     system: System  # With the constants of the probes.
+    stepping: Stepping
+    is_continuous: bool
     observable: Node
     over: str
     precision: str
@@ -49,7 +53,9 @@ class Blueprint:
     spin_up_steps: int
 
     def shape(self, vector_bytes: int) -> Shape:
-        return Shape(self.system.dynamics, self.observable, self.over, np.dtype(self.precision).itemsize, vector_bytes)
+        itemsize = np.dtype(self.precision).itemsize
+        watch = self.stepping.watch if self.is_continuous else None
+        return Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
 
 
 class Links(NamedTuple):
@@ -58,6 +64,14 @@ class Links(NamedTuple):
     context: NDArray[np.int64]
     sources: NDArray[np.int32]
     targets: NDArray[np.int32]
+
+
+class Snapshot(NamedTuple):
+    """Some particles, one in each column, with the draws that were last made for them."""
+
+    states: NDArray[np.float64]
+    normals: NDArray[np.float64]
+    uniforms: NDArray[np.float64]
 
 
 class States(ABC):
@@ -94,6 +108,10 @@ class States(ABC):
     @abstractmethod
     def arrays(self, count: int) -> Arrays:
         """Views of all that the first `count` slots hold. A checkpoint reads them, and writes them back."""
+
+    @abstractmethod
+    def snapshot(self, slot: int) -> Snapshot:
+        """The particles that an operation meant, when it has just returned this slot."""
 
     @property
     def addresses(self) -> dict[str, int]:

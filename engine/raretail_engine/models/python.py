@@ -38,7 +38,8 @@ class PythonStates(TiledStates):
         key = self.links.context[[Context.SEED, Context.RUN]].astype(np.uint64)
         return np.random.Generator(np.random.Philox(key=key, counter=np.array([0, 0, 0, draw], dtype=np.uint64)))
 
-    def _ask(self, name: str, step: int, shape: tuple[int, ...], *args: Any) -> NDArray[Any]:
+    def _ask(self, name: str, step: int, shape: tuple[int, ...], *args: Any, excused: Any = False) -> NDArray[Any]:
+        """The particles that are `excused` need not be finite."""
         place = f"The model's {name}() at t = {self._time(step):.6g}"
         try:
             dtype = np.float64 if name == "observe" else self.tiles.dtype
@@ -47,7 +48,10 @@ class PythonStates(TiledStates):
             raise JobFailedError(f"{place} raised {cause_of(error)}") from error
         if result.shape != shape:
             raise JobFailedError(f"{place} returned an array of shape {result.shape}; expected {shape}.")
-        if not np.isfinite(result).all():
+        if (
+            not np.isfinite(result).all()
+            and not (np.isfinite(result).reshape(len(result), -1).all(axis=1) | excused).all()
+        ):
             raise JobFailedError(f"{place} returned NaN or infinity. If the model blew up, try a smaller dt.")
         return result
 
@@ -73,6 +77,19 @@ class PythonStates(TiledStates):
         self.tiles[tile, :, lane] = self._rows(states, 0).T
         return SUCCESS
 
+    def _is_beyond(self, values: NDArray[np.float64], entry: Context) -> NDArray[np.bool_]:
+        limit = self.links.context.view(np.float64)[entry]
+        is_beyond: NDArray[np.bool_] = values < limit if self.blueprint.over == "min" else values > limit
+        return is_beyond
+
+    def _hold_runaways(
+        self, states: NDArray[Any], saved: NDArray[Any], is_decided: NDArray[np.bool_], step: int
+    ) -> None:
+        """A path whose extreme has passed every threshold may go on to diverge. Such a step is not taken."""
+        moved = np.where(np.isfinite(states[is_decided]).all(axis=1, keepdims=True), states[is_decided], saved)
+        is_too_far = self._is_beyond(self._observable(moved, step), Context.FOLLOWED)
+        states[is_decided] = np.where(is_too_far[:, None], saved, moved)
+
     def advance(self, first: int, last: int, first_step: int, last_step: int) -> int:
         over = self.blueprint.over
         tile, lane = np.divmod(np.arange(first, last), self.lanes)
@@ -81,11 +98,16 @@ class PythonStates(TiledStates):
         before = self._observable(states, first_step) if over == "mean" else 0
         for step in range(first_step, last_step):
             times = self._time(step), self._time(step + 1)
-            states = self._ask("advance", step, states.shape, states, *times, self._generator(step + 1))
+            counts = step >= self.blueprint.spin_up_steps
+            is_decided = counts & self._is_beyond(so_far, Context.DECIDED)
+            saved = states[is_decided]
+            generator = self._generator(step + 1)
+            states = self._ask("advance", step, states.shape, states, *times, generator, excused=is_decided)
+            if len(saved):
+                self._hold_runaways(states, saved, is_decided, step + 1)
             if over == "final":
                 continue
             now = self._observable(states, step + 1)
-            counts = step >= self.blueprint.spin_up_steps
             if over == "mean":
                 so_far += counts * (before + now) * (0.5 / self.blueprint.steps)
             else:
@@ -113,8 +135,9 @@ class PythonKind(ModelKind):
 
 def from_python(given: Model, model: PythonModel) -> PythonKind:
     """Expressions see the state as the ring `x`, and what `observe` gave as `observed`."""
-    if given.scheme:
-        raise refusal("model.scheme", "a Python model takes its own steps")
+    for key in ("scheme", "calculus"):
+        if getattr(given, key):
+            raise refusal(f"model.{key}", "a Python model takes its own steps")
     for method in ("initial", "advance", "observe"):
         if not callable(getattr(model, method, None)):
             raise refusal("model", f"a Python model needs a method named {method}")

@@ -10,7 +10,7 @@ from raretail_engine.spec.fields import canonical
 from raretail_engine.spec.model import Model
 
 
-def resolve_model(model: Model, python: PythonModel | None = None) -> ModelKind:
+def resolve_model(model: Model, python: PythonModel | None = None, in_continuous_time: bool = False) -> ModelKind:
     if model.state and (python or model.name):
         raise refusal("model.state", "a model has either a name or equations; `raretail new` writes out the equations")
     if python:
@@ -20,7 +20,7 @@ def resolve_model(model: Model, python: PythonModel | None = None) -> ModelKind:
             raise refusal("model", f"give equations under state, or a name; {suggestion('', CATALOGUE)}")
         return as_typed(model)
     if name := canonical(model.name, CATALOGUE):
-        return from_catalogue(model, name)
+        return from_catalogue(model, name, in_continuous_time)
     installed = installed_models()
     if name := canonical(model.name, installed):
         return from_python(model.model_copy(update={"name": name}), load_model(installed[name], model.parameters))

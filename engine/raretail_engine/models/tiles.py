@@ -16,7 +16,7 @@ from raretail_engine.equations.kernels.dynamics import emit_dynamics
 from raretail_engine.equations.kernels.layout import KERNEL, SUCCESS, Context
 from raretail_engine.equations.kernels.loader import host, load
 from raretail_engine.equations.kernels.observing import emit_observe
-from raretail_engine.models.kind import Blueprint, Links, States
+from raretail_engine.models.kind import Blueprint, Links, Snapshot, States
 from raretail_engine.records import Arrays
 
 PIECES_PER_THREAD = 6
@@ -86,6 +86,13 @@ class TiledStates(States):
     def arrays(self, count: int) -> Arrays:
         return {"tiles": self.tiles[: math.ceil(count / self.lanes)], "so_far": self.so_far[:count]}
 
+    def snapshot(self, slot: int) -> Snapshot:
+        alive = slice(self.links.context[Context.COUNT] - slot)
+        shape = self.compiled.shape
+        ends = np.cumsum([shape.let_rows, shape.dynamics.normals, shape.dynamics.uniforms])
+        _, normals, uniforms, _ = np.split(self.scratch[:, alive], ends)
+        return Snapshot(self.tiles[slot // self.lanes, :, alive].astype(float), normals, uniforms)
+
     @property
     def addresses(self) -> dict[str, int]:
         """Of the operations that a subclass has left as they are."""
@@ -118,6 +125,8 @@ class ThreadedStates(TiledStates):
         return iter(list(itertools.pairwise([first, *sorted(cut for cut in cuts if cut > first), last])))
 
     def call(self, name: str, first: int, last: int, first_step: int = 0, last_step: int = 0) -> int:
+        if last - first == 1 or name == "start":  # These may be followed by a snapshot.
+            return super().call(name, first, last, first_step, last_step)
         kernel = KERNEL(self.compiled.addresses[name])
         pieces = self._pieces(first, last)
 

@@ -50,9 +50,7 @@ def pick_sample(
 
 
 @entry_point
-def trace_ancestry(
-    past: History, slots: Slots, values: NDArray[np.float32], ancestors: Slots, alive: Slots, seen_at: Slots
-) -> None:
+def trace_ancestry(past: History, slots: Slots, values: Floats, ancestors: Slots, alive: Slots, seen_at: Slots) -> None:
     """Gathers the values along the lineages of the final `slots`, and counts the whole final population's ancestors.
 
     `alive` and `seen_at` are room for as many slots as the run ever used.

@@ -44,7 +44,7 @@ def _observe(kernels: Kernels, setup: Setup, now: Population, past: History, sto
 
 
 @helper
-def _count_crossings(now: Population, past: History, count: int) -> None:
+def _count_crossings(now: Population, past: History, stop: int, count: int) -> None:
     """Records each new extreme with the weight that it was reached at, so that a later kill loses nothing."""
     used = now.clock[Clock.CROSSINGS.value]
     for i in range(count):
@@ -53,6 +53,7 @@ def _count_crossings(now: Population, past: History, count: int) -> None:
         row[1] = now.log_weight[i]
         row[2] = now.family[i]
         row[3] = now.last_extreme[i]
+        row[4] = past.starts[stop] + i
         used += now.outcome[i] > now.last_extreme[i]
         now.last_extreme[i] = now.outcome[i]
     now.clock[Clock.CROSSINGS.value] = used
@@ -121,6 +122,8 @@ def _select(kernels: Kernels, setup: Setup, now: Population, work: Workspace, pa
     if setup.stratifies:
         deal_strata(kernels, now, work, new_count, step, setup.stops[stop + 1] - step)
         now.context[Context.BRIDGE_END.value] = setup.stops[stop + 1]
+        for i in range(new_count if len(past.bridges) else 0):
+            past.bridges[past.starts[stop + 1] + i] = now.bridge[i]
     return True
 
 
@@ -141,10 +144,11 @@ def run_until(kernels: Kernels, setup: Setup, now: Population, work: Workspace, 
         clock[Clock.STEP.value] = until
         if until < setup.stops[stop]:
             return Status.PAUSED.value
-        if _observe(kernels, setup, now, past, stop, count) != SUCCESS:
+        clock[Clock.FAILED_SLOT.value] = _observe(kernels, setup, now, past, stop, count)
+        if clock[Clock.FAILED_SLOT.value] != SUCCESS:
             return Status.UNOBSERVABLE.value
         if setup.is_first_passage:
-            _count_crossings(now, past, count)
+            _count_crossings(now, past, stop, count)
         if stop == len(setup.stops) - 1:
             return Status.FINISHED.value
         if stop == 0:

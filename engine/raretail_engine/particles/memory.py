@@ -44,16 +44,16 @@ def _history(simulation: Simulation) -> History:
     settings = simulation.settings
     stops = len(simulation.setup.stops)
     places = stops * settings.slots
-    kept = aligned((1 + len(settings.probes.tracked), places), np.float32)
     return History(
         starts=np.zeros(stops + 1, np.int64),
         counts=np.zeros(stops, np.int64),
         killed=np.zeros(stops, np.int64),
         killed_slots=np.empty((stops, KILLED_SAMPLES), np.int32),
-        parent=kept[0].view(np.int32),
-        values=kept[1:],
-        trace=np.empty(((settings.feature_rows + 2) * settings.traces, places), np.float32),
-        crossings=np.empty((places * simulation.setup.is_first_passage, 4)),
+        parent=aligned((places,), np.int32),
+        values=aligned((len(settings.probes.tracked), places), float),
+        trace=np.empty(((settings.feature_rows + 2) * settings.traces, places)),
+        crossings=np.empty((places * simulation.setup.is_first_passage, 5)),
+        bridges=np.empty(places * (simulation.setup.stratifies and bool(settings.twins))),
     )
 
 
@@ -99,7 +99,9 @@ class RunMemory:
         context[Context.SEED] = simulation.problem.spec.seed or 0
         context[Context.ORIGIN] = simulation.problem.spin_up_steps
         context[Context.STRIDE] = len(self.past.parent)
-        context[Context.CLONE_NOISE] = np.float64(simulation.clone_noise).view(np.int64)
+        floats = context.view(np.float64)
+        floats[Context.CLONE_NOISE] = simulation.clone_noise
+        floats[[Context.DECIDED, Context.FOLLOWED]] = simulation.extreme_limits
 
     def _kernels(self) -> Kernels:
         addresses = self.simulation.addresses | self.states.addresses | {"numpy_rule": 0}

@@ -8,12 +8,13 @@ import numpy as np
 
 from raretail_engine.equations.kernels.layout import SUCCESS, Context
 from raretail_engine.errors import JobFailedError
-from raretail_engine.particles.failures import failure
+from raretail_engine.particles.failures import failed_start, failure
 from raretail_engine.particles.loop import run_until
 from raretail_engine.particles.memory import borrow
 from raretail_engine.particles.simulation import Simulation
 from raretail_engine.particles.structures import Clock, Floats, Status
 from raretail_engine.particles.summary import summarise
+from raretail_engine.particles.twins import Replayer
 from raretail_engine.records import Arrays, RunRecord
 from raretail_engine.settings import Settings
 
@@ -28,10 +29,12 @@ THREADED_WORK = 1e6
 
 class ParticleRun:
     def __init__(
-        self, simulation: Simulation, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1
+        self, runner: "ParticleRunner", group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1
     ) -> None:
         began = time.thread_time()
+        simulation = runner.simulation
         problem = simulation.problem
+        self.runner = runner
         self.simulation = simulation
         self.group = group
         self.replica = replica
@@ -56,8 +59,8 @@ class ParticleRun:
         self.now.log_weight[:count] = -math.log(count)
         self.now.last_extreme[:count] = -math.inf
         self.now.family[:count] = np.arange(count)
-        if self.memory.states.start(0, count) != SUCCESS:
-            raise JobFailedError("An initial value is not a finite number; check `initial` and the parameters.")
+        if (slot := self.memory.states.start(0, count)) != SUCCESS:
+            raise JobFailedError(failed_start(self.memory, slot))
 
     @property
     def count(self) -> int:
@@ -92,7 +95,7 @@ class ParticleRun:
         if self.gave_up:
             return record
         began = time.thread_time()
-        record = summarise(record, self.memory, self.final_log_weights())
+        record = summarise(record, self.memory, self.final_log_weights(), self.runner.replayers)
         return replace(record, cpu_seconds=self.cpu_seconds + time.thread_time() - began)
 
     def _living_arrays(self) -> Arrays:
@@ -107,6 +110,7 @@ class ParticleRun:
             **{f"values{k}": row[:used] for k, row in enumerate([*past.values, *past.trace])},
             "start_potential": now.start_potential,
             "parent": past.parent[: used + self.count],
+            "bridges": past.bridges[: used + self.count],
             "crossings": past.crossings[: now.clock[Clock.CROSSINGS]],
         }
 
@@ -136,7 +140,8 @@ class ParticleRun:
 class ParticleRunner:
     def __init__(self, settings: Settings, thresholds: list[float]) -> None:
         self.simulation = Simulation(settings, thresholds)
+        self.replayers = [Replayer(settings, kind) for kind in settings.twins]
         self.bytes_per_run = settings.bytes_needed
 
     def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> ParticleRun:
-        return ParticleRun(self.simulation, group, replica, checkpoint, threads)
+        return ParticleRun(self, group, replica, checkpoint, threads)

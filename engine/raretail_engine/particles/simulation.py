@@ -30,6 +30,7 @@ class Simulation:
         self.clone_noise: float = getattr(method, "clone_noise", 0.0)
         direction = np.array((isinstance(method, Selecting) and method.stratified_noise) or [], dtype=float)
         self.direction = direction / (math.hypot(*direction) or 1.0)
+        self.extreme_limits = self.problem.extreme_limits(thresholds)
         self.setup = self._setup()
         self.make_states = self.problem.model.prepare(settings.blueprint)
         self._library = load(emit_arrays)

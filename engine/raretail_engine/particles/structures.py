@@ -137,6 +137,7 @@ class History(NamedTuple):
     killed: Integers
     killed_slots: Slots
     parent: Slots
-    values: NDArray[np.float32]
-    trace: NDArray[np.float32]  # Features, then log weight and outcome. No rows unless this is a pilot.
-    crossings: Floats  # Rows of high, log weight, family and low.
+    values: Floats
+    trace: Floats  # Features, then log weight and outcome. No rows unless this is a pilot.
+    crossings: Floats  # Rows of high, log weight, family, low, and place in this history.
+    bridges: Floats  # The stratified sum that each particle was dealt on its way there. Empty unless it is replayed.

@@ -12,8 +12,10 @@ from raretail_engine.models.tiles import address_of
 from raretail_engine.particles.genealogy import pick_sample, trace_ancestry
 from raretail_engine.particles.memory import RunMemory
 from raretail_engine.particles.resampling import SUMMARY_ROW
-from raretail_engine.particles.structures import Clock, Floats, History
-from raretail_engine.records import Arrays, Contributions, RunRecord
+from raretail_engine.particles.structures import Clock, Floats, History, Integers
+from raretail_engine.particles.twins import Replayer
+from raretail_engine.plan import TWINS
+from raretail_engine.records import Arrays, Contributions, RunRecord, narrowed, packed_rows
 
 SUMMARY_SIZE = 2048
 MAX_PATHS = 512
@@ -46,12 +48,12 @@ def _sample(
 
 
 def _paths(past: History, slots: NDArray[np.intp]) -> Arrays:
-    values = np.empty((len(past.values), len(past.counts), len(slots)), np.float32)
+    values = np.empty((len(past.values), len(past.counts), len(slots)))
     ancestors = np.empty(len(past.counts), np.int32)
     alive, seen_at = np.empty((2, past.counts.max()), np.int32)
     trace_ancestry(past, slots.astype(np.int32), values, ancestors, alive, seen_at)
     fractions = (past.killed / np.maximum(past.counts, 1)).astype(np.float32)
-    return {"values": values, "ancestors": ancestors, "killed_fraction": fractions}
+    return {"values": narrowed(values), "ancestors": ancestors, "killed_fraction": fractions}
 
 
 def _killed_segments(past: History) -> Arrays:
@@ -61,7 +63,7 @@ def _killed_segments(past: History) -> Arrays:
     thinning = slice(None, None, 1 + len(stop) // MAX_KILLED_SEGMENTS)
     return {
         "killed_stop": stop[thinning].astype(np.int32),
-        "killed_values": past.values[:, np.stack([beginnings[thinning], ends[thinning]], axis=1)],
+        "killed_values": narrowed(past.values[:, np.stack([beginnings[thinning], ends[thinning]], axis=1)]),
     }
 
 
@@ -74,7 +76,7 @@ def _trace(past: History, outcome: Floats) -> Arrays:
     )
     parent = past.parent[used]
     parent[: past.counts[0]] = 0
-    return outcomes | {"counts": past.counts.copy(), "parent": parent, "rows": past.trace.take(used, axis=1)}
+    return outcomes | {"counts": past.counts.copy(), "parent": parent} | packed_rows(past.trace.take(used, axis=1))
 
 
 def _two_uniforms(memory: RunMemory) -> Floats:
@@ -83,28 +85,40 @@ def _two_uniforms(memory: RunMemory) -> Floats:
     return uniforms[:2]
 
 
-def _crossings(memory: RunMemory) -> Contributions:
-    high, log_weight, family, low = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
-    return _descending(Contributions(high, log_weight, family.astype(np.int32), low))[1]
+def _crossings(memory: RunMemory) -> tuple[Integers, Contributions]:
+    """With their places in the history."""
+    high, log_weight, family, low, places = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
+    order, crossings = _descending(Contributions(high, log_weight, family.astype(np.int32), low))
+    return places[order].astype(np.int64), crossings
 
 
-def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats) -> RunRecord:
+def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayers: list[Replayer]) -> RunRecord:
     """Fills in the record of a run whose particles ended with these weights."""
     simulation = memory.simulation
     past = memory.past
     outcome = memory.now.outcome[: len(log_weight)]
     slots, final = _descending(Contributions(outcome, log_weight, memory.now.family[: len(log_weight)]))
-    counted = _crossings(memory) if simulation.setup.is_first_passage else final
+    places, counted = _crossings(memory) if simulation.setup.is_first_passage else (past.starts[-2] + slots, final)
     for_summary, for_paths = _two_uniforms(memory)
     thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
     _, summary = _sample(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
-    path_bytes = past.values.itemsize * len(past.values) * len(past.counts)
+    path_bytes = np.float32().itemsize * len(past.values) * len(past.counts)
     path_count = max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift)
     picked, ends = _sample(final, simulation.levels, path_count, for_paths)
     paths = _paths(past, slots[picked]) | ends.arrays()
     paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
+    model_steps = record.model_steps
+    for replayer in replayers:
+        if record.replica < TWINS[replayer.kind].replicas:
+            is_plain = simulation.settings.twin_levels is None
+            replayed, steps = (
+                replayer.of_plain_paths(memory) if is_plain else replayer.near_levels(memory, counted, places)
+            )
+            paths |= replayed
+            model_steps += steps
     return replace(
         record,
+        model_steps=model_steps,
         tallies=tallies_at(counted, simulation.levels),
         summary=summary.arrays(),
         paths=paths,

@@ -1,5 +1,7 @@
 """Direct importance sampling of the `gaussian` model: plain particles from the tilted law, weighted at the end."""
 
+from dataclasses import replace
+
 from raretail_engine.particles.run import ParticleRun, ParticleRunner
 from raretail_engine.particles.structures import Floats
 from raretail_engine.problem import Problem
@@ -10,14 +12,15 @@ from raretail_engine.spec.rules import Exponential
 
 
 class TiltedGaussianRun(ParticleRun):
-    tilt: float
+    runner: "TiltedGaussianRunner"
 
     def final_log_weights(self) -> Floats:
         """w <- w exp(-c (x - m + c sd^2 / 2)), the plain density over the tilted one, whose mean is m."""
         spec = self.simulation.problem.spec
         mean = sign_of(spec) * spec.model.parameters["mean"]
-        half_shift = self.tilt * spec.model.parameters["sd"] ** 2 / 2
-        return super().final_log_weights() - self.tilt * (self.now.outcome[: self.count] - mean + half_shift)
+        tilt = self.runner.tilt
+        half_shift = tilt * spec.model.parameters["sd"] ** 2 / 2
+        return super().final_log_weights() - tilt * (self.now.outcome[: self.count] - mean + half_shift)
 
 
 class TiltedGaussianRunner(ParticleRunner):
@@ -29,9 +32,9 @@ class TiltedGaussianRunner(ParticleRunner):
         self.tilt = settings.rule.c
         moved = given | {"mean": given["mean"] + sign_of(spec) * self.tilt * given["sd"] ** 2}
         spec = spec.model_copy(update={"model": spec.model.model_copy(update={"parameters": moved})})
-        super().__init__(Settings(Problem.of(spec), settings.method), thresholds)
+        super().__init__(
+            replace(settings, problem=Problem.of(spec).with_dt(settings.problem.dt), rule=None), thresholds
+        )
 
     def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> ParticleRun:
-        run = TiltedGaussianRun(self.simulation, group, replica, checkpoint, threads)
-        run.tilt = self.tilt
-        return run
+        return TiltedGaussianRun(self, group, replica, checkpoint, threads)

@@ -20,6 +20,7 @@ SURVIVING_SHARE = 0.4
 SETTLED_POTENTIAL = -1e6
 FURTHEST_BELOW_PROFILE = -1e6  # In steps of the profile.
 NO_WIDTH = 1e-300
+NEGLIGIBLE = 1e-200
 
 
 @helper
@@ -74,6 +75,9 @@ def _sort_into_bins(
     calls.tilted_weights(kernels, now, work.zeros, work.relative_weight, count)
     mean = 0.0
     top = -math.inf
+    if setup.is_first_passage or setup.is_survival:  # A settled path may have run far away.
+        for i in range(count):
+            work.relative_weight[i] *= NEGLIGIBLE if _is_settled(setup, now.outcome[i]) else 1.0
     for i in range(count):
         mean += work.relative_weight[i] * values[i]
         top = max(top, values[i] if now.log_weight[i] > lightest else top)

@@ -1,15 +1,29 @@
 """From the runs so far to the next plan. A job is over when its revised plan has no run missing."""
 
+import math
+
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.tails import tail
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
+from raretail_engine.planning.accuracy.pilot import settle_step
+from raretail_engine.planning.accuracy.refining import has_blown_up, started_afresh
+from raretail_engine.planning.accuracy.review import reviewed
 from raretail_engine.planning.hand_set import revise_hand_set
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import Extension, JobSpec
 from raretail_engine.spec.method import Auto
+
+
+def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
+    if has_blown_up(evidence):
+        evidence.plan = started_afresh(problem.with_dt(evidence.plan.step.dt), evidence, limits)
+    problem = problem.with_dt(evidence.plan.step.dt)
+    if not evidence.plan.step.is_settled:
+        return settle_step(problem, evidence, limits)
+    return reviewed(problem, evidence, limits) if evidence.plan.indices("estimate") else evidence.plan
 
 
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
@@ -18,9 +32,17 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     method = problem.spec.method
     if any(plan.missing(evidence.done)):
         return plan  # A cancelled job that was extended first finishes what it had begun.
+    if problem.twins:
+        evidence.plan = plan = _with_the_step_seen_to(problem, evidence, limits)
+        problem = problem.with_dt(plan.step.dt)
+        if not plan.step.is_settled:
+            return plan
     if isinstance(method, Auto):
-        return revise_auto(problem, method, evidence, limits, elapsed)
-    return revise_hand_set(problem, method, evidence)
+        plan = revise_auto(problem, method, evidence, limits, elapsed)
+    else:
+        plan = revise_hand_set(problem, method, evidence)
+    followed_to = problem.extreme_limits(plan.thresholds)[1]
+    return plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
 
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 PointStatus = Literal["ok", "unreliable", "not_reached"]
 FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times"]
+CheckName = Literal["noise_brute_force", "noise_halved", "time_step", "step_bias", "rounding", "watching"]
 Interval = tuple[float, float]
 
 
@@ -20,7 +21,7 @@ class TailPoint(Reply):
     probability: float | None = Field(None, description="Null if not reached, or if too small for a float")
     log10_probability: float | None = None
     relative_error: float | None = Field(None, description="The standard error over the probability")
-    interval: Interval | None = Field(None, description="At 95%")
+    interval: Interval | None = Field(None, description="At 95%, with the step's bias where that was measured")
     status: PointStatus
     weight: int | None = Field(None, description="The index in `weights` that this point comes from")
     families: float | None = Field(None, description="The effective number of independent ancestors behind it")
@@ -50,6 +51,7 @@ class Tail(Reply):
     )
 
     points: list[TailPoint]
+    notes: list[str] = Field([], description="How the equations were solved, and what bias that left")
 
 
 class WeightError(Reply):
@@ -116,7 +118,7 @@ class CheckPoint(Reply):
 
 
 class Check(Reply):
-    name: Literal["noise_brute_force", "noise_halved", "time_step"]
+    name: CheckName
     description: str
     distorted: bool | None
     points: list[CheckPoint]

@@ -50,6 +50,12 @@ def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
     return f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'} {threshold})"
 
 
+def threshold_in_words(threshold: float) -> str:
+    """With all the digits that one typed beside a large offset needs, but not those of one that was computed."""
+    typed = f"{threshold:.14g}"
+    return typed if float(typed) == threshold else f"{threshold:.10g}"
+
+
 def probability_in_words(point: TailPoint) -> str:
     if point.log10_probability is None:
         return "-"
@@ -61,7 +67,7 @@ def probability_in_words(point: TailPoint) -> str:
 
 def point_in_words(point: TailPoint) -> list[str]:
     return [
-        f"{point.threshold:.10g}",
+        threshold_in_words(point.threshold),
         probability_in_words(point),
         "-" if point.relative_error is None else f"{point.relative_error:.1%}",
         "-" if point.interval is None else "{:.2e} to {:.2e}".format(*point.interval),

@@ -95,6 +95,11 @@ Expression = Annotated[
 ]
 
 
+def optional(description: str) -> Any:
+    """A key that is left out of replies while it is unset, so that clients which do not know it can read them."""
+    return Field(None, description=description, exclude_if=lambda value: value is None)
+
+
 def canonical(word: object, known: Collection[str]) -> str | None:
     """The known word that `word` spells, ignoring case, spaces and punctuation."""
 

@@ -16,7 +16,9 @@ from raretail_engine.spec.fields import (
     Table,
     Target,
     by_shape,
+    canonical,
     listed,
+    optional,
 )
 from raretail_engine.spec.method import Auto, Method
 from raretail_engine.spec.model import Model, Observable
@@ -43,6 +45,7 @@ class Checks(Table):
 
     noise: bool = Field(False, description="Does the clone noise distort the tail?")
     time_step: bool = Field(False, description="Does halving dt change the tail?")
+    step_bias: bool | None = optional("Measure the step's bias. Default: if dt is auto, or `auto` chose the scheme")
 
 
 def _one_or_many(value: Any) -> Any:
@@ -57,6 +60,17 @@ Thresholds = Annotated[
 ]
 
 
+def _is_auto(value: Any) -> bool:
+    return canonical(value, ["auto"]) is not None
+
+
+TimeStep = Annotated[
+    Annotated[Positive, Tag("<number>")] | Annotated[Literal["auto"], Tag("<word>")],
+    by_shape(lambda value: "<word>" if _is_auto(value) else "<number>"),
+    BeforeValidator(lambda value: "auto" if _is_auto(value) else value),
+]
+
+
 class JobSpec(Table):
     """A question: how likely is this observable of this model to pass these thresholds?"""
 
@@ -65,7 +79,7 @@ class JobSpec(Table):
     name: Label | None = None
     model: Model
     horizon: Positive | None = Field(None, description="Required, except for the gaussian model")
-    dt: Positive | None = Field(None, description="Optional for catalogue and discrete-time models")
+    dt: TimeStep | None = Field(None, description="Left out, or auto: equations are solved in continuous time")
     spin_up: NonNegative = Field(0.0, description="Time simulated before t = 0, without selection")
     observable: Annotated[Observable, BeforeValidator(lambda value: value, Observable | str)] = Observable()
     thresholds: Thresholds | None = Field(None, description="Left out: a grid over what was reached")

@@ -67,7 +67,9 @@ class Particles:
     """The population at a selection. The arrays have one entry for each particle, and are not to be changed."""
 
     score: NDArray[np.float64]  # By default the method's `score`, negated for a lower tail: higher is more promising.
-    log_weight: NDArray[np.float64]
+    log_weight: NDArray[
+        np.float64
+    ]  # Finite, and summing to about 1, but some may be hundreds of decades below the rest.
     time: float
     horizon: float
 

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
+from raretail_engine.results.estimates import Tail
 from raretail_engine.results.jobs import ACTIVE, JobStatus
 from raretail_engine.results.rows import HEADINGS, event_in_words, point_in_words
 from raretail_engine.spec.job import is_first_passage
@@ -75,9 +76,10 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
     """With `part`, only what changes while the job runs."""
     job = read_job(call, id)
     try:
-        points = tail_of(call, id)[1].points
+        tail = tail_of(call, id)[1]
     except ConflictError:
-        points = []
+        tail = Tail(points=[])
+    points = tail.points
     figures = {"tail": "The tail"} if any(point.status != "not_reached" for point in points) else {}
     if figures and job.status not in ACTIVE:
         figures |= {"paths": "How paths get there", "errors": "Relative error, beside brute force"}
@@ -93,6 +95,7 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         event=event_in_words(job.spec),
         headings=HEADINGS,
         rows=[(point, point_in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
+        notes=tail.notes,
         figures=figures,
         spec=as_toml(job.spec),
     )

@@ -15,8 +15,7 @@ EXP_LANES = 32  # Long chains of operations: more lanes keep the CPU busy.
 
 
 def _vectors(count: Value, lanes: int = LANES) -> Value:
-    result: Value = (count + (lanes - 1)) / lanes
-    return result
+    return (count + (lanes - 1)) / lanes
 
 
 def _elementwise(module: ir.Module, name: str) -> None:
@@ -55,16 +54,14 @@ def _exp_of_sum(module: ir.Module) -> None:
 
 
 def _inside(kernel: Kernel, vector: Value, count: Value) -> Value:
-    result: Value = (kernel.lane_numbers(LANES) + vector * LANES).test("<", count)
-    return result
+    return (kernel.lane_numbers(LANES) + vector * LANES).test("<", count)
 
 
 def _fixed_point(number: Value) -> Value:
     """In two halves, by rounding additions: only AVX-512 converts vectors to 64-bit integers."""
     whole = number + maths.ROUNDER
     fraction = (number - (whole - maths.ROUNDER)).times_plus(CHILD, maths.ROUNDER)
-    result: Value = (whole.bits_as(I64) << CHILD_BITS) + (fraction.bits_as(I64) - maths.ROUNDER_BITS)
-    return result
+    return (whole.bits_as(I64) << CHILD_BITS) + (fraction.bits_as(I64) - maths.ROUNDER_BITS)
 
 
 def _systematic(module: ir.Module) -> None:

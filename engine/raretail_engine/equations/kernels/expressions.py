@@ -12,12 +12,12 @@ from raretail_engine.equations.kernels import maths
 from raretail_engine.equations.kernels.layout import Context, Shape
 from raretail_engine.equations.kernels.random import Stream
 from raretail_engine.equations.kernels.vector import F32, F64, I64, Code, Index, Local, Memory, Value
-from raretail_engine.equations.system import DT
-from raretail_engine.equations.tree import DRAWS, Node
+from raretail_engine.equations.tree import DRAWS, DT, Node
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
 UNROLLED_TERMS = 1000
 UNROLLED_ROWS = 64
+SUMS_SIDE_BY_SIDE = 4
 SPLIT_TERMS = 100  # In a longer expression, finding the neighbours is a small part of the work.
 
 
@@ -51,6 +51,7 @@ class ModelKernel(Kernel):
         self.lanes = shape.lanes
         self.real = F64 if shape.itemsize == 8 else F32
         self.constants = self.array(Context.CONSTANTS, F64)
+        self.substeps = 1  # Of the steps that are being written, in each of the run's.
         self.so_far = self.array(Context.SO_FAR, F64, self.lanes)
         self.scratch = self.array(Context.SCRATCH, F64, self.lanes)
         self.lets = self.reserve(shape.let_rows, F64)
@@ -79,14 +80,16 @@ class ModelKernel(Kernel):
         for row in self.rows():
             target[row] = source[row]
 
+    def context_float(self, entry: Context) -> Value:
+        return self.context(entry).bits_as(F64)
+
     def run_constant(self, index: int, element: Any = F64) -> Value:
         with self.at_entry():
             return self.constants[index].to(element).splat(self.lanes)
 
     def time(self, step: Value, fraction: float = 0.0) -> Value:
-        steps = (step - self.context(Context.ORIGIN)).to(F64) + fraction
-        result: Value = self.run_constant(DT) * steps
-        return result
+        steps = (step - self.context(Context.ORIGIN) * self.substeps).to(F64) + fraction
+        return self.run_constant(DT) * steps
 
     def fail_if(self, bad: Value, tile: Value) -> None:
         alive = (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
@@ -175,6 +178,8 @@ class Evaluation:
             return self.leaf(node, site, loaded).to(self.element)
         if node.op in REDUCTIONS:
             return self.reduce(node)
+        if node.op == "@":
+            return self.row_times_ring(node, site)
         if self.element != F64 and node.size is None and node.uses("t") and not node.uses("state", "let"):
             # A forcing's phase would drift if time were rounded like the state.
             return replace(self, element=F64, known={}).value(node).to(self.element)
@@ -196,6 +201,24 @@ class Evaluation:
         for _, (value,) in self.sites(ring.rows, ring):
             total.set(reduction.combine(total.get(), value))
         return total.get() / ring.rows if reduction.is_average else total.get()
+
+    def row_times_ring(self, node: Node, site: Index) -> Value:
+        """Several sums side by side, since one would wait on each addition."""
+        kernel = self.kernel
+        (ring,) = node.args
+        row = kernel.constants + (site * ring.rows + node.index)
+        sums = [Local(kernel.constant(0, self.element, kernel.lanes)) for _ in range(SUMS_SIDE_BY_SIDE)]
+
+        def add(total: Local, column: Index) -> None:
+            total.set(self.value(ring, column).times_plus(row[column].to(self.element), total.get()))
+
+        rounds, left = divmod(ring.rows, len(sums))
+        for turn in kernel.loop(0, rounds):
+            for k, total in enumerate(sums):
+                add(total, turn * len(sums) + k)
+        for k in range(left):
+            add(sums[k], rounds * len(sums) + k)
+        return sum((total.get() for total in sums[1:]), sums[0].get())
 
     def leaf(self, node: Node, site: Index, loaded: dict[Any, Value]) -> Value:
         kernel = self.kernel
@@ -229,8 +252,7 @@ class Evaluation:
         if isinstance(site, int):
             return (site + offset) % node.size if node.size else offset
         if isinstance(site, InnerSite) and node.size:
-            inner: Value = site + _nearest_way(node)
-            return inner
+            return site + _nearest_way(node)
         return (
             (site + offset).test("<", node.rows).choose(site + offset, site + (offset - node.rows)) if offset else site
         )

@@ -9,6 +9,7 @@ import ctypes
 from dataclasses import dataclass
 from enum import IntEnum
 
+from raretail_engine.equations.schemes.watching import Watch
 from raretail_engine.equations.tree import Dynamics, Node
 
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)
@@ -18,6 +19,7 @@ PADDING = 64  # Arrays over particles are padded to a multiple of this, which ev
 CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
 CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
+STATE_BUFFERS = 6
 
 
 class Context(IntEnum):
@@ -42,6 +44,14 @@ class Context(IntEnum):
     TARGETS = 18
     CLONE_NOISE = 19  # The bits of a float64.
     SAFEGUARD = 20  # A second sum of the features, whose coefficients follow the score's.
+    DECIDED = 21  # The bits of the float64 beyond which an extreme has passed every threshold...
+    FOLLOWED = 22  # ...and of that beyond which a path is not followed.
+    # For replays:
+    STOPS = 23
+    STOP_COUNT = 24
+    LINEAGES = 25  # For each stop, the slot that each path came to it in.
+    TWIN_CONSTANTS = 26
+    GAPS = 27  # Where the errors of single steps go, or 0.
 
 
 class Purpose(IntEnum):
@@ -53,6 +63,9 @@ class Purpose(IntEnum):
     INITIAL_UNIFORM = 3
     CLONE_NOISE = 4
     SELECTION = 5
+    BETWEEN_STEPS = 6
+    TWIN_NORMAL = 7
+    TWIN_UNIFORM = 8
 
 
 @dataclass(frozen=True)
@@ -64,13 +77,15 @@ class Shape:
     over: str
     itemsize: int
     vector_bytes: int
+    watch: Watch | None = None  # With one, an extreme counts what happens between steps.
+    most_lanes: int = PADDING
 
     @property
     def lanes(self) -> int:
         """Small models take several vectors at once, because one chain of operations leaves the CPU waiting."""
         rows = self.dynamics.rows
         vectors = 8 if rows <= 2 else 4 if rows <= 4 else 2 if rows <= 12 or self.dynamics.is_random else 1
-        return min(vectors * self.vector_bytes // self.itemsize, PADDING)
+        return min(vectors * self.vector_bytes // self.itemsize, self.most_lanes)
 
     @property
     def let_rows(self) -> int:
@@ -78,8 +93,9 @@ class Shape:
 
     @property
     def scratch_rows(self) -> int:
-        """In rows of float64: four stages of the state, the lets, and the draws."""
-        return 4 * self.dynamics.rows + self.let_rows + self.dynamics.normals + self.dynamics.uniforms + PADDING
+        """In rows of float64: the lets, two sets of draws, and the state with its stages and copies."""
+        draws = self.dynamics.normals + self.dynamics.uniforms
+        return self.let_rows + 2 * draws + STATE_BUFFERS * self.dynamics.rows + PADDING
 
 
 @dataclass(frozen=True)

@@ -72,13 +72,11 @@ def _reduce(x: Value, period: list[float]) -> tuple[Value, Value]:
 
 
 def _power_of_two(exponent: Value) -> Value:
-    result: Value = ((exponent + 1023) << 52).bits_as(F64)
-    return result
+    return ((exponent + 1023) << 52).bits_as(F64)
 
 
 def _small_expm1(r: Value) -> Value:
-    result: Value = (r * r).times_plus(_polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
-    return result
+    return (r * r).times_plus(_polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
 
 
 def maximum(a: Value, b: Value) -> Value:
@@ -95,8 +93,7 @@ def exp(x: Value) -> Value:
     x = x.test("<", -750).choose(-750, x.test(">", 710).choose(710, x))
     k, r = _reduce(x, LN2)
     half = ((k + 2048) >> 1) - 1024  # Two factors, since 2**k alone may not be a normal number.
-    result: Value = (_small_expm1(r) + 1) * _power_of_two(half) * _power_of_two(k - half)
-    return result
+    return (_small_expm1(r) + 1) * _power_of_two(half) * _power_of_two(k - half)
 
 
 def exp_of_negative(x: Value) -> Value:
@@ -111,8 +108,7 @@ def tanh(x: Value) -> Value:
     k, r = _reduce(size.test(">", 20).choose(20, size) * 2, LN2)
     scale = _power_of_two(k)
     expm1 = scale.times_plus(_small_expm1(r), scale - 1)
-    result: Value = (expm1 / (expm1 + 2)).intrinsic("copysign", x)
-    return result
+    return (expm1 / (expm1 + 2)).intrinsic("copysign", x)
 
 
 def log_of_normal(x: Value) -> Value:
@@ -125,8 +121,7 @@ def log_of_normal(x: Value) -> Value:
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
     series = _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
     fraction = s.times_plus((s * s).times_plus(series, -f), exponent.times_plus(LN2[1], f))
-    result: Value = exponent.times_plus(LN2[0], fraction)
-    return result
+    return exponent.times_plus(LN2[0], fraction)
 
 
 @_subroutine
@@ -134,7 +129,7 @@ def log(x: Value) -> Value:
     tiny = x.test("<", 2.0**-1022)
     result = log_of_normal(tiny.choose(x * 2.0**54, x)) - tiny.choose(54 * math.log(2), 0)
     special = x.test("==", 0).choose(-math.inf, x.test("<", 0).choose(math.nan, x))
-    ordinary: Value = x.test(">", 0) & x.test("<", math.inf)
+    ordinary = x.test(">", 0) & x.test("<", math.inf)
     return ordinary.choose(result, special)
 
 
@@ -170,12 +165,11 @@ def cos(x: Value) -> Value:
 
 def whole_power(x: Value, exponent: int) -> Value:
     if exponent < 0:
-        return x.like(1) / whole_power(x, -exponent)  # type: ignore[no-any-return]
+        return x.like(1) / whole_power(x, -exponent)
     if exponent < 2:
         return x if exponent else x.like(1)
     root = whole_power(x, exponent // 2)
-    result: Value = root * root * x if exponent % 2 else root * root
-    return result
+    return root * root * x if exponent % 2 else root * root
 
 
 @_subroutine

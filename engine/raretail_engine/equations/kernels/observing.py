@@ -4,9 +4,11 @@ from llvmlite import ir
 
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Shape
-from raretail_engine.equations.kernels.vector import F32, F64, Index, Local, Value
+from raretail_engine.equations.kernels.paths import is_beyond
+from raretail_engine.equations.kernels.vector import F64, Index, Local, Value
 
-LARGEST_FEATURE = 1e37
+LARGEST_FEATURE = 1e140  # So that its square is finite.
+HEADROOM = 1e20  # So that the rules can add scores up without overflow.
 
 
 def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
@@ -16,7 +18,7 @@ def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
     coefficients = kernel.array(Context.COEFFICIENTS, F64)
 
     def keep(entry: Context, row: Index, tile: Value, value: Value) -> None:
-        (kernel.array(entry, F32) + kernel.context(Context.STRIDE) * row).viewed(lanes)[tile] = value
+        (kernel.array(entry, F64) + kernel.context(Context.STRIDE) * row).viewed(lanes)[tile] = value
 
     for tile in kernel.tiles():
         evaluation = Evaluation(kernel, kernel.tile(tile), kernel.time(kernel.arguments[3]))
@@ -37,9 +39,12 @@ def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
                 with kernel.when(kernel.context(Context.TRACE).test("!=", 0)):
                     keep(Context.TRACE, site + first, tile, value)
             first += feature.rows
+        if shape.over in ("max", "min"):  # What a path that has run away scores no longer matters.
+            is_decided = is_beyond(kernel, evaluation.so_far, Context.DECIDED)
+            for total in sums:
+                total.set((is_decided & (total.get() * HEADROOM).not_finite()).choose(0, total.get()))
         for entry, total in zip((Context.SCORE, Context.SAFEGUARD), sums, strict=False):
             kernel.array(entry, F64, lanes)[tile] = total.get()
         kernel.array(Context.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
-        # With room to spare, so that the rules can add scores up without overflow.
-        kernel.fail_if((sums[0].get() * 1e20).not_finite() | evaluation.so_far.not_finite(), tile)
+        kernel.fail_if((sums[0].get() * HEADROOM).not_finite() | evaluation.so_far.not_finite(), tile)
     kernel.finish(SUCCESS)

@@ -33,8 +33,7 @@ def philox(counter: list[Value], seed: Value) -> list[Value]:
 
 def _fraction(bits: Value) -> Value:
     """52 bits as a number in [1, 2)."""
-    result: Value = (bits | ONE_BITS).bits_as(F64)
-    return result
+    return (bits | ONE_BITS).bits_as(F64)
 
 
 def _interleave(even: Value, odd: Value) -> Value:
@@ -76,6 +75,14 @@ class Stream:
         """Draws for positions vector * lanes and up."""
         pairs = self.seed.code.lane_numbers(lanes // 2) + vector * (lanes // 2)
         return (normal_pairs if kind == "normal" else uniform_pairs)(*self.words(lanes, pairs, step, purpose, row))
+
+    def gathered(self, kind: str, positions: Value, step: Value, purpose: int, row: Index) -> Value:
+        """The draws that `across` gives at these positions."""
+        lanes = positions.lanes or 1
+        words = self.words(2 * lanes, positions >> 1, step, purpose, row)
+        pairs = (normal_pairs if kind == "normal" else uniform_pairs)(*words)
+        even, odd = (pairs.shuffle(pairs, list(range(first, 2 * lanes, 2))) for first in (0, 1))
+        return (positions & 1).test("!=", 0).choose(odd, even)
 
     def along(self, lanes: int, position: Value, step: Value, purpose: int, vector: Value) -> Value:
         """Normals for one position, in rows vector * lanes and up."""

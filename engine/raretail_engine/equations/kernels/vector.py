@@ -1,6 +1,6 @@
 """Arithmetic, memory and loops on LLVM vectors, written like ordinary Python."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ POINTER = ir.PointerType()
 BYTES = {I32: 4, I64: 8, F32: 4, F64: 8}
 
 
-def _operator(on_floats: str | None, on_integers: str, reflected: bool = False) -> Any:
+def _operator(on_floats: str | None, on_integers: str, reflected: bool = False) -> "Callable[[Value, Operand], Value]":
     def emit(self: "Value", other: "Operand") -> "Value":
         sides = (self.raw, self.like(other).raw)[:: -1 if reflected else 1]
         if on_floats and self.is_float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import Design, ScoreKind, rounded
 from raretail_engine.planning.tuner.goals import thresholds_reached_by
-from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, SURVEY, Pilots
+from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.spec.method import Genealogical
 
@@ -51,7 +51,7 @@ def particles_for(families_per_particle: float, trajectories: int) -> int:
 
 def _level_within_reach(pilots: Pilots, explorer: int, thresholds: list[float]) -> float:
     furthest = pilots.frontier(explorer)
-    reach = furthest + REACH * (furthest - pilots.outcomes(SURVEY).mean())
+    reach = furthest + REACH * (furthest - pilots.outcomes(pilots.survey).mean())
     levels = [pilots.evidence.sign * threshold for threshold in thresholds]
     return max((level for level in levels if level <= reach), default=furthest)
 

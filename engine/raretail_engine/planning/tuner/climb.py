@@ -5,7 +5,7 @@ from functools import partial
 from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.goals import goal
-from raretail_engine.planning.tuner.pilots import SURVEY, Pilots
+from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.scores import OBSERVABLE_SAFEGUARD_SHARE, Scores
 
 MAX_CLIMBS = 30
@@ -19,15 +19,15 @@ SAFEGUARD_SHARE = 3 * OBSERVABLE_SAFEGUARD_SHARE
 def _explorer(pilots: Pilots, scores: Scores, clone_noise: float, teacher: int, kind: ScoreKind) -> Group:
     design = scores.design(teacher, pilots.frontier(teacher), kind)
     stops = scores.useful_stops(teacher)
-    level = goal(pilots, SURVEY)
-    beyond = level + OVERSHOOT * abs(level - pilots.outcomes(SURVEY).mean())
+    level = goal(pilots, pilots.survey)
+    beyond = level + OVERSHOOT * abs(level - pilots.outcomes(pilots.survey).mean())
     rule = design.exploring(stops, beyond, scores.along_the_observable(design, SAFEGUARD_SHARE, level))
     return pilots.traced(design.method(stops, rule, clone_noise), pilots.size)
 
 
 def climb(pilots: Pilots, scores: Scores, clone_noise: float) -> int:
     """Returns the pilot that came furthest. A stall changes the score."""
-    best = SURVEY
+    best = pilots.survey
     stalls = 0
     kinds = scores.kinds()
     for _ in range(MAX_CLIMBS):
@@ -36,7 +36,7 @@ def climb(pilots: Pilots, scores: Scores, clone_noise: float) -> int:
         if level >= goal(pilots, best) or stalls == MAX_STALLS or not has_budget:
             break
         pilot = pilots.run(partial(_explorer, pilots, scores, clone_noise, best, kinds[0]))
-        if pilots.frontier(pilot) > level + LEAST_PROGRESS * pilots.outcomes(SURVEY).std():
+        if pilots.frontier(pilot) > level + LEAST_PROGRESS * pilots.outcomes(pilots.survey).std():
             stalls = 0
         else:
             stalls += 1

@@ -55,7 +55,7 @@ def _moved_to(grid: Floats, before: Floats, after: Floats) -> Floats:
     centred = before - before.mean(axis=1, keepdims=True)
     spread = np.square(centred).sum(axis=1, keepdims=True)
     spread = spread + LEAST_RELATIVE_SPREAD * (grid[-1] - grid[0]) ** 2 + LEAST_SPREAD
-    slope = np.maximum((centred * after).sum(axis=1, keepdims=True) / spread, 0)
+    slope = np.maximum((centred * (after - after[:, :1])).sum(axis=1, keepdims=True) / spread, 0)
     moved: Floats = after + slope * (grid[:, None] - before)
     return moved
 

@@ -11,7 +11,7 @@ from raretail_engine.planning.tuner.aim import aim
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.goals import thresholds_reached_by
 from raretail_engine.planning.tuner.noise import choose_noise
-from raretail_engine.planning.tuner.pilots import SURVEY, PilotNeededError, Pilots
+from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.rounds import loses_to_brute_force, next_round
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, survey
@@ -39,7 +39,7 @@ def choose(pilots: Pilots) -> Choice:
 
     def plainly(why: WhyBruteForce, *warnings: str) -> Choice:
         return Choice(
-            brute_force(pilots), thresholds_reached_by(pilots, SURVEY), wording.of_brute_force(why), [*warnings]
+            brute_force(pilots), thresholds_reached_by(pilots, pilots.survey), wording.of_brute_force(why), [*warnings]
         )
 
     scores = Scores(pilots)
@@ -70,7 +70,7 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
         expected = EXPECTED_PILOT_MULTIPLE * plan.planned_steps(problem.trajectory_steps)
         return plan.changed(expected_steps=expected + EXPECTED_TRAJECTORIES * problem.trajectory_steps)
     is_plain = isinstance(choice.method, BruteForce)
-    surveyed = pilots.outcomes(SURVEY)
+    surveyed = pilots.outcomes(pilots.survey)
     return plan.changed(
         groups=[*plan.groups, Group(role="estimate", method=choice.method, rule_index=None if is_plain else 0)],
         thresholds=choice.thresholds,
@@ -90,7 +90,7 @@ def _should_give_up_selection(auto: Auto, evidence: Evidence, index: int) -> boo
 
 def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
     """The runs so far become pilots, so that the estimate still comes from fresh runs alone."""
-    pilots = [group.changed(role="pilot") for group in plan.groups]
+    pilots = [group if group.role == "step_pilot" else group.changed(role="pilot") for group in plan.groups]
     method = BruteForce(particles=plan.groups[index].method.particles)
     tuning = Tuning(summary=wording.of_brute_force(WhyBruteForce.SELECTION_LOST), spec=problem.spec)
     return plan.changed(groups=[*pilots, Group(role="estimate", method=method)], tuning=tuning, certain=None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from raretail_engine.estimates.evidence import weighted_quantiles
 from raretail_engine.planning.tuner.committor import LogCommittor, learn_committors
+from raretail_engine.planning.tuner.features import Units
 from raretail_engine.planning.tuner.learning import (
     Floats,
     Generation,
@@ -37,7 +38,6 @@ PLATEAU = 0.1  # For an extreme, a profile ends where the log committor is this 
 LOWEST_POTENTIAL = -1e4
 # Significant digits in the spec that tuning reports, and runs.
 TIME_DIGITS = 14
-COEFFICIENT_DIGITS = 10
 POTENTIAL_DIGITS = 5
 DIRECTION_DIGITS = 4
 
@@ -65,6 +65,7 @@ class Design:
     problem: Problem
     features: list[str]
     plain_features: int
+    units: Units
     steps: list[int]
     history: list[Generation]
     level: float
@@ -156,7 +157,7 @@ class Design:
     ) -> Learned:
         return Learned(
             features=self.features,
-            coefficients=[_each_rounded(self.scores[stop].coefficients, COEFFICIENT_DIGITS) for stop in stops],
+            coefficients=[np.clip(self.scores[stop].coefficients, -NO_CEILING, NO_CEILING).tolist() for stop in stops],
             profiles=profiles,
             flat_share=flat_share,
             safeguard=safeguard,
@@ -168,7 +169,9 @@ class Design:
         return np.array([(now.features * prospects.share).sum(axis=1) for now, prospects in pairs])
 
     def method(self, stops: list[int], rule: Learned, clone_noise: float) -> Genealogical:
-        direction = noise_direction(self.problem, self.features, self.scores, self.steps[:-1], self._mean_features)
+        direction = noise_direction(
+            self.problem, self.features, self.units, self.scores, self.steps[:-1], self._mean_features
+        )
         return Genealogical(
             weights=[rule],
             selections=self.times(stops),

@@ -1,6 +1,8 @@
 """The expressions that a score is learned from: low powers of the whole state, averaged around large rings."""
 
+from dataclasses import dataclass, field
 from itertools import combinations, combinations_with_replacement
+from typing import Any
 
 from raretail_engine.problem import Problem
 from raretail_engine.spec.rules import MAX_FEATURES
@@ -19,6 +21,28 @@ NEIGHBOURS = 8
 ROOM_FOR_PRODUCTS = 64
 
 
+@dataclass(frozen=True)
+class Units:
+    """The origin and the scale of those variables whose powers would be useless as they are, such as 9e9 ± 1."""
+
+    of_variables: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def _of(self, name: str) -> tuple[float, float] | None:
+        return self.of_variables.get(name.partition("[")[0])
+
+    def standard(self, name: str) -> str:
+        """Of a variable, or of one of its sites."""
+        units = self._of(name)
+        return f"(({name} - {units[0]!r})/{units[1]!r})" if units else name
+
+    def scale(self, name: str) -> float:
+        return (self._of(name) or (0.0, 1.0))[1]
+
+    def undone(self, name: str, values: Any) -> Any:
+        origin, scale = self._of(name) or (0.0, 1.0)
+        return origin + scale * values
+
+
 def state_as_scalars(problem: Problem) -> list[str] | None:
     """A small state's numbers, in the order of its rows."""
     variables = problem.traits.state
@@ -35,12 +59,18 @@ def _products(names: list[str]) -> list[str]:
     return ["*".join(factors) for factors in (*pairs, *triples)]
 
 
-def _moments(ring: str, size: int, rings: int) -> list[str]:
+def mean_of_product(ring: str, units: Units, *offsets: int) -> str:
+    return "mean({})".format("*".join(map(units.standard, (ring, *(f"{ring}[i+{offset}]" for offset in offsets)))))
+
+
+def _moments(ring: str, size: int, rings: int, units: Units) -> list[str]:
     """The pairs span the ring's Fourier powers."""
-    pairs = [f"{ring}*{ring}[i+{a}]" for a in range(min(size // 2, LONGEST_PAIR // rings) + 1)]
-    offsets = combinations_with_replacement(range(min(size // 2, LONGEST_TRIPLE // rings) + 1), 2)
-    triples = [f"{ring}*{ring}[i+{a}]*{ring}[i+{b}]" for a, b in offsets]
-    return [f"mean({product})" for product in (*pairs, *triples, f"{ring}**4")]
+    pairs = [(a,) for a in range(min(size // 2, LONGEST_PAIR // rings) + 1)]
+    triples = combinations_with_replacement(range(min(size // 2, LONGEST_TRIPLE // rings) + 1), 2)
+    return [
+        *(mean_of_product(ring, units, *offsets) for offsets in (*pairs, *triples)),
+        f"mean({units.standard(ring)}**4)",
+    ]
 
 
 def _singled_out_sites(problem: Problem, ring: str) -> list[str]:
@@ -62,20 +92,21 @@ def _singled_out_sites(problem: Problem, ring: str) -> list[str]:
     return [f"{ring}[{(site + offset) % place.rows}]" for site in picked[:MAX_SINGLED_OUT] for offset in offsets]
 
 
-def choose_features(problem: Problem, hint: str | None) -> tuple[list[str], int]:
+def choose_features(problem: Problem, hint: str | None, units: Units) -> tuple[list[str], int]:
     """Single numbers, the observable first; and how many come before the products of variables."""
     variables = problem.system.variables
     features = [problem.spec.observable.expression or ""]
     features += ["so_far"] * (problem.spec.observable.over == "mean") + [hint or ""]
     scalars = state_as_scalars(problem)
     rings = {} if scalars else {name: node.rows for name, node in variables.items() if node.size}
-    scalars = scalars or [name for name in variables if name not in rings]
+    scalars = list(map(units.standard, scalars or [name for name in variables if name not in rings]))
     products = _products(scalars)
     features += scalars
     for ring, size in rings.items():
-        features += [f"mean({ring})", *_singled_out_sites(problem, ring)]
-        products += _moments(ring, size, len(rings))
+        features += [mean_of_product(ring, units), *map(units.standard, _singled_out_sites(problem, ring))]
+        products += _moments(ring, size, len(rings), units)
     for a, b in combinations(rings, 2):
-        products += [f"mean({a}*{b}[i+{offset}])" for offset in (-1, 0, 1) if rings[a] == rings[b]]
+        neighbours = [units.standard(f"{b}[i+{offset}]") for offset in (-1, 0, 1) if rings[a] == rings[b]]
+        products += [f"mean({units.standard(a)}*{neighbour})" for neighbour in neighbours]
     plain = list(dict.fromkeys(filter(None, features)))[: MAX_FEATURES - ROOM_FOR_PRODUCTS]
     return list(dict.fromkeys(plain + products))[:MAX_FEATURES], len(plain)

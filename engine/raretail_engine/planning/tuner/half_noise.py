@@ -5,7 +5,7 @@ The bound on the noise was found among likely paths. Rare ones can feed on the n
 
 import math
 
-from raretail_engine.estimates.checks import checks
+from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.plan import Group
 from raretail_engine.planning.tuner import wording
@@ -34,7 +34,7 @@ def is_short_of_families(evidence: Evidence) -> bool:
 
 
 def doubts(auto: Auto, evidence: Evidence) -> list[tuple[float, str]]:
-    halved = [check for check in checks(evidence).checks if check.name == "noise_halved" and not auto.clone_noise]
+    halved = [check for check in comparisons_of_runs(evidence) if check.name == "noise_halved" and not auto.clone_noise]
     return [
         (point.threshold, wording.NOISE_MATTERS if point.distorted else wording.NOISE_UNCONFIRMED)
         for check in halved

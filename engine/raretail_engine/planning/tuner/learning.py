@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.problem import Problem
-from raretail_engine.records import Arrays
+from raretail_engine.records import Arrays, unpacked_rows
 from raretail_engine.spec.job import sign_of
 
 Floats = NDArray[np.float64]
-TRACE_PRECISION = 1e-6  # Relative, with some room: traces are float32.
+TRACE_PRECISION = 1e-6  # Of a row's range, with some room: a trace holds deviations in float32.
+ROUNDING = 1e-13  # Of float64, with some room.
 RIDGE = 1e-8  # Only so that features which repeat each other can be solved for.
 POOLED_STEPS = 4000  # Enough for a regression, and quick.
 # By chance, k useless features explain about k units of noise. To be used they must explain this many standard
@@ -31,7 +32,7 @@ DISTANCE_RIDGE = 1e-3  # On the correlations, so that a direction in which state
 class Generation:
     """The particles of all of a pilot's runs at one stop. `parent` points into the generation before."""
 
-    features: NDArray[np.float32]
+    features: Floats
     log_weight: Floats
     outcome: Floats
     parent: NDArray[np.int64]
@@ -41,15 +42,15 @@ def generations(traces: list[Arrays]) -> list[Generation]:
     counts = np.array([trace["counts"] for trace in traces])
     ends = np.cumsum(counts, axis=1)
     before = np.cumsum(counts, axis=0) - counts
+    unpacked = [unpacked_rows(trace) for trace in traces]
     joined = []
     for stop in range(counts.shape[1]):
         spans = [slice(end - count, end) for end, count in zip(ends[:, stop], counts[:, stop], strict=True)]
-        rows = np.concatenate([trace["rows"][:, span] for trace, span in zip(traces, spans, strict=True)], axis=1)
+        rows = np.concatenate([own[:, span] for own, span in zip(unpacked, spans, strict=True)], axis=1)
         parents = [
             trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)
         ]
-        rows = rows if np.isfinite(rows).all() else np.nan_to_num(rows)
-        log_weight, outcome = rows[-2:].astype(float)
+        log_weight, outcome = rows[-2:]
         joined.append(Generation(rows[:-2], log_weight, outcome, np.concatenate(parents)))
     return joined
 
@@ -105,15 +106,15 @@ class Score(NamedTuple):
 
 def present_value(problem: Problem, generation: Generation) -> Floats:
     """The signed observable: for an extreme its value now, and otherwise the outcome so far."""
-    return sign_of(problem.spec) * generation.features[0].astype(float) if problem.is_extreme else generation.outcome
+    return sign_of(problem.spec) * generation.features[0] if problem.is_extreme else generation.outcome
 
 
-def _regress(features: NDArray[np.float32], target: Floats, plain: int) -> Floats:
+def _regress(features: Floats, target: Floats, plain: int) -> Floats:
     """Uses the features beyond the first `plain` only if they earn their place, since noise in a product of
     variables is amplified where the next pilot goes beyond this one."""
-    centred = features - features.mean(axis=1, dtype=float, keepdims=True)
+    centred = features - features.mean(axis=1, keepdims=True)
     scale = np.sqrt(np.square(centred).mean(axis=1))
-    scale[scale <= TRACE_PRECISION * np.abs(features).max(axis=1)] = np.inf  # It is constant.
+    scale[scale <= ROUNDING * np.abs(features).max(axis=1)] = np.inf  # It is constant.
     centred /= scale[:, None]
     count = len(target)
     target = target - target.mean()
@@ -159,7 +160,7 @@ def distance_score(features: list[str], scalars: list[str], history: list[Genera
     A first passage is often a slow climb in this, which no forecast of the mean sees.
     """
     rows = [features.index(name) for name in scalars]
-    states = np.concatenate([now.features[rows] for now in history[len(history) // 2 :]], axis=1).astype(float)
+    states = np.concatenate([now.features[rows] for now in history[len(history) // 2 :]], axis=1)
     mean = states.mean(axis=1)
     scale = np.where(states.std(axis=1) > 0, states.std(axis=1), np.inf)
     standard = (states - mean[:, None]) / scale[:, None]

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from raretail_engine.planning.tuner.design import rounded
-from raretail_engine.planning.tuner.learning import Floats, Generation
-from raretail_engine.planning.tuner.pilots import PILOT_SHARE, SURVEY, Pilots
+from raretail_engine.planning.tuner.learning import Floats
+from raretail_engine.planning.tuner.pilots import PILOT_SHARE, Pilots
 from raretail_engine.planning.tuner.scores import Scores
-from raretail_engine.problem import Problem
+from raretail_engine.planning.tuner.survey import sizes_of
 
 CONFIDENCE = 1.645  # Two one-sided tests at 5%.
 EVIDENT = 2.5  # Standard errors, from which screening drops a noise.
@@ -47,19 +47,9 @@ def samples_needed(target_error: float) -> int:
     return math.ceil((ERRORS_IN_TOLERANCE / tolerance(target_error)) ** 2)
 
 
-def _spreads(name: str, features: list[str], last: Generation) -> list[float]:
-    """Of a variable's sites, or of all of them together where the features have only their moments."""
-    sites = [k for k, text in enumerate(features) if text == name or (text.startswith(f"{name}[") and "*" not in text)]
-    if sites:
-        return list(last.features[sites].std(axis=1, dtype=float))
-    if (square := f"mean({name}*{name}[i+0])") not in features:
-        return []
-    mean, mean_square = (last.features[features.index(key)].mean(dtype=float) for key in (f"mean({name})", square))
-    return [math.sqrt(max(mean_square - mean**2, 0.0))]
-
-
-def ladder(problem: Problem, features: list[str], last: Generation) -> list[float]:
-    spreads = [spread for name in problem.traits.state for spread in _spreads(name, features, last) if spread > 0]
+def ladder(pilots: Pilots) -> list[float]:
+    names = pilots.problem.traits.state
+    spreads = [spread for name in names for spread in sizes_of(pilots, name)[1] if spread > 0]
     top = LARGEST_SHARE * min(spreads, default=1.0)
     return [rounded(top * rung, DIGITS) for rung in RUNGS]
 
@@ -113,15 +103,15 @@ def choose_noise(pilots: Pilots, scores: Scores) -> NoiseBound | None:
     """The largest noise whose effect is bounded. A small pilot screens each one first."""
     target = pilots.evidence.plan.tuner.pilot_target
     count = min(samples_needed(target), PILOT_SHARE * pilots.trajectories / TRIALS_AFFORDED)
-    plain = pilots.outcomes(SURVEY, pilots.run(lambda: pilots.brute(count - pilots.size)))
+    plain = pilots.outcomes(pilots.survey, pilots.run(lambda: pilots.brute(count - pilots.size)))
 
     def trial(noise: float, share: float) -> int:
         def times() -> list[float]:
-            return scores.from_the_survey("observable").times(scores.useful_stops(SURVEY))
+            return scores.from_the_survey("observable").times(scores.useful_stops(pilots.survey))
 
         return pilots.run(lambda: pilots.brute(count * share, times(), noise))
 
-    for noise in ladder(pilots.problem, pilots.features, pilots.history(SURVEY)[-1]):
+    for noise in ladder(pilots):
         if not pilots.can_afford(count + 2 * pilots.size):  # With a climb and an aim to follow.
             break
         screening = trial(noise, SCREENING_SHARE)

@@ -13,13 +13,12 @@ import numpy as np
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group
-from raretail_engine.planning.tuner.features import choose_features
+from raretail_engine.planning.tuner.features import Units, choose_features
 from raretail_engine.planning.tuner.learning import TRACE_PRECISION, Floats, Generation, generations
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings
 from raretail_engine.spec.method import Auto, BruteForce, Genealogical
 
-SURVEY = 0  # The first pilot.
 PILOT_SHARE = 0.4  # Of the budget, at most...
 PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the budget.
 # Noise can move the committor at any step. Chaos is slower, and its regressions need more particles instead.
@@ -35,7 +34,6 @@ TRACED_BESIDE_FEATURES = 3  # Log weight, outcome and parent.
 # A pilot has reached a level if this many of its particles passed it, and at least one in FRONTIER_PART.
 REACHED = 10
 FRONTIER_PART = 50
-TINY = 1e-30
 
 
 class PilotNeededError(Exception):
@@ -52,7 +50,8 @@ class Pilots:
         self.evidence = evidence
         self.limits = limits
         self.out_of_time = out_of_time
-        self.features, self.plain_features = choose_features(problem, auto.score)
+        self.units = Units()
+        self.features, self.plain_features = choose_features(problem, auto.score, self.units)
         self.trajectories = evidence.plan.tuner.pilot_budget // problem.trajectory_steps
         is_deterministic = problem.traits.is_deterministic
         self.stops = min(problem.steps, DETERMINISTIC_STOPS if is_deterministic else NOISY_STOPS)
@@ -61,10 +60,16 @@ class Pilots:
         self.largest_size = min(TRACE_BYTES / traced_bytes, self.trajectories / PILOTS_AFFORDED)
         wanted = max(per_feature * len(self.features), USUAL_PARTICLES)
         self.size = max(FEWEST_PARTICLES, int(min(wanted, self.largest_size)))
-        self.position = 0
+        self.position = len(evidence.plan.indices("step_pilot"))
+        self.survey = self.position  # The pilot of plain trajectories.
         self.spent = 0
         self.outcomes = cache(self._outcomes)
         self.history = cache(self._history)
+
+    def use_units(self, units: Units) -> None:
+        """For the pilots from here on."""
+        self.units = units
+        self.features, self.plain_features = choose_features(self.problem, self.auto.score, units)
 
     def run(self, make: Callable[[], Group]) -> int:
         """The pilot's index."""
@@ -120,4 +125,5 @@ class Pilots:
             return -math.inf
         ordered = np.sort(np.concatenate([summary.high for summary in summaries]))
         level = ordered[-min(max(REACHED, len(ordered) // FRONTIER_PART), len(ordered))]
-        return float(level - TRACE_PRECISION * abs(level) - TINY)  # Traces are rounded, and ties must pass.
+        slack = TRACE_PRECISION * (ordered[-1] - ordered[0])  # Traces are rounded, and ties must pass.
+        return float(np.nextafter(level - slack, -np.inf))

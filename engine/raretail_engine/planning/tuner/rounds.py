@@ -7,7 +7,7 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
-from raretail_engine.planning.hand_set import check_groups
+from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
 from raretail_engine.planning.tuner import half_noise
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
@@ -73,8 +73,9 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     affordable = steps_left(auto, evidence, elapsed)
 
     def groups_for(replicas: int, share: float) -> list[Group]:
-        group = plan.groups[index].with_replicas(replicas)
-        return [group, *check_groups(problem, [group]), *half_noise.confirming_groups(problem, auto, group, share)]
+        group = with_twins(problem, plan, plan.groups[index].with_replicas(replicas))
+        at_half_noise = half_noise.confirming_groups(problem, auto, group, share)
+        return [group, *check_groups(problem, [group]), *at_half_noise, *half_step_samples(plan, [group])]
 
     def fits(replicas: int, share: float) -> bool:
         groups = groups_for(replicas, share)

@@ -7,7 +7,7 @@ import numpy as np
 from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind
 from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
 from raretail_engine.planning.tuner.learning import Floats, distance_score
-from raretail_engine.planning.tuner.pilots import SURVEY, Pilots
+from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.spec.rules import Safeguard
 
 # The particles that a safeguard takes: along the observable, or out in every direction, where there is more to cover.
@@ -22,8 +22,11 @@ class Scores:
     def __init__(self, pilots: Pilots) -> None:
         self.pilots = pilots
         self.problem = pilots.problem
-        self.scalars = state_as_scalars(pilots.problem) or []
         self.design = cache(self._design)
+
+    @property
+    def scalars(self) -> list[str]:
+        return [self.pilots.units.standard(name) for name in state_as_scalars(self.problem) or []]
 
     def kinds(self) -> list[ScoreKind]:
         """Those worth trying, the likeliest first."""
@@ -42,7 +45,7 @@ class Scores:
         """Of a score that is not learned."""
         pilots = self.pilots
         if kind == "distance":
-            return distance_score(pilots.features, self.scalars, pilots.history(SURVEY))
+            return distance_score(pilots.features, self.scalars, pilots.history(pilots.survey))
         text = pilots.auto.score if kind == "hint" else self.problem.default_score
         coefficients: Floats = pilots.evidence.sign * (np.array(pilots.features) == text)
         return coefficients
@@ -53,6 +56,7 @@ class Scores:
             problem=self.problem,
             features=pilots.features,
             plain_features=pilots.plain_features,
+            units=pilots.units,
             steps=pilots.stop_steps(pilot),
             history=pilots.history(pilot),
             level=level,
@@ -61,7 +65,7 @@ class Scores:
         )
 
     def from_the_survey(self, kind: ScoreKind) -> Design:
-        return self.design(SURVEY, self.pilots.frontier(SURVEY), kind)
+        return self.design(self.pilots.survey, self.pilots.frontier(self.pilots.survey), kind)
 
     def along_the_observable(self, design: Design, share: float, goal: float) -> Safeguard | None:
         if design.kind == "observable" or self.problem.is_survival:
@@ -88,7 +92,7 @@ class Scores:
     def useful_stops(self, pilot: int) -> list[int]:
         """In chaos, selections are wasted until the state says something about the outcome."""
         horizon = len(self.pilots.stop_steps(pilot)) - 1
-        if pilot != SURVEY or not self.problem.traits.is_deterministic:
+        if pilot != self.pilots.survey or not self.problem.traits.is_deterministic:
             return list(range(1, horizon))
         first = self.from_the_survey(self.kinds()[0]).worthwhile_stops()[0]
         return list(range(first, horizon - int(PARTING_SHARE * (horizon - first))))

@@ -7,7 +7,7 @@ import numpy as np
 from raretail_engine.equations.interpreter import Interpreter
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.planning.fluctuation import Shooting
-from raretail_engine.planning.tuner.features import state_as_scalars
+from raretail_engine.planning.tuner.features import Units, state_as_scalars
 from raretail_engine.planning.tuner.learning import Floats, Score
 from raretail_engine.problem import Problem
 
@@ -15,7 +15,12 @@ DOMINANT_SHARE = 0.5  # Of the score's variance, which one direction must carry 
 
 
 def noise_direction(
-    problem: Problem, features: list[str], scores: list[Score], steps: list[int], mean_features: Callable[[], Floats]
+    problem: Problem,
+    features: list[str],
+    units: Units,
+    scores: list[Score],
+    steps: list[int],
+    mean_features: Callable[[], Floats],
 ) -> Floats | None:
     """The combination of the noises that moves the score most, along a path given by its features at `steps`."""
     noises = problem.traits.normal_noises
@@ -26,7 +31,8 @@ def noise_direction(
         return None
     system = problem.system.fork()
     shooting = Shooting(problem)
-    states = mean_features()[:, [features.index(name) for name in scalars]]
+    means = mean_features()
+    states = np.stack([units.undone(name, means[:, features.index(units.standard(name))]) for name in scalars], axis=1)
     times = np.array(steps) * problem.dt
     draws = np.zeros((len(states), system.dynamics.normals))
     nodes = [system.expression(feature, "method.score") for feature in features]

@@ -1,12 +1,16 @@
 """Stage 1. Plain trajectories show whether selection has anything to offer."""
 
+import math
 from enum import Enum, auto
 
 import numpy as np
 
 from raretail_engine.plan import Group
+from raretail_engine.planning.tuner.design import rounded
+from raretail_engine.planning.tuner.features import MAX_LISTED_SITES, Units, mean_of_product
 from raretail_engine.planning.tuner.goals import goal
-from raretail_engine.planning.tuner.pilots import PARTICLES_PER_RUN, REACHED, SURVEY, Pilots
+from raretail_engine.planning.tuner.learning import ROUNDING
+from raretail_engine.planning.tuner.pilots import PARTICLES_PER_RUN, REACHED, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical
 from raretail_engine.spec.rules import Learned
@@ -15,6 +19,9 @@ NEVER_SELECT = 1e-9  # As a threshold on the effective sample size.
 # From these probabilities on, brute force is the cheaper. Tuning costs more in chaos, and gains less.
 NOISY_COMMON = 0.02
 DETERMINISTIC_COMMON = 0.002
+# A variable is standardised if its mean is this many spreads from 0, or its spread this many decades from 1.
+LARGEST_OFFSET = 300
+DECADES = 8
 FORESEEABLE = 0.95  # The share of the outcome's spread that the first stop foretells.
 # Brute force: trajectories shorter than this come in larger runs, and the budget holds at least so many runs.
 SHORT_TRAJECTORY_STEPS = 64
@@ -38,22 +45,57 @@ def _plain_trajectories(pilots: Pilots) -> Group:
     return pilots.traced(method, pilots.size, tentative=False)
 
 
+def sizes_of(pilots: Pilots, name: str) -> tuple[float, list[float]]:
+    """At the survey's end: a variable's mean, and the spread of each site, or of all where only moments are known."""
+    units = pilots.units
+    last = dict(zip(pilots.features, pilots.history(pilots.survey)[-1].features, strict=True))
+    sites = min(pilots.problem.system.variables[name].rows, MAX_LISTED_SITES)
+    texts = map(units.standard, (name, *(f"{name}[{site}]" for site in range(sites))))
+    if listed := [last[text] for text in texts if text in last]:
+        mean = float(np.mean(listed))
+        spreads = [float(values.std()) for values in listed]
+    elif (square := mean_of_product(name, units, 0)) in last:
+        means = last[mean_of_product(name, units)]
+        mean = float(means.mean())
+        variance = last[square].mean() - mean**2
+        # Beside a large mean that difference is all rounding. The sites' mean then still shows their scale.
+        spreads = [math.sqrt(variance) if variance > ROUNDING * mean**2 else float(means.std())]
+    else:
+        return 0.0, []
+    return units.undone(name, mean), [units.scale(name) * spread for spread in spreads]
+
+
+def _units(pilots: Pilots) -> Units:
+    found = {}
+    for name in pilots.problem.traits.state:
+        mean, spreads = sizes_of(pilots, name)
+        spread = max(spreads, default=0.0)
+        if spread > ROUNDING * abs(mean) and (abs(mean) > LARGEST_OFFSET * spread or abs(math.log10(spread)) > DECADES):
+            found[name] = (mean, rounded(spread, 2))
+    return Units(found)
+
+
 def _start_decides(pilots: Pilots, scores: Scores) -> bool:
     """Whether the outcome can be foreseen from the first stop, as it cannot in chaos."""
-    forecast = scores.from_the_survey("forecast").scores[1].of(pilots.history(SURVEY)[1])
-    return bool(forecast.std() > FORESEEABLE * pilots.outcomes(SURVEY).std())
+    forecast = scores.from_the_survey("forecast").scores[1].of(pilots.history(pilots.survey)[1])
+    return bool(forecast.std() > FORESEEABLE * pilots.outcomes(pilots.survey).std())
 
 
 def survey(pilots: Pilots, scores: Scores) -> WhyBruteForce | None:
     outcomes = pilots.outcomes(pilots.run(lambda: _plain_trajectories(pilots)))
     is_deterministic = pilots.problem.traits.is_deterministic
     common = DETERMINISTIC_COMMON if is_deterministic else NOISY_COMMON
-    if np.count_nonzero(outcomes > goal(pilots, SURVEY)) >= min(max(REACHED, common * len(outcomes)), len(outcomes)):
+    if np.count_nonzero(outcomes > goal(pilots, pilots.survey)) >= min(
+        max(REACHED, common * len(outcomes)), len(outcomes)
+    ):
         return WhyBruteForce.COMMON
     if pilots.stops == 1:
         return WhyBruteForce.ONE_STEP
     if not outcomes.std():
         return WhyBruteForce.NO_SPREAD
+    if (units := _units(pilots)).of_variables:
+        pilots.use_units(units)
+        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
     if is_deterministic and not pilots.auto.clone_noise and _start_decides(pilots, scores):
         return WhyBruteForce.START_DECIDES
     return None

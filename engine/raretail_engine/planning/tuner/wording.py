@@ -6,6 +6,7 @@ from raretail_engine.planning.tuner.aim import Aim
 from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.noise import TAIL, NoiseBound
 from raretail_engine.planning.tuner.survey import WhyBruteForce
+from raretail_engine.results.rows import threshold_in_words
 
 NOISE_MATTERS = "it changes when the clone noise is halved"
 NOISE_UNCONFIRMED = "too few paths confirm it at half the clone noise"
@@ -39,8 +40,8 @@ def of_selection(aim: Aim) -> list[str]:
     return [
         f"Genealogical selection with {aim.method.particles:,} particles and {len(times)} selections, "
         f"from t = {times[0]:g} to {times[-1]:g}, tuned on {aim.pilot_trajectories:,} pilot trajectories.",
-        f"The score is {_SCORES[aim.kind]}. Particles go where the chance of passing {aim.threshold:g} comes from, "
-        f"and {aim.flat_share:.0%} are spread evenly on the way there.",
+        f"The score is {_SCORES[aim.kind]}. Particles go where the chance of passing "
+        f"{threshold_in_words(aim.threshold)} comes from, and {aim.flat_share:.0%} are spread evenly on the way there.",
         *(["The noise is stratified along the score."] if aim.method.stratified_noise else []),
     ]
 

@@ -1,4 +1,4 @@
-"""One time step of each scheme."""
+"""One step of a map, or of an explicit Runge-Kutta scheme with the noise held fixed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +8,7 @@ from typing import NamedTuple
 from raretail_engine.equations.functions import REDUCTIONS
 from raretail_engine.equations.kernels.expressions import UNROLLED_TERMS, Evaluation, ModelKernel
 from raretail_engine.equations.kernels.vector import Index, Memory, Value
-from raretail_engine.equations.system import DT
-from raretail_engine.equations.tree import Dynamics, Node
+from raretail_engine.equations.tree import DT, Dynamics, Node
 
 ROWS_IN_REGISTERS = 6
 
@@ -22,7 +21,7 @@ class Stage(NamedTuple):
     lead: float | None
 
 
-SCHEMES = {
+STAGES = {
     "map": [Stage(0, 1, None)],
     "euler": [Stage(0, 1, None)],
     "heun": [Stage(0, 1 / 2, 1), Stage(1, 1 / 2, None)],
@@ -32,8 +31,7 @@ SCHEMES = {
 
 def _times_dt(kernel: ModelKernel, fraction: float) -> Value:
     with kernel.at_entry():
-        result: Value = (kernel.run_constant(DT) * fraction).to(kernel.real)
-        return result
+        return (kernel.run_constant(DT) * fraction).to(kernel.real)
 
 
 def _slope(kernel: ModelKernel, change: Value, *noise: Value) -> Value:
@@ -50,7 +48,7 @@ def _added(kernel: ModelKernel, stage: Stage, slope: Value, total: Value) -> Val
 
 def _stage_by_stage(kernel: ModelKernel, buffers: list[Memory], step: Value) -> None:
     dynamics = kernel.dynamics
-    stages = SCHEMES[kernel.dynamics.scheme]
+    stages = STAGES[kernel.dynamics.scheme]
     state, total, *ahead = buffers
     source = state
     for number, stage in enumerate(stages):
@@ -87,7 +85,7 @@ def _as_a_wavefront(kernel: ModelKernel, state: Memory, step: Value) -> None:
     A ring's stages then follow each other a few sites apart, and stay in registers.
     """
     dynamics = kernel.dynamics
-    stages = SCHEMES[kernel.dynamics.scheme]
+    stages = STAGES[kernel.dynamics.scheme]
     places = [(equation, site) for equation in dynamics.equations for site in range(equation.rows)]
 
     @cache
@@ -126,7 +124,9 @@ def _as_a_wavefront(kernel: ModelKernel, state: Memory, step: Value) -> None:
 def _fits_a_wavefront(dynamics: Dynamics) -> bool:
     """It needs straight-line code: no loop over sites, and few enough terms."""
     nodes = list(dynamics.nodes(*dynamics.step_roots))
-    has_loops = any(node.op in REDUCTIONS or (node.op == "let" and dynamics.lets[node.index].size) for node in nodes)
+    has_loops = any(
+        node.op in (*REDUCTIONS, "@") or (node.op == "let" and dynamics.lets[node.index].size) for node in nodes
+    )
     is_shallow = max(map(_depth, (*dynamics.step_roots, *dynamics.lets))) <= 30
     return not has_loops and is_shallow and sum(node.rows for node in nodes) + dynamics.rows <= UNROLLED_TERMS
 

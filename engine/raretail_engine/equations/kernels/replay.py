@@ -1,0 +1,189 @@
+"""The kernel that replays lineages from their draws' addresses, each beside a twin in float64.
+
+A twin takes the same steps, to show what rounding does; or two half steps for each, along the same Brownian path, to
+show what the step does. Given a step's normal z and a new one u, its halves are (z + u) / sqrt 2 and (z - u) / sqrt 2.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from llvmlite import ir
+
+from raretail_engine.equations.kernels.expressions import ModelKernel
+from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
+from raretail_engine.equations.kernels.paths import Draws, Path, extreme_of_bridge
+from raretail_engine.equations.kernels.vector import F64, I64, Local, Value
+from raretail_engine.equations.tree import DT
+
+HALF_ROOT = math.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class Twin:
+    """What a replay compares."""
+
+    substeps: int
+    is_continuous: bool  # The outcome counts what happens between steps, as far as the shape has a watch.
+
+
+def _furthest(over: str, a: Value, b: Value) -> Value:
+    """NaN loses, so that a path which diverges keeps the extreme that it had."""
+    return a.intrinsic("maxnum" if over == "max" else "minnum", b)
+
+
+class _Pair:
+    """A tile of paths and their twins. `watched` is the twins' extreme in continuous time."""
+
+    def __init__(self, kernel: ModelKernel, twin: Twin) -> None:
+        rows = kernel.dynamics.rows + 1
+        self.kernel = kernel
+        self.twin = twin
+        self.between = kernel.reserve(kernel.dynamics.normals, F64)
+        self.twin_constants = kernel.array(Context.TWIN_CONSTANTS, F64)
+        state, twin_state, self.earlier, *stages = (kernel.reserve(rows, F64) for _ in range(6))
+        self.buffers = [memory.viewed(kernel.lanes, kernel.real) for memory in (state, *stages)]
+        self.twin_buffers = [twin_state, *stages]
+
+    @contextmanager
+    def _as_twin(self) -> Iterator[None]:
+        kernel = self.kernel
+        before = kernel.constants, kernel.real, kernel.substeps
+        kernel.constants, kernel.real, kernel.substeps = self.twin_constants, F64, self.twin.substeps
+        yield
+        kernel.constants, kernel.real, kernel.substeps = before
+
+    def start(self) -> None:
+        self.path = Path(self.kernel, self.buffers)
+        self.path.start()
+        with self._as_twin():
+            self.other = Path(self.kernel, self.twin_buffers)
+            self.other.start()
+        self.watched = Local(self.other.so_far.get())
+
+    def _extend(self, path: Path, extreme: Local, step: Value, reached: Value) -> None:
+        """`step` is of the length that is being written."""
+        further = _furthest(self.kernel.shape.over, extreme.get(), reached)
+        extreme.set(path.has_begun(step).choose(further, path.observed.get()))
+
+    def _step_the_path(self, own: Draws, step: Value) -> None:
+        """Its bridge is drawn through the twin's midpoint. That has the same law, and keeps the two close."""
+        kernel = self.kernel
+        path = self.path
+        watch = kernel.shape.watch
+        if not path.is_extreme:
+            return path.take_step(step)
+        before = path.observed.get()
+        variance = path.variance.get()
+        path.move(step)
+        path.look(step + 1)
+        reached = now = path.observed.get()
+        if watch and self.twin.is_continuous:
+            variance = (variance + path.variance.get()) * (0.5 / self.twin.substeps)
+            ends = [before, now]
+            if self.twin.substeps == 2:
+                normals = kernel.draws["normal"]
+                kernel.draws["normal"] = self.between
+                swing = path.value(watch.noise, step + 1) * kernel.run_constant(DT).intrinsic("sqrt")
+                kernel.draws["normal"] = normals
+                ends.insert(1, (before + now + swing) * 0.5)
+            for part in range(self.twin.substeps):
+                uniform = own.get("uniform", step * self.twin.substeps + part, Purpose.BETWEEN_STEPS, 0)
+                between = extreme_of_bridge(kernel.shape.over, ends[part], ends[part + 1], variance, uniform)
+                reached = _furthest(kernel.shape.over, reached, between)
+        return self._extend(path, path.so_far, step, reached)
+
+    def _step_the_twin(self, own: Draws, substep: Value) -> None:
+        other = self.other
+        shape = self.kernel.shape
+        if not other.is_extreme:
+            return other.take_step(substep)
+        before = other.observed.get()
+        variance = other.variance.get()
+        other.move(substep)
+        other.look(substep + 1)
+        reached = other.observed.get()
+        if shape.watch:
+            uniform = own.get("uniform", substep, Purpose.BETWEEN_STEPS, 0)
+            reached = extreme_of_bridge(shape.over, before, reached, (variance + other.variance.get()) * 0.5, uniform)
+        return self._extend(other, self.watched, substep, reached)
+
+    def _split_the_normals(self, is_second: Value) -> None:
+        normals = self.kernel.draws["normal"]
+        for row in self.kernel.loop(0, self.kernel.dynamics.step_draws("normal")):
+            first = (normals[row] + self.between[row]) * HALF_ROOT
+            normals[row] = is_second.choose(normals[row] - self.between[row] * (2 * HALF_ROOT), first)
+
+    def step(self, own: Draws, step: Value) -> None:
+        kernel = self.kernel
+        is_halved = self.twin.substeps == 2
+        if is_halved:
+            for row in kernel.loop(0, kernel.dynamics.step_draws("normal")):
+                self.between[row] = own.get("normal", step, Purpose.TWIN_NORMAL, row)
+        self._step_the_path(own, step)
+        with self._as_twin():
+            for substep in kernel.loop(step * self.twin.substeps, (step + 1) * self.twin.substeps):
+                if is_halved:
+                    self._split_the_normals((substep & 1).test("!=", 0))
+                    own.fill("uniform", kernel.dynamics.step_draws("uniform"), substep, Purpose.TWIN_UNIFORM)
+                self._step_the_twin(own, substep)
+        if self.other.is_extreme:
+            self._extend(self.other, self.other.so_far, step, self.other.observed.get())
+
+    def step_and_rejoin(self, own: Draws, step: Value) -> None:
+        """Where the context has room for gaps: adds the squares of each number's error and change, and puts the
+        twin back on the path. So chaos has no time to part them."""
+        kernel = self.kernel
+        gaps = kernel.array(Context.GAPS, F64, kernel.lanes)
+        is_wanted = kernel.context(Context.GAPS).test("!=", 0)
+        with kernel.when(is_wanted):
+            kernel.copy_rows(self.other.state, self.earlier)
+        self.step(own, step)
+        with kernel.when(is_wanted):
+            for row in kernel.loop(0, kernel.dynamics.rows):
+                error = self.other.state[row] - self.path.state[row].to(F64)
+                change = self.other.state[row] - self.earlier[row]
+                gaps[row * 2] = error.times_plus(error, gaps[row * 2])
+                gaps[row * 2 + 1] = change.times_plus(change, gaps[row * 2 + 1])
+                self.other.state[row] = self.path.state[row]
+
+    def outcomes(self, last_step: Value) -> list[Value]:
+        """The path's, the twin's, and the twin's if it were watched all the time."""
+        if self.kernel.shape.over == "final":
+            self.path.look(last_step)
+            with self._as_twin():
+                self.other.look(last_step * self.twin.substeps)
+            return [self.path.observed.get(), *[self.other.observed.get()] * 2]
+        watched = self.watched if self.other.is_extreme else self.other.so_far
+        return [
+            each.get()
+            for each in (self.path.so_far, watched if self.twin.is_continuous else self.other.so_far, watched)
+        ]
+
+
+def emit_replay(module: ir.Module, shape: Shape, twin: Twin) -> None:
+    """replay(context, first path, last path). Lineages, bridges and outcomes have rows that lie a stride apart."""
+    kernel = ModelKernel(module, "replay", shape)
+    pair = _Pair(kernel, twin)
+    stops = kernel.array(Context.STOPS, I64)
+    lineages = kernel.array(Context.LINEAGES, I64, kernel.lanes)
+    bridges = kernel.array(Context.BRIDGE, F64, kernel.lanes)
+    tiles_per_row = kernel.context(Context.STRIDE) / kernel.lanes
+    stratifies = kernel.context(Context.BRIDGE_END).test("!=", 0)
+    for tile in kernel.tiles():
+        own = Draws(kernel, tile)
+        Draws(kernel, tile, lineages[tile]).for_the_start()
+        pair.start()
+        reached = Local(kernel.integer(0))
+        for stop in kernel.loop(0, kernel.context(Context.STOP_COUNT)):
+            draws = Draws(kernel, tile, lineages[stop * tiles_per_row + tile])
+            bridge = Local(bridges[stop * tiles_per_row + tile])
+            bridge_end = (stratifies & stop.test(">", 0)).choose(stops[stop], 0)
+            for step in kernel.loop(reached.get(), stops[stop]):
+                draws.for_a_step(step, bridge, bridge_end)
+                pair.step_and_rejoin(own, step)
+            reached.set(stops[stop])
+        for row, outcome in enumerate(pair.outcomes(reached.get())):
+            kernel.array(Context.OUTCOME, F64, kernel.lanes)[tiles_per_row * row + tile] = outcome
+    kernel.finish(SUCCESS)

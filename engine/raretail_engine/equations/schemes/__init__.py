@@ -1,0 +1,1 @@
+"""How differential equations become steps. `stepping.py` has the table of schemes."""

@@ -1,0 +1,118 @@
+"""Chooses a scheme and a first step from the rates at the initial state, and says when a step is unstable."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
+from raretail_engine.equations.schemes.stability import Rates, rates_at
+from raretail_engine.equations.schemes.start import initial_state, interpreter_at
+from raretail_engine.equations.schemes.stepping import SCHEMES
+from raretail_engine.equations.structure import forcings, has_additive_noise, has_linear_drift, is_noiseless
+from raretail_engine.equations.system import System
+from raretail_engine.equations.tree import Node
+
+FEWEST_STEPS = 64  # Selection needs these, whatever accuracy needs.
+# In rate times step. Up to the first, an explicit scheme of order 2 has a variance within 2%; rk4 is stable to 2.8.
+RESOLVED = 0.25
+RK4_RESOLVED = 2.0
+EXPLICIT_LIMIT = 1.0
+CHEAP_IMPLICIT_ROWS = 32  # Up to here, multiplying by a matrix costs about as much as drawing the noise.
+MOST_RK4_STEPS = 4096  # Beyond these, a stiff model without noise is better off with the implicit scheme.
+# The trapezoidal rule damps a mode that is far too fast only by exp(-4 steps / (rate step)).
+STEPS_PER_STIFFNESS = 10
+# A forcing is resolved when straight lines between steps miss it by this share of its spread.
+FORCING_ERROR = 0.03
+FORCING_SAMPLES = 4096
+FORCING_NUMBERS = 4_000_000
+MOST_FORCING_STEPS = 2**14
+# A scheme is unstable if over the whole time it leaves a mode this much larger than the equations do.
+TOLERATED_EXCESS = 0.05
+GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Timescales:
+    system: System
+    observable: Node
+    spin_up: float
+    horizon: float
+
+    @cached_property
+    def rates(self) -> Rates:
+        return rates_at(self.system, initial_state(self.system, -self.spin_up), -self.spin_up)
+
+    @property
+    def fastest(self) -> float:
+        return float(np.abs(self.rates).max())
+
+    def allows_implicit(self, dt: float) -> bool:
+        """Its matrix has a pole where a mode grows too fast."""
+        return self.system.dynamics.rows <= MAX_IMPLICIT_ROWS and self.rates.real.max() * dt < 1
+
+    def _explicit(self) -> str:
+        if is_noiseless(self.system):
+            return "rk4"
+        return "heun" if has_additive_noise(self.system.dynamics) else "weak2"
+
+    def scheme_for(self, dt: float) -> str:
+        explicit = self._explicit()
+        dynamics = self.system.dynamics
+        is_stiff = self.fastest * dt > (RK4_RESOLVED if explicit == "rk4" else RESOLVED)
+        is_cheap = explicit == "heun" and dynamics.rows <= CHEAP_IMPLICIT_ROWS and has_linear_drift(dynamics)
+        return "implicit" if self.allows_implicit(dt) and (is_stiff or (is_cheap and self.fastest)) else explicit
+
+    def scheme_for_any_step(self) -> str:
+        """The implicit scheme only where longer steps can repay its matrix."""
+        explicit = self._explicit()
+        dt = self.horizon / self.fewest_steps("implicit")
+        rows = self.system.dynamics.rows
+        if explicit == "rk4" and self.fewest_steps(explicit) <= MOST_RK4_STEPS:
+            return explicit
+        repays = rows <= CHEAP_IMPLICIT_ROWS or self.fastest * dt > rows * RESOLVED
+        return self.scheme_for(dt) if repays else explicit
+
+    @cached_property
+    def _steps_for_the_forcing(self) -> int:
+        """Two steps can both fall on the zeros of a periodic forcing, so it is looked at on no grid at all."""
+        dynamics = self.system.dynamics
+        nodes = forcings(dynamics, [*dynamics.step_roots, self.observable])
+        count = max(
+            2, min(FORCING_SAMPLES, FORCING_NUMBERS // max((node.rows for node in dynamics.nodes(*nodes)), default=1))
+        )
+        times = np.arange(count) * GOLDEN_FRACTION % 1 * (self.horizon + self.spin_up) - self.spin_up
+
+        def values(at: np.ndarray) -> list[np.ndarray]:
+            evaluate = interpreter_at(self.system, np.zeros((dynamics.rows, 1)), at)
+            return [np.nan_to_num(evaluate(node)[0], posinf=0, neginf=0) for node in nodes]
+
+        def is_resolved(dt: float) -> bool:
+            whole, part = np.divmod(times / dt, 1)
+            triples = zip(exact, values(whole * dt), values((whole + 1) * dt), strict=True)
+            return all((a + (b - a) * part - at).std() <= FORCING_ERROR * at.std() for at, a, b in triples)
+
+        steps = FEWEST_STEPS
+        with np.errstate(all="ignore"):
+            exact = values(times)
+            while steps < MOST_FORCING_STEPS and not is_resolved(self.horizon / steps):
+                steps *= 2
+        return steps
+
+    def fewest_steps(self, scheme: str) -> float:
+        """Enough to be stable, and to follow every oscillation, growth and forcing. Pilots find what accuracy needs."""
+        rates = self.rates * self.horizon
+        lasting = np.abs(rates[np.abs(rates.imag) + rates.real >= 0]).max(initial=0)
+        fastest = self.fastest * self.horizon
+        stable = math.sqrt(STEPS_PER_STIFFNESS * fastest) if scheme == "implicit" else fastest / EXPLICIT_LIMIT
+        return max(self._steps_for_the_forcing, float(lasting) / RESOLVED, stable)
+
+    def unstable_rate(self, scheme: str, dt: float) -> complex | None:
+        """The rate of a mode that the equations damp or keep, but that the scheme amplifies or leaves ringing."""
+        rates = self.rates[self.rates.real * self.horizon <= TOLERATED_EXCESS]
+        steps = (self.horizon + self.spin_up) / dt
+        with np.errstate(all="ignore"):
+            left = np.abs(SCHEMES[scheme].amplification(rates * dt)) ** steps
+            excess = np.nan_to_num(left - np.exp(rates.real * dt * steps), nan=np.inf)
+        return complex(rates[np.argmax(excess)]) if (excess > TOLERATED_EXCESS).any() else None

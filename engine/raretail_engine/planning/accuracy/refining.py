@@ -1,0 +1,81 @@
+"""Shortens a step that raretail chose, as far as the job can afford."""
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.limits import Limits
+from raretail_engine.plan import Gap, Plan, StepState, first_plan
+from raretail_engine.problem import Problem
+from raretail_engine.spec.method import Auto
+from raretail_engine.timeline import MAX_STEPS
+
+LARGEST_REFINEMENT = 4  # At a time.
+MOST_STEPS = 2**20  # Of a trajectory, unless the first step already took more.
+FEWEST_TRAJECTORIES = 5000  # That the budget must still hold afterwards.
+# The error of one step, over its change, up to which the step follows the dynamics; and up to which a shorter one
+# would not be worth its cost. Without noise a scheme converges far faster, and an error has no noise to hide in.
+NOISY_RESOLVED = (0.05, 0.005)
+NOISELESS_RESOLVED = (3e-3, 2e-4)
+
+
+def is_resolved(problem: Problem, gap: Gap, strictly: bool = False) -> bool:
+    """At the problem's step, which may be shorter than the gap's."""
+    limits = NOISELESS_RESOLVED if problem.traits.is_deterministic else NOISY_RESOLVED
+    return gap.of_one_step * problem.dt / gap.dt <= limits[strictly]
+
+
+def trajectories_of(problem: Problem, evidence: Evidence) -> int:
+    """That the job will run, or for `auto` may still run."""
+    method = problem.spec.method
+    if isinstance(method, Auto):
+        return ((method.max_model_steps or 0) - evidence.model_steps) // problem.trajectory_steps
+    return method.particles * method.replicas * len(getattr(method, "weights", [None]))
+
+
+def affordable_refinement(problem: Problem, evidence: Evidence, limits: Limits, factor: int) -> int:
+    trajectories = trajectories_of(problem, evidence)
+
+    def is_affordable(factor: int) -> bool:
+        steps = factor * problem.trajectory_steps
+        if isinstance(problem.spec.method, Auto):
+            return steps <= MOST_STEPS and trajectories >= factor * FEWEST_TRAJECTORIES
+        return (
+            steps <= min(MOST_STEPS, MAX_STEPS)
+            and evidence.model_steps + 2 * trajectories * steps <= limits.max_model_steps
+        )
+
+    while factor > 1 and not is_affordable(factor):
+        factor //= 2
+    return factor
+
+
+def with_a_shorter_step(plan: Plan, dt: float) -> Plan:
+    """The settings stay. The runs so far become pilots, so that the estimate comes from one step alone."""
+    earlier = [group if group.role == "step_pilot" else group.changed(role="pilot") for group in plan.groups]
+    again = [plan.groups[index] for index in plan.indices("estimate")]
+    return plan.changed(groups=earlier + again, step=plan.step.changed(dt=dt))
+
+
+def has_blown_up(evidence: Evidence) -> bool:
+    """Whether a run gave up that would have failed the job, had a shorter step not been left to try."""
+    plan = evidence.plan
+
+    def gave_up(group: int) -> bool:
+        runs = evidence.runs[group]
+        if plan.groups[group].role == "estimate" and plan.thresholds:
+            return any(not len(run.tallies) for run in runs)
+        return len(evidence.summaries(group)) < len(runs)
+
+    needed = (k for k, group in enumerate(plan.groups) if k >= plan.step.first_group and not group.tentative)
+    return plan.step.may_retry and any(map(gave_up, needed))
+
+
+def started_afresh(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
+    """After a blow-up, with a shorter step if that can be had. If not, the next one fails the job with its cause."""
+    plan = evidence.plan
+    factor = affordable_refinement(problem, evidence, limits, LARGEST_REFINEMENT)
+    step = StepState(
+        dt=problem.dt / factor,
+        retries_left=plan.step.retries_left - 1 if factor > 1 else 0,
+        first_group=len(plan.groups),
+    )
+    discarded = [group.changed(role="step_pilot") for group in plan.groups]
+    return first_plan(problem.spec).changed(groups=discarded, step=step)

@@ -1,0 +1,82 @@
+"""What is said about the step and about rounding. Nothing here decides anything."""
+
+import math
+
+from raretail_engine.errors import printable
+from raretail_engine.plan import Accuracy, Bias, Gap
+from raretail_engine.planning.accuracy.pilot import CLOSE
+from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT
+from raretail_engine.problem import Problem
+from raretail_engine.results.rows import threshold_in_words
+from raretail_engine.spec.job import sign_of
+
+
+def _shorter(dt: float, factor: float) -> float:
+    """By 2, 5, 10, 20 and so on, so that it still divides the horizon."""
+    decade = 10.0 ** math.floor(math.log10(max(min(factor, 1e9), 2)))
+    return dt / next(unit * decade for unit in (1, 2, 5, 10) if unit * decade >= min(max(factor, 2), 1e9))
+
+
+def _remedy(problem: Problem, factor: float) -> str:
+    if problem.is_continuous:
+        return "a shorter step needs a larger budget"
+    return f"dt = {_shorter(problem.dt, factor):.10g} would do, or leave dt out"
+
+
+def _change(bias: Bias) -> str:
+    if abs(bias.log_ratio) > math.log(2):
+        return f"a factor of {math.exp(bias.log_ratio):.2g}"
+    return f"{math.expm1(bias.log_ratio):+.1%} ± {bias.error:.1%}"
+
+
+def _at(problem: Problem, bias: Bias) -> str:
+    return f"{_change(bias)} at {threshold_in_words(sign_of(problem.spec) * bias.level + 0.0)}"
+
+
+def of_lost_digits(accuracy: Accuracy, gap: Gap | None) -> Accuracy:
+    lost = (
+        f"{100 * min(gap.of_one_step, 1):.3g}% of each step's change of {printable(gap.variable)}"
+        if gap
+        else "too much"
+    )
+    reason = f'float32 rounding loses {lost}; use precision = "float64"'
+    return accuracy.changed(doubt=reason, warnings=[f"The result is spoiled: {reason}."])
+
+
+def of_a_step_too_long(problem: Problem, accuracy: Accuracy, gap: Gap | None) -> Accuracy:
+    timescales = problem.timescales
+    cause = "paths part from those at half the step"
+    if gap:
+        cause = f"one step of {printable(gap.variable)} differs from two half steps by {gap.of_one_step:.0%}"
+    if timescales.fastest * problem.dt > 1:
+        cause += f", as the equations are stiff, with a time scale of {1 / timescales.fastest:.2g}"
+    factor = max(
+        LARGEST_REFINEMENT,
+        max(gap.of_outcome, gap.of_one_step) / CLOSE if gap else 0,
+        4 * timescales.fastest * problem.dt,
+    )
+    reason = f"the time step of {problem.dt:.6g} is too long to be checked: {cause}; {_remedy(problem, factor)}"
+    return accuracy.changed(doubt=reason, warnings=[f"No point can be trusted, since {reason}."])
+
+
+def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int) -> Accuracy:
+    scheme = problem.system.dynamics.scheme
+    solved = (
+        f"{'In continuous time, by' if problem.is_continuous else 'By'} the scheme {scheme} with dt = {problem.dt:.6g}."
+    )
+    if not accuracy.step:
+        return accuracy.changed(notes=[f"{solved} Too few paths came near a threshold to measure the step's bias."])
+    worst = max(accuracy.step, key=lambda bias: abs(bias.log_ratio))
+    how = f"Replaying {paths:,} paths at half the step"
+    if accuracy.compared == "distributions":
+        how = (
+            "Paths cannot be compared one by one here, as in chaos. Comparing distributions with runs at half the step"
+        )
+    notes = [f"{solved} {how} puts its bias at {_at(problem, worst)}, which the intervals include."]
+    if accuracy.watching:
+        most = max(accuracy.watching, key=lambda bias: abs(bias.log_ratio))
+        notes.append(
+            f"The extreme is looked at on those steps. Watching it all the time, which leaving dt out does, "
+            f"would change the probability by {_at(problem, most)}."
+        )
+    return accuracy.changed(notes=notes, if_spoiled=f"the time step biases it; {_remedy(problem, factor)}")
