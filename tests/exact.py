@@ -108,3 +108,29 @@ def on_a_grid(drift, noise, start, dt, steps, low, high, event, cells=1500):
     for _ in range(steps):
         chance = kernel @ chance[:-1] + (event == "exit") * above[:, -1]
     return float(chance[-1])
+
+
+def chain_maximum(factor, shift, deviation, steps, level, lowest):
+    """P(x passes `level` at some step), for x' = factor x + shift + deviation z from 0. By Gauss-Legendre panels."""
+    edges = np.linspace(lowest, level, math.ceil((level - lowest) / deviation / 2.5) + 1)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    half = (edges[1] - edges[0]) / 2
+    points = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    means = factor * np.append(points, 0) + shift
+    kernel = norm.pdf(points, means[:, None], deviation) * np.tile(half * weights, len(edges) - 1)
+    at_once = norm.sf(level, means, deviation)
+    passes = at_once
+    for _ in range(steps - 1):
+        passes = at_once + kernel @ passes[:-1]
+    return float(passes[-1])
+
+
+def sum_tail(law, count, level, cells=4000):
+    """P(the sum of `count` positive draws is above `level`), adding only positive terms."""
+    edges = np.linspace(0, level, cells + 1)
+    beyond = law.sf(edges)
+    masses = -np.diff(beyond)
+    tail = beyond
+    for _ in range(count - 1):
+        tail = beyond + np.append(0, np.convolve(masses, (tail[1:] + tail[:-1]) / 2)[:cells])
+    return float(tail[-1])

@@ -9,13 +9,22 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
 from raretail_engine.records import RunRecord
-from raretail_engine.results.estimates import Curve
+from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
+from raretail_engine.results.rows import routes_in_words
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import FixedMethod
 
 Role = Literal[
-    "estimate", "pilot", "step_pilot", "unperturbed", "perturbed", "half_noise", "half_step", "half_step_sample"
+    "estimate",
+    "pilot",
+    "step_pilot",
+    "unperturbed",
+    "perturbed",
+    "half_noise",
+    "half_step",
+    "half_step_sample",
+    "second_opinion",
 ]
 TwinKind = Literal["step", "rounding"]
 MOST_TWIN_LEVELS = 4
@@ -53,6 +62,7 @@ class Group(Stored):
     rule_index: int | None = Field(None, alias="weight")  # Its place in the spec's `weights`.
     traces: bool = False
     tentative: bool = False
+    searches: bool = False  # For routes, with the method's particles as its budget of trajectories.
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
 
@@ -160,12 +170,19 @@ class Plan(Stored):
     tuner: TunerState = Field(TunerState(), alias="notes")
     step: StepState = StepState()
     accuracy: Accuracy = Accuracy()
+    rivals: list[int] = []  # The pilots of other tunings, until they have been heard.
+    routes: dict[float, list[RouteShare]] = {}  # By threshold.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
 
     @property
     def notes(self) -> list[str]:
         """What is said beneath the tail."""
-        return self.accuracy.notes
+        last = [threshold for threshold in self.thresholds if threshold in self.routes][-1:]
+        return [routes_in_words(threshold, self.routes[threshold]) for threshold in last] + self.accuracy.notes
+
+    def as_pilots(self) -> list[Group]:
+        """The groups so far, once their runs are to count no more."""
+        return [group if group.role == "step_pilot" else group.changed(role="pilot") for group in self.groups]
 
     def twin_levels(self, sign: float) -> list[float]:
         """Where twins are compared: at some of the thresholds, from the commonest to the rarest."""

@@ -1,10 +1,13 @@
 """The runner seam. `estimate` and the workers drive every method through these two interfaces and nothing else."""
 
+from collections.abc import Callable
 from typing import Protocol
 
+from raretail_engine.particles.importance import ImportanceRunner
 from raretail_engine.particles.run import ParticleRunner
 from raretail_engine.particles.tilted_gaussian import TiltedGaussianRunner
 from raretail_engine.plan import Plan
+from raretail_engine.planning.routes.runner import SearchRunner
 from raretail_engine.problem import Problem
 from raretail_engine.records import Arrays, RunRecord
 from raretail_engine.settings import Settings
@@ -38,9 +41,10 @@ class Runner(Protocol):
     def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> Run: ...
 
 
-RUNNERS = {
+RUNNERS: dict[str, Callable[[Settings, list[float]], Runner]] = {
     "brute_force": ParticleRunner,
     "genealogical": ParticleRunner,
+    "importance": ImportanceRunner,
     "non_interacting": ParticleRunner,
     "tilted_gaussian": TiltedGaussianRunner,
 }
@@ -48,4 +52,5 @@ RUNNERS = {
 
 def runner_for(problem: Problem, plan: Plan, group: int) -> Runner:
     settings = Settings.of(plan.groups[group], problem, plan)
-    return RUNNERS[settings.method.name](settings, plan.thresholds)
+    kind = SearchRunner if plan.groups[group].searches else RUNNERS[settings.method.name]
+    return kind(settings, plan.thresholds)

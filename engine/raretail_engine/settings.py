@@ -12,13 +12,15 @@ from raretail_engine.errors import refusal
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.plan import Group, Plan, TwinKind
 from raretail_engine.problem import Problem
+from raretail_engine.shift_table import size_of
 from raretail_engine.spec.job import sign_of
-from raretail_engine.spec.method import BruteForce, FixedMethod, NonInteracting, Selecting, selections_of
+from raretail_engine.spec.method import FixedMethod, Importance, NonInteracting, Selecting, routes_of, selections_of
 from raretail_engine.spec.rules import Binning, Scoring, SelectionRule
 from raretail_engine.timeline import selection_steps, stop_steps
 
-BYTES_PER_SLOT = 200  # The loop's arrays over particles, and those that summarise a run.
-BYTES_PER_CROSSING = 112  # Its row in the history, and the copies that summarising makes.
+BYTES_PER_SLOT = 220  # The loop's arrays over particles, and those that summarise a run.
+BYTES_PER_SHIFT_ENTRY = 100  # While the table is made.
+BYTES_PER_CROSSING = 128  # Its row in the history, and the copies that summarising makes.
 WIDEST_VECTOR_BYTES = 64
 
 
@@ -48,7 +50,7 @@ class Settings:
         return cls(
             problem=problem,
             method=group.method,
-            rule=None if isinstance(group.method, BruteForce) else group.method.weights[0],
+            rule=getattr(group.method, "weights", [None])[0],
             is_pilot=group.role == "pilot",
             traces=group.traces,
             tentative=group.tentative or plan.step.may_retry,
@@ -105,7 +107,14 @@ class Settings:
             observable=problem.observable,
             over=spec.observable.over,
             precision=spec.precision,
-            probes=Probes((problem.observable, *listed), tuple(features), sign_of(spec), self.scoring.is_learned),
+            probes=Probes(
+                (problem.observable, *listed),
+                tuple(features),
+                sign_of(spec),
+                self.scoring.is_learned,
+                max(len(self.scoring.routes) - 1, 0),
+            ),
+            shifts_draws=isinstance(self.method, Importance),
             slots=self.slots,
             dt=problem.dt,
             steps=problem.steps,
@@ -131,7 +140,7 @@ class Settings:
 
     @cached_property
     def coefficients(self) -> NDArray[np.float64]:
-        """For each stop: those of the score and then, if that is learned, those of the safeguard."""
+        """For each stop: those of the score and then, if that is learned, of the safeguard and of other routes."""
         given = self.scoring.coefficients
         width = max(self.feature_rows, 1)
         if not isinstance(given, list):
@@ -141,7 +150,12 @@ class Settings:
             return of_score
         safeguard = self.binning and self.binning.safeguard
         second = safeguard.coefficients if safeguard else [0.0] * width
-        return np.hstack([of_score, self.by_stop([second] * len(given), width, "safeguard.coefficients")])
+        of_safeguard = self.by_stop([second] * len(given), width, "safeguard.coefficients")
+        routes = enumerate(self.scoring.routes)
+        first, *others = [self.by_stop(r.coefficients, width, f"routes[{k}].coefficients") for k, r in routes] or [
+            of_score
+        ]
+        return np.hstack([first, of_safeguard, *others])
 
     @cached_property
     def profiles(self) -> NDArray[np.float64] | None:
@@ -151,11 +165,22 @@ class Settings:
         rows = [[profile.low, profile.high, *profile.potential] for profile in self.binning.profiles]
         return self.by_stop(rows, len(rows[0]), "profiles")
 
+    @property
+    def counts_crossings(self) -> bool:
+        """Only where paths are killed, or may be. Shifted draws have their weights at the end."""
+        return self.problem.is_first_passage and not isinstance(self.method, Importance)
+
+    @property
+    def routes(self) -> list[str]:
+        return routes_of(self.method)
+
     @cached_property
     def bytes_needed(self) -> int:
         shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
         state = shape.dynamics.rows * (shape.itemsize + self.problem.traits.extra_bytes)
         floats_per_stop = len(self.probes.tracked) + (self.feature_rows + 2) * self.traces + bool(self.twins)
-        per_stop = 4 + 8 * floats_per_stop + BYTES_PER_CROSSING * self.problem.is_first_passage
+        per_stop = 4 + 8 * floats_per_stop + BYTES_PER_CROSSING * self.counts_crossings
         scratch = shape.scratch_rows * shape.lanes * 8
-        return self.slots * (state + BYTES_PER_SLOT + per_stop * len(self.stops)) + scratch
+        patterns, entries = size_of(self.problem, self.method.shifts) if isinstance(self.method, Importance) else (0, 0)
+        per_slot = state + BYTES_PER_SLOT + per_stop * len(self.stops) + 8 * patterns
+        return self.slots * per_slot + scratch + BYTES_PER_SHIFT_ENTRY * entries

@@ -16,7 +16,7 @@ from raretail_engine.spec.job import JobSpec
 from raretail_store.errors import MissingError
 from raretail_store.tables import Estimate, Job, Run
 
-_POINT_COLUMNS = [name for name in TailPoint.model_fields if name != "interval"]
+_POINT_COLUMNS = [name for name in TailPoint.model_fields if name not in ("interval", "routes")]
 
 
 def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
@@ -59,9 +59,11 @@ def save_tail(session: Session, job: Job, tail: Tail) -> None:
 
 def stored_tail(session: Session, job: Job) -> Tail:
     rows = session.scalars(select(Estimate).where(Estimate.job_number == job.number).order_by(Estimate.position))
+    plan = Plan.model_validate_json(job.plan)
     points = [
         {name: getattr(row, name) for name in _POINT_COLUMNS}
         | {"interval": None if row.low is None else (row.low, row.high)}
+        | {"routes": plan.routes.get(row.threshold, [])}
         for row in rows
     ]
-    return Tail.model_validate({"points": points, "notes": Plan.model_validate_json(job.plan).notes})
+    return Tail.model_validate({"points": points, "notes": plan.notes})

@@ -8,9 +8,19 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
 from raretail_engine.planning.fluctuation import check_solvable
 from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
+from raretail_engine.planning.routes.starts import stepped_draws
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings
-from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, NonInteracting, Selecting, TiltedGaussian
+from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
+from raretail_engine.spec.method import (
+    Auto,
+    BruteForce,
+    FixedMethod,
+    Importance,
+    NonInteracting,
+    Selecting,
+    TiltedGaussian,
+)
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned
 
 MIN_AUTO_PARTICLES = 100
@@ -20,6 +30,8 @@ DEFAULT_SECONDS = 600
 SECONDS_PER_UNKNOWN_STEP = 3e-7
 LIKELY_REFINEMENT = 16  # Of a first step that raretail chose.
 MAX_PATH_VALUES = 50_000
+LEAST_PLAIN_SHARE = 0.001
+LARGEST_SHIFT = 1e3
 LARGEST_COEFFICIENT = 1e100
 _NO_NOISE = (
     "this model is deterministic, so the copies made at a selection would never part; "
@@ -72,6 +84,37 @@ def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
             raise refusal(f"method.weights[{index}].kind", "tilted_gaussian takes exponential weights")
 
 
+def _check_shifts(problem: Problem, method: Importance) -> None:
+    dynamics = problem.system.dynamics
+    if not problem.traits.has_equations:
+        raise refusal("method.name", "importance needs equations, whose draws can be seen")
+    if sum(shift.share for shift in method.shifts) > 1 - LEAST_PLAIN_SHARE:
+        raise refusal("method.shifts", f"must leave {LEAST_PLAIN_SHARE:g} of the particles to the model's own law")
+    stepped = set(stepped_draws(problem))
+    for index, shift in enumerate(method.shifts):
+        field = f"method.shifts[{index}]"
+        if any(move.draw >= dynamics.normals + dynamics.uniforms for move in shift.initial):
+            raise refusal(f"{field}.initial", f"the model has {dynamics.normals + dynamics.uniforms} draws, from 0")
+        if not {move.draw for move in shift.kick} | {push.draw for push in shift.pushes} <= stepped:
+            raise refusal(field, f"a step has {len(stepped)} draws, and this names another")
+        if any(len(push.times) != len(push.rates) or any(np.diff(push.times) <= 0) for push in shift.pushes):
+            raise refusal(f"{field}.pushes", "times must increase, with one rate for each")
+        if shift.initial_scale > 1 and (shift.initial or shift.pushes or shift.kick):
+            raise refusal(f"{field}.initial_scale", "goes in a shift of its own")
+        if shift.kick and not -problem.spec.spin_up <= shift.kick_time <= problem.horizon - problem.dt / 2:
+            raise refusal(f"{field}.kick_time", "must be the beginning of a step")
+        rates = (abs(rate) * problem.dt**0.5 for push in shift.pushes for rate in push.rates)
+        if max([*rates, *(abs(move.by) for move in shift.initial + shift.kick)], default=0) > LARGEST_SHIFT:
+            raise refusal(field, f"a draw can be moved by at most {LARGEST_SHIFT:g} standard deviations")
+        if shift.spacing > problem.horizon + problem.spec.spin_up:
+            raise refusal(f"{field}.spacing", "is longer than the whole time")
+    patterns, entries = size_of(problem, method.shifts)
+    if patterns > MAX_PATTERNS or entries > MAX_ENTRIES:
+        raise refusal(
+            "method.shifts", f"the limits are {MAX_PATTERNS:,} copies in all, and {MAX_ENTRIES:,} moved draws"
+        )
+
+
 def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
     if _never_parts(problem) and not method.clone_noise and len(settings.stops) > 2:
         raise refusal("method.clone_noise", _NO_NOISE)
@@ -110,8 +153,10 @@ def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple
         return _admit_auto(problem, method, limits)
     if isinstance(method, TiltedGaussian):
         _check_tilted_gaussian(problem, method)
-    if isinstance(method, BruteForce):
-        if method.clone_noise and method.selections is None:
+    if isinstance(method, Importance):
+        _check_shifts(problem, method)
+    if isinstance(method, BruteForce | Importance):
+        if isinstance(method, BruteForce) and method.clone_noise and method.selections is None:
             raise refusal("method.selections", "is needed with clone_noise: it gives the times of the perturbations")
         groups = [estimate_group(method)]
         every = [Settings(problem, method)]

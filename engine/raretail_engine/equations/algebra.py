@@ -94,6 +94,10 @@ class Algebra:
         self.lets.append(node)
         return Term(Node("let", size=node.size, index=len(self.lets) - 1))
 
+    def as_ring(self, term: Term, size: int | None) -> Term:
+        """Named, and with this many sites even if it is the same at all of them."""
+        return self.named(term if term.node.size == size else Term(Node("+", (term.node, ZERO), size)))
+
     def each_named(self, vector: Vector) -> Vector:
         return {row: self.named(term) for row, term in vector.items()}
 

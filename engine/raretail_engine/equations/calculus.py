@@ -7,7 +7,7 @@ from functools import cache
 
 from raretail_engine.equations.algebra import Algebra, Term, Vector, over_sites, sum_of, where
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS
-from raretail_engine.equations.tree import Dynamics, Node
+from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 
 _ARITHMETIC = ("+", "-", "*", "negative")
 
@@ -64,35 +64,48 @@ def along(algebra: Algebra, direction: Vector) -> Callable[[Node], Term]:
     return in_order
 
 
-def gradient(algebra: Algebra, root: Node) -> Vector:
-    """Of a single number by every variable, going backwards, so that a ring costs one pass and not one a site."""
-    pulled: dict[tuple[str, int], list[Term]] = defaultdict(list)
+def sensitivities(algebra: Algebra, root: Node) -> dict[Node, Term]:
+    """A single number's derivative by every variable and draw. It goes backwards, so a ring costs one pass."""
+    pulled: dict[Node, list[Term]] = defaultdict(list)
+
+    def whole(op: str, index: int) -> Node:
+        return Node(op, size=algebra.lets[index].size if op == "let" else algebra.sizes[index], index=index)
 
     def pull(node: Node, adjoint: Term, sites: int | None) -> None:
         """`adjoint` is the root's derivative by the node, at each of the `sites` where it is used."""
-        if adjoint.is_zero or not node.uses("state", "let"):
+        if adjoint.is_zero or not node.uses("state", "let", *DRAWS):
             return
         if node.size is None and sites:
             adjoint = algebra.named(over_sites(adjoint, sites))
-        if node.op in ("state", "let"):
-            size = algebra.lets[node.index].size if node.op == "let" else algebra.sizes[node.index]
-            if size and node.size is None:
-                adjoint = where(Term(Node("i", size=size)) == node.number, adjoint, 0)
-            pulled[node.op, node.index].append(algebra.shifted(adjoint, -int(node.number)) if node.size else adjoint)
+        if node.op in DRAWS:
+            pulled[node].append(adjoint)
+        elif node.op in ("state", "let"):
+            source = whole(node.op, node.index)
+            if source.size and node.size is None:
+                adjoint = where(Term(Node("i", size=source.size)) == node.number, adjoint, 0)
+            pulled[source].append(algebra.shifted(adjoint, -int(node.number)) if node.size else adjoint)
         elif node.op in REDUCTIONS:
             pull(node.args[0], adjoint * _by_site(algebra, node), node.args[0].size)
+        elif node.op == "@":
+            (ring,) = node.args
+            pull(
+                ring, Term(Node("@", (algebra.as_ring(adjoint, node.size).node,), ring.size, node.index, 1)), ring.size
+            )
         else:
             for arg, partial in zip(node.args, _partials(node), strict=True):
-                pull(
-                    arg,
-                    where(adjoint != 0, adjoint * partial, 0) if node.op not in _ARITHMETIC else adjoint * partial,
-                    node.size,
-                )
+                product = adjoint * partial
+                pull(arg, product if node.op in _ARITHMETIC else where(adjoint != 0, product, 0), node.size)
 
     pull(root, Term(1), None)
     for index in reversed(algebra.lets_used(root)):
-        pull(algebra.lets[index], algebra.named(sum_of(pulled["let", index])), algebra.lets[index].size)
-    return algebra.each_named({row: sum_of(pulled["state", row]) for row in algebra.sizes})
+        pull(algebra.lets[index], algebra.named(sum_of(pulled.pop(whole("let", index), []))), algebra.lets[index].size)
+    leaves = [*(term.node for term in algebra.state.values()), *(leaf for leaf in pulled if leaf.op in DRAWS)]
+    return {leaf: sum_of(pulled[leaf]) for leaf in leaves}
+
+
+def gradient(algebra: Algebra, root: Node) -> Vector:
+    found = sensitivities(algebra, root)
+    return algebra.each_named({row: found[variable.node] for row, variable in algebra.state.items()})
 
 
 def _by_the_same_site(algebra: Algebra, root: Node, row: int) -> Term:

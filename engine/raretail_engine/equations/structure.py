@@ -37,17 +37,26 @@ def is_noiseless(system: System) -> bool:
     return "random" not in _facts(system.dynamics, system.dynamics.step_roots, kind)
 
 
-def has_linear_drift(dynamics: Dynamics) -> bool:
-    """With coefficients that do not change in time."""
-
+def _are_linear(dynamics: Dynamics, roots: list[Node], degree_of_time: float) -> bool:
     def degree(node: Node, args: list[float]) -> float:
         if node.op in ("+", "-", "negative", "sum", "mean"):
             return max(args)
         if node.op == "*" or (node.op == "/" and not args[1]):
             return sum(args)
-        return 1 if node.op == "state" else math.inf if node.op == "t" or any(args) else 0
+        leaves = {"state": 1, "normal": 1, "uniform": math.inf, "t": degree_of_time}
+        return leaves.get(node.op, math.inf if any(args) else 0)
 
-    return max(_facts(dynamics, [equation.change for equation in dynamics.equations], degree)) <= 1
+    return max(_facts(dynamics, roots, degree)) <= 1
+
+
+def has_linear_drift(dynamics: Dynamics) -> bool:
+    """With coefficients that do not change in time."""
+    return _are_linear(dynamics, [equation.change for equation in dynamics.equations], math.inf)
+
+
+def is_linear(dynamics: Dynamics) -> bool:
+    """In the normal draws, at every time. Then the state is Gaussian, and only the observable can branch."""
+    return _are_linear(dynamics, [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)], 0)
 
 
 def has_additive_noise(dynamics: Dynamics) -> bool:

@@ -148,7 +148,11 @@ def _lets(model: Model, scope: Scope) -> tuple[Node, ...]:
 
 
 def is_discrete(model: Model) -> bool:
-    return any(variable.step is not None for variable in model.state.values())
+    return is_static(model) or any(variable.step is not None for variable in model.state.values())
+
+
+def is_static(model: Model) -> bool:
+    return all(variable.drift is variable.noise is variable.step is None for variable in model.state.values())
 
 
 def _check_form(model: Model) -> None:

@@ -24,7 +24,8 @@ class Node:
     | normal, uniform     | its first row of draws            |                               |
     | t, i, so_far        |                                   |                               |
 
-    `@` is a matrix times the ring that is its argument; the matrix lies among the constants from `index`, by rows.
+    `@` is a matrix times the ring that is its argument; the matrix lies among the constants from `index`, by rows,
+    or by columns if `number` is 1.
     """
 
     op: str

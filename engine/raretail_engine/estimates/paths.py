@@ -8,15 +8,17 @@ from numpy.typing import NDArray
 from raretail_engine.errors import quoted, refusal, suggestion
 from raretail_engine.estimates.evidence import Evidence, best_of, weighted_quantiles
 from raretail_engine.estimates.pooling import MIN_FAMILIES, pool
+from raretail_engine.estimates.routes import LEAST_SHARE
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.records import Arrays
-from raretail_engine.results.estimates import Curve, Paths
-from raretail_engine.spec.method import selections_of
+from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
+from raretail_engine.spec.method import routes_of, selections_of
 from raretail_engine.timeline import stop_steps
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 SAMPLES = 20
+ROUTE_SAMPLES = 4
 KILLED_SAMPLES = 200
 
 
@@ -43,6 +45,27 @@ def _killed_segments(stored: list[Arrays], row: int, times: list[float]) -> list
     picks = np.unique(np.linspace(0, len(stops) - 1, min(KILLED_SAMPLES, len(stops))).astype(int))
     picks = picks[np.isfinite(values[picks]).all(axis=1)]
     return [Curve(times=times[stops[k] - 1 : stops[k] + 1], values=values[k].tolist()) for k in picks]
+
+
+def _sampled(values: NDArray[np.float64], weights: NDArray[np.float64], count: int) -> list[list[float]]:
+    picks = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum()))
+    return [path.tolist() for path in values[:, picks].T]
+
+
+def _by_route(
+    names: NDArray[np.str_], values: NDArray[np.float64], weights: NDArray[np.float64], known: list[RouteShare]
+) -> list[RoutePaths]:
+    """`names` has each path's route. At a job's own threshold the shares are `known`, from every particle."""
+    shares = {route.name: route.share for route in known}
+    shares = shares or {str(name): min(float(weights[names == name].sum()), 1.0) for name in np.unique(names)}
+    routes = []
+    for name in sorted(shares, key=lambda name: -shares[name]):
+        if shares[name] >= LEAST_SHARE and (own := weights * (names == name)).any():
+            mean = np.average(values, axis=1, weights=own).tolist()
+            routes.append(
+                RoutePaths(name=name, share=shares[name], mean=mean, samples=_sampled(values, own, ROUTE_SAMPLES))
+            )
+    return routes if len(routes) > 1 else []
 
 
 def _group(evidence: Evidence, threshold: float, weight: int | None) -> int | None:
@@ -93,12 +116,14 @@ def paths(
         tallies = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
         families = pool(np.array(tallies), group.method).families
         bands = np.array([weighted_quantiles(at_time, weights, QUANTILES) for at_time in values])
-        picks = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(SAMPLES) + 0.5) / SAMPLES))
+        if "route" in stored[0]:
+            names = np.array(routes_of(group.method))[np.concatenate([run["route"][passes] for run, passes in passing])]
+            found["routes"] = _by_route(names, values, weights, evidence.plan.routes.get(threshold, []))
         found |= {
             "status": "ok" if families >= MIN_FAMILIES else "unreliable",
             "families": families,
             "mean": (values * weights).sum(axis=1).tolist(),
             "quantiles": {str(level): band.tolist() for level, band in zip(QUANTILES, bands.T, strict=True)},
-            "samples": values[:, picks].T.tolist(),
+            "samples": _sampled(values, weights, SAMPLES),
         }
     return reply.model_copy(update=found)

@@ -80,6 +80,7 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
         weight=evidence.plan.groups[group].rule_index,
         families=pooled.families,
         reason=reason,
+        routes=evidence.plan.routes.get(threshold, []),
     )
 
 

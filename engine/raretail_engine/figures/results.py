@@ -10,6 +10,7 @@ from raretail_engine.figures.canvas import (
     BLUE,
     GREY,
     ORANGE,
+    SERIES,
     SKY,
     VERMILION,
     Picture,
@@ -21,7 +22,7 @@ from raretail_engine.figures.canvas import (
 )
 from raretail_engine.models.exact import exact_tail
 from raretail_engine.results.estimates import Errors, FigureKind, Paths, ReturnTimes, Tail
-from raretail_engine.results.rows import event_in_words, observable_in_words
+from raretail_engine.results.rows import event_in_words, observable_in_words, threshold_in_words
 from raretail_engine.spec.job import JobSpec
 
 Ask = Callable[..., Any]
@@ -89,26 +90,39 @@ def _label_once(lines: list[Any], label: str) -> None:
         lines[0].set_label(label)
 
 
+def _one_route(axes: Axes, paths: Paths) -> None:
+    killed = [axes.plot(k.times, k.values, color=ORANGE, linewidth=0.7, alpha=0.8)[0] for k in paths.killed_samples]
+    low, high = paths.quantiles["0.05"], paths.quantiles["0.95"]
+    axes.fill_between(paths.times, low, high, color=SKY, alpha=0.35, linewidth=0, label="5% to 95%")
+    _label_once(axes.plot(paths.times, np.transpose(paths.samples[:10]), color=GREY, linewidth=0.5), "sample paths")
+    _label_once(killed, "last stretch of killed paths")
+    axes.plot(
+        paths.times, paths.mean or [], color=BLUE, linewidth=2, label="mean" + " (unreliable)" * (paths.status != "ok")
+    )
+
+
+def _several_routes(axes: Axes, paths: Paths) -> None:
+    """A mean over all of them would be a path that nobody takes."""
+    for route, color in zip(paths.routes, SERIES, strict=False):
+        axes.plot(paths.times, np.transpose(route.samples), color=color, linewidth=0.5, alpha=0.5)
+        axes.plot(
+            paths.times,
+            route.mean,
+            color=color,
+            linewidth=2,
+            label=f"{route.share:.0%} through {as_text(route.name, 40)}",
+        )
+
+
 def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     paths: Paths = ask("paths")
     title = f"{spec.name}: " if spec.name else ""
-    figure, axes = canvas(f"{title[:38]}paths past {paths.threshold:g}", "time t", as_text(paths.expression))
+    heading = f"{title[:38]}paths past {threshold_in_words(paths.threshold)}"
+    figure, axes = canvas(
+        heading + " (unreliable)" * bool(paths.routes and paths.status != "ok"), "time t", as_text(paths.expression)
+    )
     if paths.mean:
-        killed = [axes.plot(k.times, k.values, color=ORANGE, linewidth=0.7, alpha=0.8)[0] for k in paths.killed_samples]
-        axes.fill_between(
-            paths.times,
-            paths.quantiles["0.05"],
-            paths.quantiles["0.95"],
-            color=SKY,
-            alpha=0.35,
-            linewidth=0,
-            label="5% to 95%",
-        )
-        _label_once(axes.plot(paths.times, np.transpose(paths.samples[:10]), color=GREY, linewidth=0.5), "sample paths")
-        _label_once(killed, "last stretch of killed paths")
-        axes.plot(
-            paths.times, paths.mean, color=BLUE, linewidth=2, label="mean" + " (unreliable)" * (paths.status != "ok")
-        )
+        (_several_routes if paths.routes else _one_route)(axes, paths)
         if paths.expression == spec.observable.expression and spec.observable.over != "mean":
             axes.axhline(paths.threshold, color="black", linewidth=0.8, linestyle=":", label="threshold")
         if curve := paths.fluctuation_path:

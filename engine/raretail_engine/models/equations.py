@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from raretail_engine.equations.functions import cost_of
 from raretail_engine.equations.structure import is_noiseless
-from raretail_engine.equations.system import System, is_discrete
+from raretail_engine.equations.system import System, is_discrete, is_static
 from raretail_engine.equations.tree import Dynamics, Node
 from raretail_engine.errors import refusal, suggestion
 from raretail_engine.models.catalogue import CATALOGUE
@@ -55,6 +55,7 @@ def as_typed(model: Model) -> EquationKind:
         given=model,
         equations=model,
         observable=next(iter(model.state)) if len(model.state) == 1 else None,
+        horizon=1.0 if is_static(model) else None,
         dt=1.0 if is_discrete(model) else None,
     )
 

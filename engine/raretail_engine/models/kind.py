@@ -47,6 +47,7 @@ class Blueprint:
     over: str
     precision: str
     probes: Probes
+    shifts_draws: bool
     slots: int
     dt: float
     steps: int
@@ -54,8 +55,11 @@ class Blueprint:
 
     def shape(self, vector_bytes: int) -> Shape:
         itemsize = np.dtype(self.precision).itemsize
+        uniforms = self.system.dynamics.uniforms if self.shifts_draws else None
         watch = self.stepping.watch if self.is_continuous else None
-        return Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
+        return Shape(
+            self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch, shifted_uniforms=uniforms
+        )
 
 
 class Links(NamedTuple):
@@ -137,6 +141,10 @@ class ModelKind(ABC):
 
     @abstractmethod
     def traits(self, system: System, observable: Node) -> Traits: ...
+
+    def observed(self, system: System, states: NDArray[np.float64]) -> NDArray[np.float64]:
+        """All the rows that expressions see, from those of `Traits.state`. Each column is a particle."""
+        return states
 
     @abstractmethod
     def prepare(self, blueprint: Blueprint) -> StatesMaker:

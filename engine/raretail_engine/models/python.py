@@ -128,6 +128,14 @@ class PythonKind(ModelKind):
             extra_bytes=WORKING_BYTES,
         )
 
+    def observed(self, system: System, states: NDArray[np.float64]) -> NDArray[np.float64]:
+        """These states are made up, so a model may refuse them. Variables lie in order of name."""
+        try:
+            values = np.array(self.model.observe(np.ascontiguousarray(states.T)), float).reshape(states.shape[1])
+        except Exception:
+            values = np.full(states.shape[1], np.nan)
+        return np.vstack([values, states])
+
     def prepare(self, blueprint: Blueprint) -> StatesMaker:
         compiled = Compiled(blueprint)
         return lambda links, threads: PythonStates(compiled, links, self.model)

@@ -38,6 +38,9 @@ def _observe(kernels: Kernels, setup: Setup, now: Population, past: History, sto
         for i in range(count):
             past.trace[-2, start + i] = now.log_weight[i]
             past.trace[-1, start + i] = now.outcome[i]
+    for i in range(count if setup.has_routes else 0):
+        if not setup.is_first_passage or now.outcome[i] > now.last_extreme[i]:
+            now.route[i] = now.leading[i]
     if kernels.numpy_rule and failed_slot == SUCCESS and count:
         return calls.score_to_potential(kernels, now, count, setup.stops[stop])
     return failed_slot
@@ -54,6 +57,7 @@ def _count_crossings(now: Population, past: History, stop: int, count: int) -> N
         row[2] = now.family[i]
         row[3] = now.last_extreme[i]
         row[4] = past.starts[stop] + i
+        row[5] = now.route[i]
         used += now.outcome[i] > now.last_extreme[i]
         now.last_extreme[i] = now.outcome[i]
     now.clock[Clock.CROSSINGS.value] = used
@@ -90,6 +94,7 @@ def _inherit(setup: Setup, now: Population, work: Workspace, parent: Slots, move
         if setup.is_first_passage or setup.stratifies:
             now.last_extreme[target] = now.last_extreme[source]
             now.score[target] = now.score[source]
+            now.route[target] = now.route[source]
 
 
 @inlined

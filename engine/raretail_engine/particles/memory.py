@@ -20,7 +20,7 @@ LARGEST_REUSED_BYTES = 256 * 2**20
 
 
 def _population(slots: int) -> Population:
-    log_weight, last_extreme, score, outcome, safeguard, bridge = aligned((6, slots), float)
+    log_weight, last_extreme, score, outcome, safeguard, bridge, leading = aligned((7, slots), float)
     return Population(
         context=np.zeros(len(Context), np.int64),
         clock=np.zeros(len(Clock), np.int64),
@@ -32,6 +32,8 @@ def _population(slots: int) -> Population:
         outcome=outcome,
         safeguard=safeguard,
         bridge=bridge,
+        leading=leading,
+        route=aligned((slots,), np.int32),
     )
 
 
@@ -52,7 +54,7 @@ def _history(simulation: Simulation) -> History:
         parent=aligned((places,), np.int32),
         values=aligned((len(settings.probes.tracked), places), float),
         trace=np.empty(((settings.feature_rows + 2) * settings.traces, places)),
-        crossings=np.empty((places * simulation.setup.is_first_passage, 5)),
+        crossings=np.empty((places * simulation.setup.is_first_passage, 6)),
         bridges=np.empty(places * (simulation.setup.stratifies and bool(settings.twins))),
     )
 
@@ -79,6 +81,7 @@ class RunMemory:
         self.past = _history(simulation)
         self._fill_context()
         self.states = simulation.make_states(Links(self.now.context, self.work.sources, self.work.targets), threads)
+        self.chosen = np.empty((0, slots))  # Where draws are shifted: each slot's patterns and scale.
         self.callbacks: list[Callback] = []
         self.kernels = self._kernels()
 
@@ -88,6 +91,7 @@ class RunMemory:
         arrays = {
             Context.DIRECTION: simulation.direction,
             Context.BRIDGE: self.now.bridge,
+            Context.LEADING: self.now.leading,
             Context.SCORE: self.now.score,
             Context.OUTCOME: self.now.outcome,
             Context.SAFEGUARD: self.now.safeguard,

@@ -48,11 +48,15 @@ class ParticleRun:
         self.now = self.memory.now
         self.past = self.memory.past
         self.now.context[Context.RUN] = group << REPLICA_BITS | replica
+        self._prepare()
         if checkpoint and self._fits(checkpoint):
             self._restore(checkpoint)
         else:
             self._start()
         self.cpu_seconds += time.thread_time() - began
+
+    def _prepare(self) -> None:
+        """For a kind of run that has arrays of its own."""
 
     def _start(self) -> None:
         count = self.count
@@ -105,7 +109,10 @@ class ParticleRun:
         used = int(past.starts[now.clock[Clock.STOP]])
         return {
             **self.memory.states.arrays(self.count),
-            **{name: getattr(now, name)[: self.count] for name in ("log_weight", "family", "last_extreme", "bridge")},
+            **{
+                name: getattr(now, name)[: self.count]
+                for name in ("log_weight", "family", "last_extreme", "bridge", "route")
+            },
             **{name: getattr(past, name) for name in ("counts", "killed", "killed_slots")},
             **{f"values{k}": row[:used] for k, row in enumerate([*past.values, *past.trace])},
             "start_potential": now.start_potential,

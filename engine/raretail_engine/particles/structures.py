@@ -78,6 +78,7 @@ class Setup(NamedTuple):
     stratifies: bool
     is_first_passage: bool
     is_survival: bool
+    has_routes: bool
     bins: int
     flat_share: float
     safeguard_share: float
@@ -103,6 +104,8 @@ class Population(NamedTuple):
     outcome: Floats
     safeguard: Floats
     bridge: Floats  # What is left of the stratified sum of the draws.
+    leading: Floats  # The route whose score is the largest now...
+    route: Slots  # ...and when the outcome last changed.
 
 
 class Workspace(NamedTuple):
@@ -139,5 +142,5 @@ class History(NamedTuple):
     parent: Slots
     values: Floats
     trace: Floats  # Features, then log weight and outcome. No rows unless this is a pilot.
-    crossings: Floats  # Rows of high, log weight, family, low, and place in this history.
+    crossings: Floats  # Rows of high, log weight, family, low, place in this history, and route.
     bridges: Floats  # The stratified sum that each particle was dealt on its way there. Empty unless it is replayed.

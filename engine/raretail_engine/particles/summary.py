@@ -85,11 +85,11 @@ def _two_uniforms(memory: RunMemory) -> Floats:
     return uniforms[:2]
 
 
-def _crossings(memory: RunMemory) -> tuple[Integers, Contributions]:
-    """With their places in the history."""
-    high, log_weight, family, low, places = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
+def _crossings(memory: RunMemory) -> tuple[Integers, Integers, Contributions]:
+    """With their places in the history, and their routes."""
+    high, log_weight, family, low, places, routes = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
     order, crossings = _descending(Contributions(high, log_weight, family.astype(np.int32), low))
-    return places[order].astype(np.int64), crossings
+    return places[order].astype(np.int64), routes[order].astype(np.int64), crossings
 
 
 def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayers: list[Replayer]) -> RunRecord:
@@ -98,7 +98,8 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
     past = memory.past
     outcome = memory.now.outcome[: len(log_weight)]
     slots, final = _descending(Contributions(outcome, log_weight, memory.now.family[: len(log_weight)]))
-    places, counted = _crossings(memory) if simulation.setup.is_first_passage else (past.starts[-2] + slots, final)
+    at_the_end = past.starts[-2] + slots, memory.now.route[slots], final
+    places, routes, counted = _crossings(memory) if simulation.setup.is_first_passage else at_the_end
     for_summary, for_paths = _two_uniforms(memory)
     thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
     _, summary = _sample(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
@@ -107,6 +108,10 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
     picked, ends = _sample(final, simulation.levels, path_count, for_paths)
     paths = _paths(past, slots[picked]) | ends.arrays()
     paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
+    if len(names := simulation.settings.routes) > 1:
+        paths["route"] = memory.now.route[slots[picked]]
+        of_each = (tallies_at(counted.take(routes == route), simulation.levels)[:, 0] for route in range(len(names)))
+        paths["route_log_weights"] = np.stack(list(of_each))
     model_steps = record.model_steps
     for replayer in replayers:
         if record.replica < TWINS[replayer.kind].replicas:

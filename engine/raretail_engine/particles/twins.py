@@ -69,7 +69,9 @@ class Replayer:
 
     def _replay(self, memory: RunMemory, slots: Integers, bridges: Floats, gaps: Floats | None = None) -> Floats:
         count = slots.shape[1]
-        stride = math.ceil(count / self.shape.lanes) * self.shape.lanes
+        lanes = self.shape.lanes
+        stride = math.ceil(count / lanes) * lanes
+        chosen = memory.chosen.take(np.pad(slots[0], (0, stride - count), mode="edge"), axis=1)
         stops = memory.simulation.setup.stops
         outcomes = np.empty((3, stride))
         arrays = {
@@ -79,6 +81,7 @@ class Replayer:
             Context.BRIDGE: np.pad(bridges, ((0, 0), (0, stride - count)), mode="edge"),
             Context.TWIN_CONSTANTS: self.twin_constants,
             Context.OUTCOME: outcomes,
+            Context.CHOSEN: np.ascontiguousarray(chosen.reshape(len(chosen), stride // lanes, lanes).swapaxes(0, 1)),
         }
         context = memory.now.context.copy()
         for entry, array in arrays.items():
@@ -88,8 +91,8 @@ class Replayer:
         context[Context.STOP_COUNT] = len(stops)
         context[Context.BRIDGE_END] = memory.simulation.setup.stratifies
         kernel = KERNEL(self.library.address("replay"))
-        for first in range(0, count, self.shape.lanes):  # A tile at a time, so that a job can be cancelled between.
-            kernel(address_of(context), first, first + self.shape.lanes, 0, 0)
+        for first in range(0, count, lanes):  # A tile at a time, so that a job can be cancelled between.
+            kernel(address_of(context), first, first + lanes, 0, 0)
         return sign_of(self.settings.problem.spec) * outcomes[:, :count]
 
     def _local_errors(self, memory: RunMemory, slots: Integers, bridges: Floats) -> Floats:

@@ -11,7 +11,7 @@ from raretail_engine.planning.fluctuation import fluctuation_rule
 from raretail_engine.problem import Problem
 from raretail_engine.records import unpacked_rows
 from raretail_engine.results.estimates import Curve
-from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical, Selecting, selections_of
+from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical, Importance, Selecting, selections_of
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Shift
 
 SHIFT_PILOT_PARTICLES = 2000
@@ -61,7 +61,7 @@ def half_step_samples(plan: Plan, estimates: list[Group]) -> list[Group]:
 def _a_part_of(group: Group) -> Group:
     """Independent particles have an error bar in any number of runs, so there each run is made smaller."""
     method = group.method
-    if isinstance(method, BruteForce):
+    if not isinstance(method, Selecting):
         return group.changed(
             method=method.model_copy(update={"particles": math.ceil(method.particles / HALF_STEP_PART)})
         )
@@ -86,7 +86,7 @@ def _score_deviation(evidence: Evidence) -> float:
 
 
 def _estimate_groups(problem: Problem, method: FixedMethod, evidence: Evidence) -> list[Group]:
-    if isinstance(method, BruteForce):
+    if isinstance(method, BruteForce | Importance):
         return [estimate_group(method)]
     groups = []
     for index, rule in enumerate(method.weights):

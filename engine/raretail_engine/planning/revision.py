@@ -4,6 +4,7 @@ import math
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.routes import route_shares
 from raretail_engine.estimates.tails import tail
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
@@ -42,7 +43,8 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     else:
         plan = revise_hand_set(problem, method, evidence)
     followed_to = problem.extreme_limits(plan.thresholds)[1]
-    return plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
+    evidence.plan = plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
+    return evidence.plan.changed(routes=route_shares(evidence))
 
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:

@@ -16,6 +16,11 @@ class Reply(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True)
 
 
+class RouteShare(Reply):
+    name: str
+    share: float = Field(description="Of the probability")
+
+
 class TailPoint(Reply):
     threshold: float
     probability: float | None = Field(None, description="Null if not reached, or if too small for a float")
@@ -26,6 +31,7 @@ class TailPoint(Reply):
     weight: int | None = Field(None, description="The index in `weights` that this point comes from")
     families: float | None = Field(None, description="The effective number of independent ancestors behind it")
     reason: str | None = Field(None, description="Why the point is unreliable")
+    routes: list[RouteShare] = Field([], description="Where several ways lead to one of the job's thresholds")
 
 
 class Tail(Reply):
@@ -81,6 +87,11 @@ class Curve(Reply):
     values: list[float]
 
 
+class RoutePaths(RouteShare):
+    mean: list[float]
+    samples: list[list[float]]
+
+
 class Paths(Reply):
     """The paths that pass a threshold. Every flat list lies beside `times`."""
 
@@ -97,6 +108,7 @@ class Paths(Reply):
     killed_fraction: list[float] = []
     ancestors: list[float] = Field([], description="Distinct ancestors of a run's final population, on average")
     fluctuation_path: Curve | None = None
+    routes: list[RoutePaths] = Field([], description="The paths of each route, where there are several")
 
 
 class RunEstimate(Reply):

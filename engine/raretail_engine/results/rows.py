@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from raretail_engine.errors import printable
-from raretail_engine.results.estimates import Tail, TailPoint
+from raretail_engine.results.estimates import RouteShare, Tail, TailPoint
 from raretail_engine.spec.job import JobSpec
 
 COLUMNS = [
@@ -20,6 +20,7 @@ COLUMNS = [
     "weight",
     "families",
 ]
+MOST_ROUTES_IN_WORDS = 6
 HEADINGS = ["Threshold", "Probability", "Rel. error", "95% interval", "Status", "Weight", "Families"]
 
 
@@ -54,6 +55,16 @@ def threshold_in_words(threshold: float) -> str:
     """With all the digits that one typed beside a large offset needs, but not those of one that was computed."""
     typed = f"{threshold:.14g}"
     return typed if float(typed) == threshold else f"{threshold:.10g}"
+
+
+def routes_in_words(threshold: float, routes: list[RouteShare]) -> str:
+    count = {2: "Two", 3: "Three", 4: "Four"}.get(len(routes), str(len(routes)))
+    parts = [f"{route.share:.0%} through {printable(route.name, 80)}" for route in routes[:MOST_ROUTES_IN_WORDS]]
+    rest = sum(route.share for route in routes[MOST_ROUTES_IN_WORDS:])
+    listed = ("; " if any("," in part for part in parts) else ", ").join(
+        parts + [f"{rest:.0%} through the rest"] * bool(rest)
+    )
+    return f"{count} ways past {threshold_in_words(threshold)}: {listed}."
 
 
 def probability_in_words(point: TailPoint) -> str:

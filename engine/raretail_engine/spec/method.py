@@ -18,6 +18,7 @@ from raretail_engine.spec.fields import (
     tagged,
 )
 from raretail_engine.spec.rules import Weight
+from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift
 
 MAX_WEIGHTS = 100
 Weights = Annotated[list[Weight], Field(min_length=1, max_length=MAX_WEIGHTS), BeforeValidator(listed)]
@@ -60,6 +61,14 @@ class TiltedGaussian(Sampling):
     weights: Weights
 
 
+class Importance(Sampling):
+    """No selection. The draws come from a mixture of shifted laws and the model's own, and weights undo that."""
+
+    name: Literal["importance"] = "importance"
+    shifts: list[DrawShift] = Field(min_length=1, max_length=MAX_SHIFTS)
+    selections: Selections | None = Field(None, description="Only the times for paths")
+
+
 class Selecting(Sampling):
     weights: Weights
     resampling: Resampling = "systematic"
@@ -85,12 +94,23 @@ class NonInteracting(Selecting):
     max_particles: Count | None = Field(None, description="The job fails past this; default: 100 times `particles`")
 
 
-FixedMethod = BruteForce | TiltedGaussian | Genealogical | NonInteracting
+FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting
 Method = Annotated[
-    Auto | Genealogical | NonInteracting | BruteForce | TiltedGaussian,
-    *tagged("name", ["auto", "genealogical", "non_interacting", "brute_force", "tilted_gaussian"], default="auto"),
+    Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian,
+    *tagged(
+        "name",
+        ["auto", "genealogical", "non_interacting", "brute_force", "importance", "tilted_gaussian"],
+        default="auto",
+    ),
 ]
 
 
 def selections_of(method: Auto | FixedMethod) -> int | list[float] | None:
-    return method.selections if isinstance(method, Selecting | BruteForce) else None
+    return method.selections if isinstance(method, Selecting | BruteForce | Importance) else None
+
+
+def routes_of(method: FixedMethod) -> list[str]:
+    """The names of the routes that a method with one selection rule, or none, tells apart."""
+    if isinstance(method, Importance):
+        return list(dict.fromkeys(shift.route for shift in method.shifts))
+    return [route.name for route in method.weights[0].scoring(1).routes] if isinstance(method, Selecting) else []

@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from raretail_engine.spec.fields import Count, Expression, Fraction, Real, Reals, Table, tagged
+from raretail_engine.spec.fields import Count, Expression, Fraction, Label, Real, Reals, Table, optional, tagged
 
 MAX_FEATURES = 256
+MAX_ROUTE_SCORES = 16
 
 
 class Profile(Table):
@@ -38,6 +39,13 @@ class Safeguard(Table):
     least_log_weight: Real | None = Field(None, description="Particles lighter than this get no bin of their own")
 
 
+class RouteScore(Table):
+    """One way to the event: its name, and a row of coefficients for each selection."""
+
+    name: Label
+    coefficients: list[Reals]
+
+
 @dataclass(frozen=True)
 class Scoring:
     """A particle's score is the sum of coefficients times features.
@@ -50,6 +58,7 @@ class Scoring:
     key: str = ""
     features: dict[str, str] = field(default_factory=dict)
     is_learned: bool = False  # Its features may be rings, and may overflow.
+    routes: list[RouteScore] = field(default_factory=list)  # With any, the score is the largest of their sums.
 
 
 @dataclass(frozen=True)
@@ -152,10 +161,13 @@ class Learned(SelectionRule):
     profiles: list[Profile] | None = Field(None, description="Left out: the score is itself the potential")
     flat_share: Fraction | None = Field(None, description="The share of particles spread evenly over a profile")
     safeguard: Safeguard | None = None
+    routes: Annotated[list[RouteScore], Field(min_length=2, max_length=MAX_ROUTE_SCORES)] | None = optional(
+        "In place of `coefficients`: the score is the largest of these sums"
+    )
 
     def scoring(self, sign: float) -> Scoring:
         features = {f"features[{k}]": feature for k, feature in enumerate(self.features)}
-        return Scoring(self.coefficients, "coefficients", features, is_learned=True)
+        return Scoring(self.coefficients, "coefficients", features, is_learned=True, routes=self.routes or [])
 
     def binning(self) -> Binning | None:
         if not self.profiles:

@@ -4,7 +4,8 @@ from llvmlite import ir
 
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
-from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.paths import Path, is_beyond
+from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
 
 
@@ -12,7 +13,7 @@ def _start(module: ir.Module, shape: Shape) -> None:
     """start(context, first slot, last slot)"""
     kernel = ModelKernel(module, "start", shape)
     for tile in kernel.tiles():
-        Draws(kernel, tile).for_the_start()
+        draws_of(kernel, tile).for_the_start()
         path = Path(kernel, [kernel.tile(tile)])
         path.start()
         kernel.fail_if(path.state_is_not_finite(), tile)
@@ -55,7 +56,7 @@ def _advance(module: ir.Module, shape: Shape) -> None:
     *buffers, saved = (kernel.reserve(shape.dynamics.rows + 1, kernel.real) for _ in range(5))
     bridges = kernel.array(Context.BRIDGE, F64, kernel.lanes)
     for tile in kernel.tiles():
-        draws = Draws(kernel, tile)
+        draws = draws_of(kernel, tile)
         bridge = Local(bridges[tile])
         path = Path(kernel, buffers)
         kernel.copy_rows(kernel.tile(tile), path.state)

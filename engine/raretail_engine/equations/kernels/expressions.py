@@ -206,11 +206,13 @@ class Evaluation:
         """Several sums side by side, since one would wait on each addition."""
         kernel = self.kernel
         (ring,) = node.args
-        row = kernel.constants + (site * ring.rows + node.index)
+        matrix = kernel.constants + node.index
+        by_row, by_column = (1, node.rows) if node.number else (ring.rows, 1)  # A number marks the transpose.
+        row = matrix + site * by_row
         sums = [Local(kernel.constant(0, self.element, kernel.lanes)) for _ in range(SUMS_SIDE_BY_SIDE)]
 
         def add(total: Local, column: Index) -> None:
-            total.set(self.value(ring, column).times_plus(row[column].to(self.element), total.get()))
+            total.set(self.value(ring, column).times_plus(row[column * by_column].to(self.element), total.get()))
 
         rounds, left = divmod(ring.rows, len(sums))
         for turn in kernel.loop(0, rounds):

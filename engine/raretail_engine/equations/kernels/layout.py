@@ -52,6 +52,19 @@ class Context(IntEnum):
     LINEAGES = 25  # For each stop, the slot that each path came to it in.
     TWIN_CONSTANTS = 26
     GAPS = 27  # Where the errors of single steps go, or 0.
+    # For shifted draws:
+    CHOSEN = 28
+    PROJECTIONS = 29
+    PATTERNS = 30
+    SHIFT_STARTS = 31
+    SHIFT_PLACES = 32
+    SHIFT_VALUES = 33
+    # For shooting:
+    GIVEN = 34
+    GRADIENTS = 35
+    SHARES = 36  # For each step, of the observable in the outcome; and then of the given costate.
+    COSTATE = 37
+    LEADING = 38  # Which of the score's sums is the largest.
 
 
 class Purpose(IntEnum):
@@ -79,6 +92,7 @@ class Shape:
     vector_bytes: int
     watch: Watch | None = None  # With one, an extreme counts what happens between steps.
     most_lanes: int = PADDING
+    shifted_uniforms: int | None = None  # If the draws are shifted: how many uniforms are the model's own.
 
     @property
     def lanes(self) -> int:
@@ -106,3 +120,4 @@ class Probes:
     features: tuple[Node, ...]
     sign: float
     is_learned: bool = False
+    alternatives: int = 0  # Further sums of the features. The score is the largest.

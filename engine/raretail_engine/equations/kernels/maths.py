@@ -7,7 +7,8 @@ import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from functools import wraps
+from functools import cache, wraps
+from typing import Any
 
 from raretail_engine.equations.kernels.vector import F64, I64, Code, Local, Value
 
@@ -17,6 +18,7 @@ ROUNDER_BITS = 0x4338 << 48
 ONE_BITS = 1023 << 52
 MANTISSA = (1 << 52) - 1
 LARGEST_REDUCED_ANGLE = 1e6
+TAIL_SCALE = 4.0
 
 
 def _pieces(exact: Fraction, count: int) -> list[float]:
@@ -192,3 +194,24 @@ def power(x: Value, y: Value) -> Value:
         is_odd = is_whole & (y * 0.5).intrinsic("floor").test("!=", y * 0.5)
         chosen.set(is_small.choose(chosen.get(), is_odd.choose(general.intrinsic("copysign", x), general)))
     return chosen.get()
+
+
+@cache
+def _scaled_tail() -> list[float]:
+    """The normal tail over t exp(-x^2/2), as a polynomial in 2 t - 1, where t = TAIL_SCALE / (TAIL_SCALE + x)."""
+    from numpy.polynomial import Chebyshev, Polynomial
+    from scipy.special import erfcx
+
+    def scaled(y: Any) -> Any:
+        t = (y + 1) / 2
+        return erfcx(TAIL_SCALE * (1 / t - 1) / math.sqrt(2)) / (2 * t)
+
+    return list(Chebyshev.interpolate(scaled, 21).convert(kind=Polynomial).coef)
+
+
+@_subroutine
+def normal_cdf(x: Value) -> Value:
+    """Strictly between 0 and 1, and with a relative error of about 1e-13 in the lower tail."""
+    t = x.like(TAIL_SCALE) / (x.intrinsic("fabs") + TAIL_SCALE)
+    tail = exp_of_negative(x * x * -0.5) * t * _polynomial(t * 2 - 1, _scaled_tail())
+    return x.test("<", 0).choose(tail, minimum(1 - tail, x.like(1 - 2.0**-53)))

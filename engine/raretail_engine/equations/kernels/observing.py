@@ -26,7 +26,7 @@ def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
         evaluation.so_far = evaluation.value(shape.observable) if shape.over == "final" else kernel.so_far[tile]
         for row, node in enumerate(probes.tracked):
             keep(Context.VALUES, row, tile, evaluation.value(node))
-        sums = [Local(kernel.constant(0, F64, lanes)) for _ in range(1 + probes.is_learned)]
+        sums = [Local(kernel.constant(0, F64, lanes)) for _ in range(1 + probes.is_learned + probes.alternatives)]
         first = 0
         rows = sum(feature.rows for feature in probes.features)
         for feature in probes.features:
@@ -43,6 +43,13 @@ def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
             is_decided = is_beyond(kernel, evaluation.so_far, Context.DECIDED)
             for total in sums:
                 total.set((is_decided & (total.get() * HEADROOM).not_finite()).choose(0, total.get()))
+        if probes.alternatives:
+            leading = sums[0].get().like(0)
+            for number, total in enumerate(sums[2:], 1):
+                is_larger = total.get().test(">", sums[0].get())
+                leading = is_larger.choose(leading.like(number), leading)
+                sums[0].set(is_larger.choose(total.get(), sums[0].get()))
+            kernel.array(Context.LEADING, F64, lanes)[tile] = leading
         for entry, total in zip((Context.SCORE, Context.SAFEGUARD), sums, strict=False):
             kernel.array(entry, F64, lanes)[tile] = total.get()
         kernel.array(Context.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign

@@ -14,6 +14,7 @@ from llvmlite import ir
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
 from raretail_engine.equations.kernels.paths import Draws, Path, extreme_of_bridge
+from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.kernels.vector import F64, I64, Local, Value
 from raretail_engine.equations.tree import DT
 
@@ -173,11 +174,11 @@ def emit_replay(module: ir.Module, shape: Shape, twin: Twin) -> None:
     stratifies = kernel.context(Context.BRIDGE_END).test("!=", 0)
     for tile in kernel.tiles():
         own = Draws(kernel, tile)
-        Draws(kernel, tile, lineages[tile]).for_the_start()
+        draws_of(kernel, tile, lineages[tile]).for_the_start()
         pair.start()
         reached = Local(kernel.integer(0))
         for stop in kernel.loop(0, kernel.context(Context.STOP_COUNT)):
-            draws = Draws(kernel, tile, lineages[stop * tiles_per_row + tile])
+            draws = draws_of(kernel, tile, lineages[stop * tiles_per_row + tile])
             bridge = Local(bridges[stop * tiles_per_row + tile])
             bridge_end = (stratifies & stop.test(">", 0)).choose(stops[stop], 0)
             for step in kernel.loop(reached.get(), stops[stop]):

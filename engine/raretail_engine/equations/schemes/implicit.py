@@ -47,9 +47,7 @@ class Resolvent:
 
     def times(self, parts: Increments, vector: Vector) -> Vector:
         algebra = parts.algebra
-        # Added to zero at each site, so that a ring's part is a ring even if it is the same everywhere.
-        whole = {row: Node("+", (term.node, Node("number")), algebra.sizes[row]) for row, term in vector.items()}
-        named = algebra.each_named({row: Term(node) if node.size else vector[row] for row, node in whole.items()})
+        named = {row: algebra.as_ring(term, algebra.sizes[row]) for row, term in vector.items()}
         terms: dict[int, list[Term]] = {row: [] for row in vector}
         index = self.first
         for a, b in self._blocks():

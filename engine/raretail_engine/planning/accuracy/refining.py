@@ -49,9 +49,8 @@ def affordable_refinement(problem: Problem, evidence: Evidence, limits: Limits, 
 
 def with_a_shorter_step(plan: Plan, dt: float) -> Plan:
     """The settings stay. The runs so far become pilots, so that the estimate comes from one step alone."""
-    earlier = [group if group.role == "step_pilot" else group.changed(role="pilot") for group in plan.groups]
     again = [plan.groups[index] for index in plan.indices("estimate")]
-    return plan.changed(groups=earlier + again, step=plan.step.changed(dt=dt))
+    return plan.changed(groups=plan.as_pilots() + again, step=plan.step.changed(dt=dt))
 
 
 def has_blown_up(evidence: Evidence) -> bool:

@@ -1,1 +1,1 @@
-"""The `auto` method. `course.py` puts the stages in order: survey, noise, climb, aim, rounds."""
+"""The `auto` method. `course.py` puts the stages in order: survey, guide, noise, climb, aim, rounds."""

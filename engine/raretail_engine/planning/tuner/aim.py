@@ -1,4 +1,4 @@
-"""Stage 4. Aims at the rarest threshold within reach with each score, and freezes the one with the most families."""
+"""Stage 5. Aims at the rarest threshold within reach with each score, and freezes the one with the most families."""
 
 import math
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ FAMILIES_PER_RUN = 5
 MIN_PARTICLES = 500
 MAX_PARTICLES = 8000
 RUNS_AFFORDED = 50
+SPARE_STOPS = 8.0  # Times as many as are worthwhile, in a trial, which must still have stops to learn from.
 DIGITS = 2
 
 
@@ -36,6 +37,9 @@ class Aim:
     kind: ScoreKind
     flat_share: float
     pilot_trajectories: int
+    paths_per_family: float
+    pilot: int
+    trials: dict[int, ScoreKind]  # Every pilot that aimed.
 
 
 class _Contender(NamedTuple):
@@ -56,9 +60,14 @@ def _level_within_reach(pilots: Pilots, explorer: int, thresholds: list[float]) 
     return max((level for level in levels if level <= reach), default=furthest)
 
 
+def _worthwhile(design: Design, useful: list[int], to_spare: float = 1.0) -> list[int]:
+    return sorted(set(design.worthwhile_stops(to_spare)) & set(useful)) or useful[-1:]
+
+
 def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Aim:
     thresholds = thresholds_reached_by(pilots, explorer)
     level = _level_within_reach(pilots, explorer, thresholds)
+    levels = [pilots.evidence.sign * threshold for threshold in thresholds]
     threshold = pilots.evidence.sign * level
     flat_share = FLAT_SHARE if len(set(thresholds)) == 1 else FLAT_SHARE_FOR_SEVERAL
     kinds = scores.kinds()
@@ -71,7 +80,10 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
 
     def trial(teacher: int, kind: ScoreKind) -> Group:
         design = scores.design(teacher, min(level, pilots.frontier(teacher)), kind)
-        return pilots.traced(aimed(design, scores.useful_stops(teacher)), size)
+        # Selecting long before it matters would cost families, and hide how good the score is.
+        stops = scores.useful_stops(teacher)
+        is_long = pilots.problem.steps > pilots.stops and not pilots.problem.traits.is_deterministic
+        return pilots.traced(aimed(design, _worthwhile(design, stops, SPARE_STOPS) if is_long else stops), size)
 
     def challenged(best: _Contender, teacher: int, kind: ScoreKind, margin: float) -> _Contender:
         if not pilots.can_afford(size):
@@ -79,20 +91,24 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
         pilot = pilots.run(partial(trial, teacher, kind))
         if pilots.frontier(pilot) == -math.inf:
             return best
+        trials[pilot] = kind
         families = pilots.evidence.pooled(pilot, [threshold])[0].families
         return _Contender(pilot, kind, families) if families > margin * best.families else best
 
+    trials: dict[int, ScoreKind] = {}
     best = _Contender(explorer, kinds[0], 0.0)
     for kind in kinds:
-        best = challenged(best, explorer, kind, TO_DISPLACE)
+        # A score that follows one route of several would win on families, and be too low.
+        covers_all = best.kind != "routes" or kind == "distance" or not best.families
+        best = challenged(best, explorer, kind, TO_DISPLACE if covers_all else math.inf)
     if best.families < FAMILIES_PER_RUN:  # The winner learns from its own particles.
         best = challenged(best, best.pilot, best.kind, TO_REFINE)
 
     design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
-    useful = scores.useful_stops(best.pilot)
-    stops = [stop for stop in design.worthwhile_stops() if stop in useful] or useful[-1:]
+    stops = _worthwhile(design, scores.useful_stops(best.pilot))
     particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
     method = aimed(design, stops).model_copy(update={"particles": particles})
     fitted = pilots.fitted(Group(role="estimate", method=method)).method
     assert isinstance(fitted, Genealogical)
-    return Aim(fitted, thresholds, threshold, best.kind, flat_share, pilots.spent)
+    paths_per_family = size / best.families if best.families and level == max(levels) else math.inf
+    return Aim(fitted, thresholds, threshold, best.kind, flat_share, pilots.spent, paths_per_family, best.pilot, trials)

@@ -3,23 +3,35 @@
 import math
 from dataclasses import dataclass, field
 
+from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.tuner import wording
-from raretail_engine.planning.tuner.aim import aim
+from raretail_engine.planning.tuner.aim import Aim, aim
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.goals import thresholds_reached_by
+from raretail_engine.planning.tuner.guide import Guide, guide
 from raretail_engine.planning.tuner.noise import choose_noise
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
-from raretail_engine.planning.tuner.rounds import loses_to_brute_force, next_round
+from raretail_engine.planning.tuner.rounds import (
+    FIRST_ROUND,
+    SHIFTED_FAMILIES,
+    WANTED_FAMILIES,
+    loses_to_brute_force,
+    next_round,
+)
 from raretail_engine.planning.tuner.scores import Scores
-from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, survey
+from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, look_closer, survey
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.spec.method import Auto, BruteForce, FixedMethod
+from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting
 
 PILOT_TIME_SHARE = 0.4  # Of max_seconds.
+WITNESS_PILOTS = 8  # What selection may spend on contradicting shifts that work.
+# Shifts are chosen up to these multiples of selection's cost.
+TRUSTED_ODDS = 2.0
+UNTRUSTED_ODDS = 0.05
 LATEST_CHANGE = 0.5  # Of the budget. After that, too little is left to start again with brute force.
 # While pilots run, progress is shown against this many times their cost so far, plus so many trajectories.
 EXPECTED_PILOT_MULTIPLE = 5
@@ -32,28 +44,59 @@ class Choice:
     thresholds: list[float]
     summary: list[str]
     warnings: list[str] = field(default_factory=list)
+    rivals: list[int] = field(default_factory=list)  # The pilots of other tunings.
 
 
-def choose(pilots: Pilots) -> Choice:
-    """Raises `PilotNeededError` until the plan has every pilot."""
+def _by_shifts(pilots: Pilots, guided: Guide, rivals: list[int]) -> Choice:
+    return Choice(guided.method, guided.thresholds, wording.of_shifts(guided, pilots.spent), rivals=rivals)
 
-    def plainly(why: WhyBruteForce, *warnings: str) -> Choice:
-        return Choice(
-            brute_force(pilots), thresholds_reached_by(pilots, pilots.survey), wording.of_brute_force(why), [*warnings]
-        )
 
-    scores = Scores(pilots)
-    if why := survey(pilots, scores):
-        return plainly(why)
+def _plainly(pilots: Pilots, why: WhyBruteForce, *warnings: str) -> Choice:
+    thresholds = thresholds_reached_by(pilots, pilots.survey)
+    return Choice(brute_force(pilots), thresholds, wording.of_brute_force(why), [*warnings])
+
+
+def _shifts_are_cheaper(guided: Guide, selected: Aim) -> bool:
+    """Selection's cost is judged on a few families, and flatters it. So may a trial of shifts that is not trusted."""
+    by_selection = max(FIRST_ROUND * selected.method.particles, WANTED_FAMILIES * selected.paths_per_family)
+    if selected.paths_per_family == math.inf:
+        return True
+    return SHIFTED_FAMILIES * guided.paths_per_family <= by_selection * (
+        TRUSTED_ODDS if guided.is_trusted else UNTRUSTED_ODDS
+    )
+
+
+def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choice:
+    look_closer(pilots)
     clone_noise = pilots.auto.clone_noise or 0.0
     about_noise = []
     if pilots.problem.traits.is_deterministic and not clone_noise:
         if (bound := choose_noise(pilots, scores)) is None:
-            return plainly(WhyBruteForce.NO_HARMLESS_NOISE, wording.NO_HARMLESS_NOISE)
+            return _plainly(pilots, WhyBruteForce.NO_HARMLESS_NOISE, wording.NO_HARMLESS_NOISE)
         clone_noise = bound.used
         about_noise = wording.of_noise(bound)
-    chosen = aim(pilots, scores, clone_noise, climb(pilots, scores, clone_noise))
-    return Choice(chosen.method, chosen.thresholds, wording.of_selection(chosen) + about_noise)
+    selected = aim(pilots, scores, clone_noise, climb(pilots, scores, clone_noise))
+    if guided and _shifts_are_cheaper(guided, selected):
+        return _by_shifts(pilots, guided, list(selected.trials))
+    rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
+    summary = wording.of_selection(selected) + about_noise
+    return Choice(selected.method, selected.thresholds, summary, rivals=[guided.pilot, *rivals] if guided else rivals)
+
+
+def choose(pilots: Pilots) -> Choice:
+    """Raises `PilotNeededError` until the plan has every pilot."""
+    problem = pilots.problem
+    scores = Scores(pilots)
+    why = survey(pilots, scores)
+    guided = None if why is WhyBruteForce.COMMON else guide(pilots)
+    if why:
+        return _by_shifts(pilots, guided, []) if guided else _plainly(pilots, why)
+    if guided and guided.is_trusted:
+        # In a Gaussian state only the observable can hide a route, and the search has been down each of its branches.
+        if is_linear(problem.system.dynamics) or problem.traits.is_deterministic:
+            return _by_shifts(pilots, guided, [])
+        pilots.allowance = min(pilots.allowance, pilots.spent + WITNESS_PILOTS * pilots.size)
+    return _by_selection(pilots, scores, guided)
 
 
 def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
@@ -72,9 +115,15 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
     is_plain = isinstance(choice.method, BruteForce)
     surveyed = pilots.outcomes(pilots.survey)
     return plan.changed(
-        groups=[*plan.groups, Group(role="estimate", method=choice.method, rule_index=None if is_plain else 0)],
+        groups=[
+            *plan.groups,
+            Group(
+                role="estimate", method=choice.method, rule_index=0 if isinstance(choice.method, Selecting) else None
+            ),
+        ],
         thresholds=choice.thresholds,
         warnings=choice.warnings,
+        rivals=choice.rivals,
         certain=None if is_plain else (float(surveyed.min()), len(surveyed)),
         tuning=Tuning(summary=choice.summary, spec=problem.spec),
     )
@@ -90,10 +139,11 @@ def _should_give_up_selection(auto: Auto, evidence: Evidence, index: int) -> boo
 
 def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
     """The runs so far become pilots, so that the estimate still comes from fresh runs alone."""
-    pilots = [group if group.role == "step_pilot" else group.changed(role="pilot") for group in plan.groups]
     method = BruteForce(particles=plan.groups[index].method.particles)
     tuning = Tuning(summary=wording.of_brute_force(WhyBruteForce.SELECTION_LOST), spec=problem.spec)
-    return plan.changed(groups=[*pilots, Group(role="estimate", method=method)], tuning=tuning, certain=None)
+    return plan.changed(
+        groups=[*plan.as_pilots(), Group(role="estimate", method=method)], tuning=tuning, certain=None, rivals=[]
+    )
 
 
 def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:

@@ -12,19 +12,22 @@ from raretail_engine.planning.tuner.features import Units
 from raretail_engine.planning.tuner.learning import (
     Floats,
     Generation,
+    Planes,
     Score,
     Transition,
     is_open,
     learn_scores,
+    route_scores,
     transitions,
 )
 from raretail_engine.planning.tuner.stratifying import noise_direction
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Genealogical
-from raretail_engine.spec.rules import Learned, Profile, Safeguard
+from raretail_engine.spec.rules import Learned, Profile, RouteScore, Safeguard
 
-ScoreKind = Literal["forecast", "distance", "hint", "observable"]
+ScoreKind = Literal["routes", "forecast", "distance", "hint", "observable"]
 NO_CEILING = 1e99
+ROUTE_CEILING = 1.0  # In standard deviations past the threshold.
 # Following the committor fully starves unpromising particles, whose rare successes then dominate the variance.
 TEMPERING = 0.8
 # A selection is due once the log committor has spread by this variance since the last.
@@ -70,7 +73,7 @@ class Design:
     history: list[Generation]
     level: float
     kind: ScoreKind
-    given: Floats | None
+    given: Floats | Planes | None
 
     @cached_property
     def _transitions(self) -> list[Transition]:
@@ -80,6 +83,8 @@ class Design:
     def scores(self) -> list[Score]:
         if self.given is None:
             return learn_scores(self.problem, self._transitions, self.plain_features)
+        if isinstance(self.given, Planes):
+            return route_scores(self.problem, self._transitions, self.given)
         return [Score(self.given)] * len(self._transitions)
 
     @cached_property
@@ -102,13 +107,13 @@ class Design:
         """Of passing the level, by the learned committor. Good to an order of magnitude or so."""
         return float(self.committors[0].values.max())
 
-    def worthwhile_stops(self) -> list[int]:
+    def worthwhile_stops(self, to_spare: float = 1.0) -> list[int]:
         """Follows each lineage from the last selection, and selects again when its committor has moved enough."""
         is_deterministic = self.problem.traits.is_deterministic
         stops = range(1, len(self.scores))
         if self.problem.is_extreme and not is_deterministic:
             return list(stops)  # A crossing can come at any time.
-        due = DETERMINISTIC_SPREAD if is_deterministic else NOISY_SPREAD
+        due = (DETERMINISTIC_SPREAD if is_deterministic else NOISY_SPREAD) / to_spare
         chosen = []
         reference = np.zeros(len(self.history[0].outcome))
         share = np.ones(len(self.history[0].outcome))
@@ -146,7 +151,8 @@ class Design:
     def exploring(self, stops: list[int], goal: float, safeguard: Safeguard | None) -> Learned:
         """A flat histogram that climbs until the score says that the goal is reached."""
         in_units = self.kind in ("forecast", "observable") and not self.problem.is_survival
-        ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if in_units else NO_CEILING for stop in stops)
+        other = ROUTE_CEILING if self.kind == "routes" else NO_CEILING
+        ceilings = (min(goal - self.scores[stop].offset, NO_CEILING) if in_units else other for stop in stops)
         return self._rule(stops, [Profile(low=0, high=high, potential=[0]) for high in ceilings], 1, safeguard)
 
     def aiming(self, stops: list[int], flat_share: float, safeguard: Safeguard | None) -> Learned:
@@ -155,12 +161,19 @@ class Design:
     def _rule(
         self, stops: list[int], profiles: list[Profile], flat_share: float, safeguard: Safeguard | None
     ) -> Learned:
+        table = np.clip([self.scores[stop].coefficients for stop in stops], -NO_CEILING, NO_CEILING)
+        routes = None
+        if isinstance(self.given, Planes):
+            routes = [
+                RouteScore(name=name, coefficients=table[:, k].tolist()) for k, name in enumerate(self.given.names)
+            ]
         return Learned(
             features=self.features,
-            coefficients=[np.clip(self.scores[stop].coefficients, -NO_CEILING, NO_CEILING).tolist() for stop in stops],
+            coefficients=(table[:, 0] if routes else table).tolist(),
             profiles=profiles,
             flat_share=flat_share,
             safeguard=safeguard,
+            routes=routes,
         )
 
     def _mean_features(self) -> Floats:

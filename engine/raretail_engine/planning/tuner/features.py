@@ -19,6 +19,7 @@ MAX_LISTED_SITES = 128
 MAX_SINGLED_OUT = 4
 NEIGHBOURS = 8
 ROOM_FOR_PRODUCTS = 64
+CONSTANT = "1"
 
 
 @dataclass(frozen=True)
@@ -108,5 +109,7 @@ def choose_features(problem: Problem, hint: str | None, units: Units) -> tuple[l
     for a, b in combinations(rings, 2):
         neighbours = [units.standard(f"{b}[i+{offset}]") for offset in (-1, 0, 1) if rings[a] == rings[b]]
         products += [f"mean({units.standard(a)}*{neighbour})" for neighbour in neighbours]
-    plain = list(dict.fromkeys(filter(None, features)))[: MAX_FEATURES - ROOM_FOR_PRODUCTS]
+    plain = list(
+        dict.fromkeys([*list(dict.fromkeys(filter(None, features)))[: MAX_FEATURES - ROOM_FOR_PRODUCTS], CONSTANT])
+    )
     return list(dict.fromkeys(plain + products))[:MAX_FEATURES], len(plain)

@@ -1,4 +1,4 @@
-"""Stage 2. Chooses the clone noise of a deterministic model.
+"""Stage 3. Chooses the clone noise of a deterministic model.
 
 Pilots perturb every particle at every selection, which is harsher than the real runs, where only extra copies
 are. A noise is accepted only when confidence bounds on its effect lie within tolerances: failing to detect an

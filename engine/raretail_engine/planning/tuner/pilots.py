@@ -24,6 +24,8 @@ PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the bud
 # Noise can move the committor at any step. Chaos is slower, and its regressions need more particles instead.
 NOISY_STOPS = 256
 DETERMINISTIC_STOPS = 32
+STOPS_PER_FOLD = 16  # Near the end: as the time left shrinks by a factor of e...
+EVEN_THINNING = 1.5  # ...for which the earlier ones are this much further apart.
 NOISY_PARTICLES_PER_FEATURE = 50
 DETERMINISTIC_PARTICLES_PER_FEATURE = 200
 USUAL_PARTICLES = 1000  # At least, if the budget and the trace allow.
@@ -41,6 +43,18 @@ class PilotNeededError(Exception):
         self.group = group
 
 
+def _selections(problem: Problem, stops: int) -> int | list[float]:
+    """Evenly spaced. But a final value depends most on the last moments, however short the system's memory is, so for
+    that the stops come ever closer together towards the end."""
+    if problem.steps <= stops or problem.spec.observable.over != "final" or problem.traits.is_deterministic:
+        return min(problem.steps, stops)
+    widest = math.ceil(EVEN_THINNING * problem.steps / stops)
+    before_the_end = [0]
+    while (earlier := before_the_end[-1] + min(max(before_the_end[-1] // STOPS_PER_FOLD, 1), widest)) < problem.steps:
+        before_the_end.append(earlier)
+    return [(problem.steps - steps) * problem.dt for steps in reversed(before_the_end)]
+
+
 class Pilots:
     """`size` is a pilot's usual number of particles, and `trajectories` the job's whole budget."""
 
@@ -50,39 +64,47 @@ class Pilots:
         self.evidence = evidence
         self.limits = limits
         self.out_of_time = out_of_time
-        self.units = Units()
-        self.features, self.plain_features = choose_features(problem, auto.score, self.units)
         self.trajectories = evidence.plan.tuner.pilot_budget // problem.trajectory_steps
-        is_deterministic = problem.traits.is_deterministic
-        self.stops = min(problem.steps, DETERMINISTIC_STOPS if is_deterministic else NOISY_STOPS)
-        per_feature = DETERMINISTIC_PARTICLES_PER_FEATURE if is_deterministic else NOISY_PARTICLES_PER_FEATURE
-        traced_bytes = np.float32().itemsize * (len(self.features) + TRACED_BESIDE_FEATURES) * self.stops
-        self.largest_size = min(TRACE_BYTES / traced_bytes, self.trajectories / PILOTS_AFFORDED)
-        wanted = max(per_feature * len(self.features), USUAL_PARTICLES)
-        self.size = max(FEWEST_PARTICLES, int(min(wanted, self.largest_size)))
+        self.allowance = PILOT_SHARE * self.trajectories
+        self.look_again(Units(), DETERMINISTIC_STOPS if problem.traits.is_deterministic else NOISY_STOPS)
         self.position = len(evidence.plan.indices("step_pilot"))
         self.survey = self.position  # The pilot of plain trajectories.
         self.spent = 0
         self.outcomes = cache(self._outcomes)
         self.history = cache(self._history)
 
-    def use_units(self, units: Units) -> None:
-        """For the pilots from here on."""
+    def look_again(self, units: Units, stops: int) -> None:
+        """Sets the features, the stops and the sizes of the pilots from here on."""
+        problem = self.problem
         self.units = units
-        self.features, self.plain_features = choose_features(self.problem, self.auto.score, units)
+        self.features, self.plain_features = choose_features(problem, self.auto.score, units)
+        self.wanted_stops = stops
+        self.selections = _selections(problem, stops)
+        self.stops = self.selections if isinstance(self.selections, int) else len(self.selections)
+        is_deterministic = problem.traits.is_deterministic
+        per_feature = DETERMINISTIC_PARTICLES_PER_FEATURE if is_deterministic else NOISY_PARTICLES_PER_FEATURE
+        traced_bytes = np.float32().itemsize * (len(self.features) + TRACED_BESIDE_FEATURES) * self.stops
+        self.largest_size = min(TRACE_BYTES / traced_bytes, self.trajectories / PILOTS_AFFORDED)
+        wanted = max(per_feature * (len(self.features) - 1), USUAL_PARTICLES)
+        self.size = max(FEWEST_PARTICLES, int(min(wanted, self.largest_size)))
 
     def run(self, make: Callable[[], Group]) -> int:
         """The pilot's index."""
         groups = self.evidence.plan.groups
         if self.position == len(groups):
             raise PilotNeededError(make())
-        self.spent += groups[self.position].method.particles * groups[self.position].method.replicas
+        self.spent += sum(run.model_steps for run in self.evidence.runs[self.position]) // self.problem.trajectory_steps
         self.position += 1
         return self.position - 1
 
+    @property
+    def affordable(self) -> float:
+        """The trajectories that pilots may still run."""
+        return self.allowance - self.spent
+
     def can_afford(self, trajectories: float) -> bool:
         in_time = not self.out_of_time or self.position < len(self.evidence.plan.groups)
-        return in_time and self.spent + trajectories <= PILOT_SHARE * self.trajectories
+        return in_time and trajectories <= self.affordable
 
     def fitted(self, group: Group) -> Group:
         """With more runs of fewer particles, if that is what fits in memory."""

@@ -1,4 +1,4 @@
-"""Stage 5. With the settings frozen, rounds of fresh runs are added until the target or the budget is met."""
+"""Stage 6. With the settings frozen, rounds of fresh runs are added until the target or the budget is met."""
 
 import math
 from bisect import bisect_left
@@ -8,20 +8,22 @@ from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
-from raretail_engine.planning.tuner import half_noise
+from raretail_engine.planning.tuner import half_noise, second_opinion, wording
+from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.job import Checks
-from raretail_engine.spec.method import Auto, BruteForce, Selecting
+from raretail_engine.spec.method import Auto, BruteForce, Importance, Selecting
 
-FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Brute force has one from its particles.
-FIRST_BRUTE_FORCE_ROUND = 2
+FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Independent particles give one themselves.
+FIRST_INDEPENDENT_ROUND = 2
 MAX_GROWTH = 3.0
 SPARE_GROWTH = 1.05  # So that a round seldom falls just short.
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 # Clones that part slowly make those contributions larger.
 WANTED_FAMILIES = 2 * MIN_FAMILIES
 CHAOTIC_FAMILIES = 3 * MIN_FAMILIES
+SHIFTED_FAMILIES = 4 * MIN_FAMILIES  # And so can the weights of shifted draws be, where the dynamics bend.
 PATIENCE = 4  # What selection does not reach is given up once its runs have cost this many times what the pilots did.
 TIME_SHARE = 0.5  # Of the time left, for one round, so that a later one can correct for a machine that is busy.
 BRUTE_FORCE_LEAD = 2  # In families at equal cost, for selection to be given up.
@@ -40,9 +42,10 @@ def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     runs = evidence.runs[index]
     method = evidence.plan.groups[index].method
     if not runs:
-        return FIRST_BRUTE_FORCE_ROUND if isinstance(method, BruteForce) else FIRST_ROUND
+        return FIRST_ROUND if isinstance(method, Selecting) else FIRST_INDEPENDENT_ROUND
     estimates = evidence.pooled(index, evidence.plan.thresholds)
     families = CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
+    families = SHIFTED_FAMILIES if isinstance(method, Importance) else families
     reached = [pooled for pooled in estimates if pooled.reached]
     growth = max((growth_needed(pooled, auto.target_relative_error, families) for pooled in reached), default=1.0)
     pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
@@ -65,11 +68,48 @@ def steps_left(auto: Auto, evidence: Evidence, elapsed: float) -> float:
     return min(steps, (auto.max_seconds - elapsed) * TIME_SHARE * evidence.model_steps / evidence.cpu_seconds)
 
 
+def _placed(plan: Plan, wanted: list[Group]) -> list[Group]:
+    """Each in the place that its role has, since that is part of its runs' addresses; or else at the end."""
+    groups = list(plan.groups)
+    for group in wanted:
+        place = next(iter(plan.indices(group.role)), len(groups))
+        groups[place : place + 1] = [group]
+    return groups
+
+
+def _fits(problem: Problem, evidence: Evidence, groups: list[Group], steps: float, limits: Limits) -> bool:
+    placed = _placed(evidence.plan, groups)
+    missing = (group.method.replicas - len(evidence.runs[index]) for index, group in enumerate(placed))
+    new_steps = sum(
+        group.steps_per_run(problem.trajectory_steps) * runs for group, runs in zip(placed, missing, strict=True)
+    )
+    return new_steps <= steps and sum(group.method.replicas for group in groups) <= limits.max_runs
+
+
+def _with_rivals_heard(evidence: Evidence) -> tuple[Plan, Dissent | None, Verdict | None]:
+    """And the dissent that is still open, if there is one."""
+    while found := second_opinion.dissent(evidence, evidence.plan.indices("estimate")[0]):
+        plan = evidence.plan
+        verdict = second_opinion.verdict(evidence, plan.indices("estimate")[0], found)
+        if verdict in (Verdict.NEEDS_RUNS, Verdict.UNDECIDED):
+            return plan, found, verdict
+        evidence.plan = plan = second_opinion.closed(plan, found)
+        if verdict is Verdict.TAKES_OVER and plan.tuning:
+            method = plan.groups[found.rival].method
+            estimate = Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None)
+            tuning = Tuning(summary=wording.of_a_takeover(method), spec=plan.tuning.spec)
+            evidence.plan = plan.changed(groups=[*plan.as_pilots(), estimate], tuning=tuning)
+    groups = [
+        group.changed(role="pilot") if group.role == "second_opinion" else group for group in evidence.plan.groups
+    ]
+    return evidence.plan.changed(groups=groups), None, None
+
+
 def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
-    plan = evidence.plan
+    plan, dissent, verdict = _with_rivals_heard(evidence)
+    evidence.plan = plan
     (index,) = plan.indices("estimate")
     done = len(evidence.runs[index])
-    wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
     affordable = steps_left(auto, evidence, elapsed)
 
     def groups_for(replicas: int, share: float) -> list[Group]:
@@ -77,25 +117,27 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         at_half_noise = half_noise.confirming_groups(problem, auto, group, share)
         return [group, *check_groups(problem, [group]), *at_half_noise, *half_step_samples(plan, [group])]
 
-    def fits(replicas: int, share: float) -> bool:
-        groups = groups_for(replicas, share)
-        new_steps = sum(
-            group.steps_per_run(problem.trajectory_steps) * (group.method.replicas - len(evidence.runs[index + k]))
-            for k, group in enumerate(groups)
-        )
-        return new_steps <= affordable and sum(group.method.replicas for group in groups) <= limits.max_runs
+    def fits(groups: list[Group]) -> bool:
+        return _fits(problem, evidence, groups, affordable, limits)
 
+    wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
     share = plan.tuner.half_noise_share or half_noise.FIRST_SHARE
     larger_share = min(half_noise.SHARE_GROWTH * share, 1.0)
-    if wanted == done and half_noise.is_short_of_families(evidence) and fits(done, larger_share):
+    if wanted == done and half_noise.is_short_of_families(evidence) and fits(groups_for(done, larger_share)):
         share = larger_share
-    more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(replicas, share))
+    more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(groups_for(replicas, share)))
     groups = groups_for(max(done + more, 1), share)
+    doubts = half_noise.doubts(auto, evidence)
+    if dissent:
+        doubts.append((dissent.threshold, wording.TUNINGS_DISAGREE))
+        opinion = [*groups_for(done, share), second_opinion.more_runs(plan, dissent)]
+        if verdict is Verdict.NEEDS_RUNS and fits(opinion):
+            groups = opinion  # The estimate waits, since it may be given up.
     as_spec = {"method": groups[0].method, "thresholds": plan.thresholds, "checks": Checks()}
     plan = plan.changed(
-        groups=plan.groups[:index] + groups,
+        groups=_placed(plan, groups),
         tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=problem.spec.model_copy(update=as_spec)),
-        doubts=half_noise.doubts(auto, evidence),
+        doubts=doubts,
         tuner=plan.tuner.changed(is_target_met=wanted == done, half_noise_share=share),
     )
     return plan.changed(expected_steps=int(plan.planned_steps(problem.trajectory_steps) * PROGRESS_MARGIN))

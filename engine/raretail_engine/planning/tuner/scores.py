@@ -1,13 +1,15 @@
 """The scores that a job may select by, and the designs that a pilot teaches for each."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind
 from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
-from raretail_engine.planning.tuner.learning import Floats, distance_score
+from raretail_engine.planning.tuner.goals import goal
+from raretail_engine.planning.tuner.learning import Floats, Planes, distance_score
 from raretail_engine.planning.tuner.pilots import Pilots
+from raretail_engine.planning.tuner.surrogate import route_planes
 from raretail_engine.spec.rules import Safeguard
 
 # The particles that a safeguard takes: along the observable, or out in every direction, where there is more to cover.
@@ -28,8 +30,15 @@ class Scores:
     def scalars(self) -> list[str]:
         return [self.pilots.units.standard(name) for name in state_as_scalars(self.problem) or []]
 
+    @cached_property
+    def planes(self) -> Planes | None:
+        return route_planes(self.pilots, goal(self.pilots, self.pilots.survey))
+
     def kinds(self) -> list[ScoreKind]:
         """Those worth trying, the likeliest first."""
+        return ["routes", *self._single_kinds()] if self.planes else self._single_kinds()
+
+    def _single_kinds(self) -> list[ScoreKind]:
         problem = self.problem
         is_average = problem.spec.observable.over == "mean"
         hint: list[ScoreKind] = ["hint"] if self.pilots.auto.score else []
@@ -61,17 +70,17 @@ class Scores:
             history=pilots.history(pilot),
             level=level,
             kind=kind,
-            given=None if kind == "forecast" else self._coefficients(kind),
+            given=None if kind == "forecast" else self.planes if kind == "routes" else self._coefficients(kind),
         )
 
     def from_the_survey(self, kind: ScoreKind) -> Design:
         return self.design(self.pilots.survey, self.pilots.frontier(self.pilots.survey), kind)
 
-    def along_the_observable(self, design: Design, share: float, goal: float) -> Safeguard | None:
+    def along_the_observable(self, design: Design, share: float, level: float) -> Safeguard | None:
         if design.kind == "observable" or self.problem.is_survival:
             return None
         coefficients = self._coefficients("observable").tolist()
-        return Safeguard(share=share, coefficients=coefficients, ceiling=min(goal, NO_CEILING))
+        return Safeguard(share=share, coefficients=coefficients, ceiling=min(level, NO_CEILING))
 
     def safeguard(self, design: Design) -> Safeguard | None:
         """A small noisy state is also explored in every direction, as far as is as likely as the event.

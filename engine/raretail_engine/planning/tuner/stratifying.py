@@ -27,7 +27,7 @@ def noise_direction(
     scalars = state_as_scalars(problem)
     if noises == 1:
         return np.ones(1)
-    if not 0 < noises <= MAX_STRATIFIED_NOISES or not scalars:
+    if not 0 < noises <= MAX_STRATIFIED_NOISES or not scalars or scores[0].coefficients.ndim > 1:
         return None
     system = problem.system.fork()
     shooting = Shooting(problem)

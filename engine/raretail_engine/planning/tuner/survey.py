@@ -12,6 +12,7 @@ from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.learning import ROUNDING
 from raretail_engine.planning.tuner.pilots import PARTICLES_PER_RUN, REACHED, Pilots
 from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.problem import Problem
 from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical
 from raretail_engine.spec.rules import Learned
 
@@ -22,6 +23,11 @@ DETERMINISTIC_COMMON = 0.002
 # A variable is standardised if its mean is this many spreads from 0, or its spread this many decades from 1.
 LARGEST_OFFSET = 300
 DECADES = 8
+# The observable's correlation from stop to stop: below the first, stops are added to bring it to the second.
+FORGETFUL = 0.85
+REMEMBERING = 0.93
+FORGOTTEN = 0.01
+MOST_STOPS = 2048
 FORESEEABLE = 0.95  # The share of the outcome's spread that the first stop foretells.
 # Brute force: trajectories shorter than this come in larger runs, and the budget holds at least so many runs.
 SHORT_TRAJECTORY_STEPS = 64
@@ -41,7 +47,7 @@ class WhyBruteForce(Enum):
 def _plain_trajectories(pilots: Pilots) -> Group:
     """They keep their features, but the effective sample size never calls for a selection."""
     idle = Learned(features=pilots.features, coefficients=[[0.0] * len(pilots.features)] * pilots.stops)
-    method = Genealogical(weights=[idle], selections=pilots.stops, ess_threshold=NEVER_SELECT)
+    method = Genealogical(weights=[idle], selections=pilots.selections, ess_threshold=NEVER_SELECT)
     return pilots.traced(method, pilots.size, tentative=False)
 
 
@@ -75,6 +81,29 @@ def _units(pilots: Pilots) -> Units:
     return Units(found)
 
 
+def _stops_for_the_memory(pilots: Pilots) -> int:
+    """For an extreme or an average, the observable must not forget much between two stops."""
+    problem = pilots.problem
+    if problem.spec.observable.over == "final" or problem.traits.is_deterministic:
+        return 0
+    later = pilots.history(pilots.survey)[pilots.stops // 2 :]
+    values = np.array([now.features[0] - now.features[0].mean() for now in later])
+    values /= np.abs(values).max() or 1.0
+    correlation = (values[1:] * values[:-1]).mean() / (np.square(values).mean() or math.inf)
+    if correlation > FORGETFUL or not values.any() or pilots.stops in (problem.steps, MOST_STOPS):
+        return 0
+    return min(math.ceil(pilots.stops * math.log(max(correlation, FORGOTTEN)) / math.log(REMEMBERING)), MOST_STOPS)
+
+
+def look_closer(pilots: Pilots) -> None:
+    """Surveys again if the first survey's features or stops would not do to learn from."""
+    units = pilots.units if pilots.units.of_variables else _units(pilots)
+    stops = _stops_for_the_memory(pilots)
+    if (units != pilots.units or stops) and pilots.can_afford(pilots.size):
+        pilots.look_again(units, stops or pilots.wanted_stops)
+        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+
+
 def _start_decides(pilots: Pilots, scores: Scores) -> bool:
     """Whether the outcome can be foreseen from the first stop, as it cannot in chaos."""
     forecast = scores.from_the_survey("forecast").scores[1].of(pilots.history(pilots.survey)[1])
@@ -93,17 +122,22 @@ def survey(pilots: Pilots, scores: Scores) -> WhyBruteForce | None:
         return WhyBruteForce.ONE_STEP
     if not outcomes.std():
         return WhyBruteForce.NO_SPREAD
-    if (units := _units(pilots)).of_variables:
-        pilots.use_units(units)
-        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
-    if is_deterministic and not pilots.auto.clone_noise and _start_decides(pilots, scores):
-        return WhyBruteForce.START_DECIDES
+    if is_deterministic and not pilots.auto.clone_noise:
+        look_closer(pilots)
+        if _start_decides(pilots, scores):
+            return WhyBruteForce.START_DECIDES
     return None
+
+
+def path_times(problem: Problem) -> int:
+    """For a method with no selections of its own."""
+    return min(problem.steps, MAX_PATH_TIMES)
 
 
 def brute_force(pilots: Pilots) -> FixedMethod:
     problem = pilots.problem
     wanted = PARTICLES_PER_RUN * max(1, SHORT_TRAJECTORY_STEPS // problem.trajectory_steps)
     particles = max(1, min(wanted, pilots.trajectories // RUNS_AFFORDED))
-    path_times = max(k for k in range(1, MAX_PATH_TIMES + 1) if problem.steps % k == 0)
-    return pilots.fitted(Group(role="estimate", method=BruteForce(particles=particles, selections=path_times))).method
+    return pilots.fitted(
+        Group(role="estimate", method=BruteForce(particles=particles, selections=path_times(problem)))
+    ).method

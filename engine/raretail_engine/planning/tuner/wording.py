@@ -4,10 +4,13 @@ import math
 
 from raretail_engine.planning.tuner.aim import Aim
 from raretail_engine.planning.tuner.design import ScoreKind
+from raretail_engine.planning.tuner.guide import Guide
 from raretail_engine.planning.tuner.noise import TAIL, NoiseBound
 from raretail_engine.planning.tuner.survey import WhyBruteForce
 from raretail_engine.results.rows import threshold_in_words
+from raretail_engine.spec.method import FixedMethod
 
+TUNINGS_DISAGREE = "an independent tuning finds a larger probability, so this one may miss a way to the event"
 NOISE_MATTERS = "it changes when the clone noise is halved"
 NOISE_UNCONFIRMED = "too few paths confirm it at half the clone noise"
 NO_HARMLESS_NOISE = (
@@ -23,6 +26,7 @@ _REASONS = {
     WhyBruteForce.SELECTION_LOST: "selection was tried and did worse",
 }
 _SCORES: dict[ScoreKind, str] = {
+    "routes": "the best of a forecast for each route",
     "forecast": "a forecast of the outcome from the whole state, learned for each selection",
     "distance": "the distance from the usual states",
     "hint": "the one in the spec",
@@ -43,6 +47,24 @@ def of_selection(aim: Aim) -> list[str]:
         f"The score is {_SCORES[aim.kind]}. Particles go where the chance of passing "
         f"{threshold_in_words(aim.threshold)} comes from, and {aim.flat_share:.0%} are spread evenly on the way there.",
         *(["The noise is stratified along the score."] if aim.method.stratified_noise else []),
+    ]
+
+
+def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
+    shifts = guided.method.shifts
+    routes = len({shift.route for shift in shifts})
+    along = "the most likely path" if routes == 1 else f"the most likely paths of {routes} routes"
+    return [
+        f"Importance sampling with the draws shifted along {along} to {threshold_in_words(guided.threshold)}, "
+        f"tuned on {pilot_trajectories:,} pilot trajectories.",
+        f"{1 - sum(shift.share for shift in shifts):.0%} of the particles keep the model's own draws, which bounds the "
+        "weights.",
+    ]
+
+
+def of_a_takeover(method: FixedMethod) -> list[str]:
+    return [
+        f"An independent tuning, of the method {method.name}, found a way that the first had missed, and took over."
     ]
 
 

@@ -1,0 +1,147 @@
+"""From design points to the shifts of an `importance` method: few numbers, and a share of the particles for each."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from raretail_engine.planning.routes.design_points import Floats
+from raretail_engine.planning.routes.naming import names_of, signature_of
+from raretail_engine.planning.routes.search import Route, RouteSearch
+from raretail_engine.problem import Problem
+from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
+from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift, Move, Push
+
+PLAIN_SHARE = 0.1  # So no weight is above 10.
+EVEN_SHARE = 0.25  # Of a level's particles, which go to its routes alike, however likely they look.
+RAREST_SHARE = 2  # Times that of each other level.
+# Leaving out a part d of a shift multiplies the variance by exp(d . d). Each kind of thinning may leave out this much.
+LOST = 0.03
+COPY_GAP = 6.0  # The squared distance between neighbouring copies. Half way between them, a quarter of it is lost.
+DIGITS = 5
+# So many distinct routes of the initial draws alone suggest a whole surface of them, which a wider law covers.
+SURFACE_ROUTES = 6
+SURFACE_SHARE = 0.4
+ENTRIES_PER_DRAW = 200  # A step's work for the weights, beside its draws.
+
+
+def _short(number: float) -> float:
+    return float(f"{number:.{DIGITS}g}")
+
+
+def _thinned(draws: Floats) -> Floats:
+    """Without the smallest numbers."""
+    squares = np.sort(np.square(draws).ravel())
+    smallest = squares[min(int(np.searchsorted(np.cumsum(squares), LOST)), len(squares) - 1)]
+    return np.where(np.square(draws) >= smallest, draws, 0) if squares.sum() > LOST else 0 * draws
+
+
+def _knots(values: Floats, allowed: float) -> list[int]:
+    """Where straight lines must bend for the squares of what they miss to add up to no more than is allowed."""
+    knots = {0, len(values) - 1}
+    places = np.arange(len(values))
+    while True:
+        known = sorted(knots)
+        misses = np.square(values - np.interp(places, known, values[known]))
+        if misses.sum() <= allowed:
+            return known
+        knots |= {a + int(misses[a:b].argmax()) for a, b in pairwise(known) if misses[a:b].sum() > allowed / len(known)}
+
+
+def _pushes(problem: Problem, steps: Floats) -> list[Push]:
+    kept = _thinned(steps)
+    pushes = []
+    for draw in np.flatnonzero(kept.any(axis=0)):
+        first, last = np.flatnonzero(kept[:, draw])[[0, -1]]
+        values = steps[first : last + 1, draw]
+        knots = np.array(_knots(values, LOST * np.square(values).sum() / np.square(steps).sum()))
+        # The ends are those of the steps, so that shorter steps are all covered.
+        middles = np.concatenate([[-0.5], knots, [len(values) - 0.5]]) + first + 0.5 - problem.spin_up_steps
+        rates = np.pad(values[knots], 1, mode="edge") / math.sqrt(problem.dt)
+        times = [float(f"{time:.12g}") for time in middles * problem.dt]
+        pushes.append(Push(draw=draw, times=times, rates=list(map(_short, rates))))
+    return pushes
+
+
+def _moves(draws: Floats) -> list[Move]:
+    return [Move(draw=draw, by=_short(draws[draw])) for draw in np.flatnonzero(_thinned(draws))]
+
+
+def _spacing(steps: Floats, most: int) -> int:
+    """The steps between copies that keeps them within COPY_GAP of each other."""
+    spacing = 1
+    while spacing < most:
+        wider = min(math.ceil(spacing * 1.4), most)
+        if (
+            np.square(steps[wider:] - steps[:-wider]).sum()
+            + np.square(steps[:wider]).sum()
+            + np.square(steps[-wider:]).sum()
+            > COPY_GAP
+        ):
+            break
+        spacing = wider
+    return spacing
+
+
+def _shift(problem: Problem, route: Route, name: str) -> DrawShift:
+    draws = route.point.reshape(problem.trajectory_steps + 1, -1).copy()
+    shift = DrawShift(share=1, route=name, initial=_moves(draws[0]), rotations=route.turns > 1)
+    spacing = 1
+    if route.kick is not None:
+        moment = route.kick // draws.shape[1]
+        time = (moment - 1 - problem.spin_up_steps) * problem.dt
+        shift = shift.model_copy(update={"kick": _moves(draws[moment]), "kick_time": time})
+        draws[moment] = 0
+    elif route.copies > 1:
+        spacing = _spacing(draws[1 : route.end + 1], min(route.copies, route.end - 1))
+    copies = math.ceil(route.copies / spacing)
+    changes = {
+        "pushes": _pushes(problem, draws[1:]),
+        "copies": copies,
+        "spacing": route.copies / copies * problem.dt * (copies > 1),
+    }
+    return shift.model_copy(update=changes)
+
+
+def _of_one_level(problem: Problem, routes: list[Route], names: list[str], share: float) -> list[DrawShift]:
+    shifts = [_shift(problem, route, name) for route, name in zip(routes, names, strict=True)]
+    logs = np.array([r.log_probability + math.log(s.copies * r.turns) for r, s in zip(routes, shifts, strict=True)])
+    likely = np.exp(logs - logs.max())
+    origins = [route.origin for route in routes]
+    of_origin = np.array([likely[np.equal(origins, origin)].sum() for origin in origins])
+    shares = (1 - EVEN_SHARE) * likely / likely.sum() + EVEN_SHARE * (likely + 1e-300) / (
+        of_origin + 1e-300 * len(origins)
+    ) / len(set(origins))
+    is_of_the_start = [not (shift.pushes or shift.kick) for shift in shifts]
+    depth = math.sqrt(np.square(routes[0].point).sum())
+    draws = problem.system.dynamics.normals + problem.system.dynamics.uniforms
+    if all(is_of_the_start) and sum(route.turns for route in routes) >= SURFACE_ROUTES and depth**2 > draws:
+        shifts.append(DrawShift(share=1, route=names[0], initial_scale=min(_short(depth / math.sqrt(draws)), 100)))
+        shares = np.append(shares * (1 - SURFACE_SHARE), SURFACE_SHARE)
+    return [
+        shift.model_copy(update={"share": max(_short(share * part), 1e-12)})
+        for shift, part in zip(shifts, shares, strict=True)
+    ]
+
+
+def as_shifts(search: RouteSearch, by_level: list[list[Route]]) -> list[DrawShift]:
+    """Empty if the rarest level has no route, or if weighing them all would cost far more than the model."""
+    problem = search.problem
+    if not by_level[-1]:
+        return []
+    by_level = [routes for routes in by_level if routes]
+    # A route is named where it is likeliest, so that it has one name at all times and levels.
+    likeliest: dict[int, Route] = {}
+    for routes in reversed(by_level):
+        for route in routes:
+            likeliest.setdefault(route.origin, route)
+    names = dict(zip(likeliest, names_of([signature_of(search, route) for route in likeliest.values()]), strict=True))
+    parts = np.array([1] * (len(by_level) - 1) + [RAREST_SHARE])
+    shifts = [
+        shift
+        for routes, part in zip(by_level, (1 - PLAIN_SHARE) * parts / parts.sum(), strict=True)
+        for shift in _of_one_level(problem, routes, [names[route.origin] for route in routes], part)
+    ]
+    patterns, entries = size_of(problem, shifts)
+    most_entries = min(MAX_ENTRIES, ENTRIES_PER_DRAW * search.shooter.size)
+    return shifts if len(shifts) <= MAX_SHIFTS and patterns <= MAX_PATTERNS and entries <= most_entries else []

@@ -1,0 +1,107 @@
+"""Stage 2. Searches the equations for routes, and tries sending particles along them by shifting their draws."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from raretail_engine.estimates.evidence import round_grid
+from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.plan import Group
+from raretail_engine.planning.routes.runner import Findings
+from raretail_engine.planning.routes.search import MAX_NUMBERS
+from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
+from raretail_engine.planning.tuner.survey import path_times
+from raretail_engine.shift_table import size_of
+from raretail_engine.spec.method import BruteForce, Importance
+
+FEWEST_STARTS = 8  # That must fit in memory, for a search to be made.
+SEARCH_TRAJECTORIES = 6000
+LEAST_SEARCH_TRAJECTORIES = 1500  # A budget that cannot spare these is left to selection.
+FIRST_TRIAL = 1000
+TRIAL_GROWTH = 4
+TRIALS = 3
+# A trial shows how well the shifts work once it has this many effective samples. With fewer than the second number,
+# one that is larger would not have them either.
+TRUSTED = 25
+PROMISING = 1.5
+RUN_NUMBERS = 2_000_000  # Projections that a run keeps.
+RUN_STEPS = 250_000  # A run is about this long, within the bounds on its particles.
+MIN_PARTICLES = 256
+MAX_PARTICLES = 2048
+
+
+@dataclass(frozen=True)
+class Guide:
+    method: Importance
+    thresholds: list[float]
+    threshold: float  # The rarest.
+    pilot: int
+    trial: Pooled  # At that threshold.
+
+    @property
+    def is_trusted(self) -> bool:
+        return self.trial.families >= TRUSTED
+
+    @property
+    def paths_per_family(self) -> float:
+        return self.trial.trials / self.trial.families if self.trial.reached else math.inf
+
+
+def can_be_guided(pilots: Pilots) -> bool:
+    problem = pilots.problem
+    dynamics = problem.system.dynamics
+    draws = dynamics.normals + dynamics.uniforms
+    if not (problem.traits.has_equations and draws) or problem.is_survival or pilots.auto.clone_noise:
+        return False
+    # One noisy variable has one way over each side of its range, and selection by its own value finds both.
+    has_one_way = problem.is_first_passage and problem.is_differential and dynamics.rows == draws == 1
+    numbers = (problem.trajectory_steps + 1) * max(draws, dynamics.rows)
+    return not has_one_way and FEWEST_STARTS * numbers <= MAX_NUMBERS
+
+
+def _search(pilots: Pilots) -> Findings:
+    def group() -> Group:
+        budget = BruteForce(particles=min(SEARCH_TRAJECTORIES, int(pilots.affordable / TRIAL_GROWTH)), replicas=1)
+        return Group(role="pilot", method=budget, searches=True, tentative=True)
+
+    return Findings.of(pilots.evidence.part(pilots.run(group), "trace")[0])
+
+
+def _trial(pilots: Pilots, method: Importance, size: int) -> Group:
+    replicas = math.ceil(size / method.particles)
+    sized = method.model_copy(update={"particles": size // replicas, "replicas": replicas})
+    return pilots.fitted(Group(role="pilot", method=sized, tentative=True))
+
+
+def guide(pilots: Pilots) -> Guide | None:
+    if not can_be_guided(pilots) or not pilots.can_afford(LEAST_SEARCH_TRAJECTORIES + FIRST_TRIAL):
+        return None
+    findings = _search(pilots)
+    if not findings.shifts or findings.level is None:
+        return None
+    problem = pilots.problem
+    evidence = pilots.evidence
+    median = float(np.median(pilots.outcomes(pilots.survey)))
+    thresholds = evidence.plan.thresholds or [
+        evidence.sign * level + 0.0 for level in round_grid(median, findings.level)
+    ]
+    rarest = max(thresholds, key=lambda threshold: evidence.sign * threshold)
+    wanted = min(max(RUN_STEPS // problem.trajectory_steps, MIN_PARTICLES), MAX_PARTICLES)
+    particles = max(FEWEST_PARTICLES, min(wanted, RUN_NUMBERS // size_of(problem, findings.shifts)[0]))
+    method = Importance(shifts=findings.shifts, particles=particles, selections=path_times(problem))
+    trial = Pooled()
+    pilot = 0
+    for size in (FIRST_TRIAL * TRIAL_GROWTH**k for k in range(TRIALS)):
+        if not pilots.can_afford(size):
+            break
+        pilot = pilots.run(partial(_trial, pilots, method, size))
+        if pilots.frontier(pilot) == -math.inf:
+            return None
+        trial = evidence.pooled(pilot, [rarest])[0]
+        if not PROMISING * math.sqrt(size / FIRST_TRIAL) <= trial.families < TRUSTED:
+            break
+    fitted = pilots.fitted(Group(role="estimate", method=method)).method
+    assert isinstance(fitted, Importance)
+    return Guide(fitted, thresholds, rarest, pilot, trial) if trial.reached else None
