@@ -38,7 +38,7 @@ lint: $(DEVELOPING)
 	$(BIN)/lint-imports
 
 validate: $(DEVELOPING)
-	$(BIN)/python -m validation $(ONLY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation $(ONLY)
 
 bench: $(DEVELOPING)
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -134,6 +134,38 @@ def against_pyrevs():
     report("Double well at 4.5e-5 to a 10% error, against pyREVS", figure, "1000x", theirs > 1000 * mine)
 
 
+def schemes():
+    """Plain stepping, in each scheme against Euler's."""
+    spring = {"x": {"initial": 0, "drift": "v"}, "v": {"initial": 0, "drift": "-sin(x) - v/2", "noise": 1}}
+    heston = {
+        "x": {"initial": 1, "noise": {"w": "sqrt(abs(v))*x"}},
+        "v": {"initial": 0.04, "drift": "2*(0.04 - v)", "noise": {"w": "-0.1*sqrt(abs(v))", "b": "0.1*sqrt(abs(v))"}},
+    }
+    ring = {"size": 64, "initial": 1, "drift": "x[i-1] + x[i+1] - x - x^3"}
+    additive = ("heun", "implicit"), 2
+    cases = {
+        "A double well": ({"x": {"initial": -1, "drift": "x - x^3", "noise": 0.3}}, *additive),
+        "A pendulum": (spring, *additive),
+        "A ring of 64 wells": ({"x": ring | {"noise": 0.3}}, ("heun",), 2),
+        "Geometric growth": ({"x": {"initial": 1, "drift": "x/10", "noise": "x/2"}}, ("weak2", "implicit"), 3),
+        "A square root": (
+            {"x": {"initial": 1, "drift": "2*(1 - x)", "noise": "0.3*sqrt(x)"}},
+            ("weak2", "implicit"),
+            3,
+        ),
+        "Two noises that do not commute": (heston, ("weak2",), 3),
+        "That ring, with noise from its neighbours": ({"x": ring | {"noise": "0.3*x[i+1]"}}, ("weak2",), 3),
+    }
+    for name, (state, tried, goal) in cases.items():
+        spec = {"horizon": 10, "dt": 0.01, "observable": "mean(x)" if "size" in state["x"] else "x", "seed": 1}
+        spec["method"] = {"name": "brute_force", "particles": 256 if "size" in state["x"] else 8192}
+        with one_core():
+            runs = (whole_runs(spec | {"model": {"state": state, "scheme": scheme}}) for scheme in ("euler", *tried))
+            euler, *others = in_turns(*runs)
+        figures = ", ".join(f"`{scheme}` {time / euler:.2f}x" for scheme, time in zip(tried, others, strict=True))
+        report(name, f"{figures} Euler's {euler * 1e9:.1f} ns", f"at most {goal}x", max(others) <= goal * euler)
+
+
 def threads():
     with _in_c() as first, _in_c() as second, ThreadPoolExecutor(2) as pool:
         one, two, alone, together = in_turns(
@@ -240,6 +272,7 @@ BENCHMARKS = [
     against_python,
     against_particles,
     against_pyrevs,
+    schemes,
     threads,
     scaling,
     memory,

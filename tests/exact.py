@@ -134,3 +134,12 @@ def sum_tail(law, count, level, cells=4000):
     for _ in range(count - 1):
         tail = beyond + np.append(0, np.convolve(masses, (tail[1:] + tail[:-1]) / 2)[:cells])
     return float(tail[-1])
+
+
+def continuous_passage(drift, noise, start, horizon, low, level, cells=600):
+    """P(x reaches `level` within the horizon), from the backward equation on a grid that reflects at `low`."""
+    x, width = np.linspace(low, level, cells + 1, retstep=True)
+    up, down = (noise**2 / (2 * width**2) + side * drift(x) / (2 * width) for side in (1, -1))
+    up[-1] = down[-1] = down[0] = 0
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+    return float(np.exp(np.interp(start, x, np.log(expm(generator * horizon)[:, -1]))))

@@ -68,7 +68,9 @@ def final_values(model, observable, particles=1, **spec):
 def runner_of(spec, python=None):
     problem = admitted(spec, python).problem
     method = problem.spec.method
-    settings = Settings(problem, method, getattr(method, "weights", [None])[0])
+    rule = getattr(method, "weights", [None])[0]
+    twins = ("step",) * bool(problem.spec.checks.step_bias)
+    settings = Settings(problem, method, rule, twins=twins, twin_levels=tuple(problem.spec.thresholds or ()))
     return RUNNERS[method.name](settings, problem.spec.thresholds or [])
 
 

@@ -1,21 +1,30 @@
 """`make validate` prints the tables of docs/validation.md, and fails if a criterion is missed.
 
-`python -m validation [PART...]` runs only some of: targets, others, chaos, tilts. Seeds run from 0, none left out.
+`python -m validation [PART...]` runs only some of: the parts named in PARTS. Seeds run from 0, none left out.
 """
 
+import gc
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
+from scipy import stats
 
 import raretail
+from raretail_engine.planning.tuner import course
 from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
-from validation.cases import LORENZ96, OTHER_SYSTEMS, TARGETS
+from validation import generated
+from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
 
 SEEDS, OTHER_SEEDS, CHAOS_SEEDS = 200, 50, 40
+# Systems below this number were used in development, so those that are judged begin here.
+FIRST_SYSTEM = 1000
+RING_UNIT = 1e-16
+SHIFTED_SEEDS = 8
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
 CROSSING = {"model": OU_EQUATIONS, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": list(OU_MAXIMUM)}
 HAND_SET = {
@@ -50,6 +59,10 @@ def one_job(spec, truths, seed):
 def over_seeds(pool, spec, truths, seeds=SEEDS):
     ok, ratio, holds, cost = np.moveaxis(np.array(list(pool.map(partial(one_job, spec, truths), range(seeds)))), 2, 0)
     return ok.astype(bool), ratio, holds, cost
+
+
+def is_off_twofold(ratio):
+    return (ratio < 0.5) | (ratio > 2)
 
 
 def require(condition, what):
@@ -89,6 +102,7 @@ def tuned(pool, cases, seeds=SEEDS):
             f"{holds[ok].mean():.1%}",
             mean_with_error(ratio[:, -1]),
         )
+        require(not is_off_twofold(ratio[ok]).any(), f"{name}: off twofold")
         require(not case.most_steps or (error <= target and cost.mean() <= case.most_steps), name)
         found.append((ok.ravel(), ratio.ravel(), holds.ravel()))
     return [np.concatenate(column) for column in zip(*found, strict=True)]
@@ -116,14 +130,63 @@ def hand_set(pool):
     require(np.mean(pooled) >= 0.9, "hand-set tilts, pooled")
 
 
+def one_system(make, number):
+    system = make(number)
+    return system.kind, one_job(system.spec, [system.truth], number)[0]
+
+
+def family(pool, make, count=300, least_ok=0.9, coverage=(0.92, 0.98)):
+    kinds, figures = zip(*pool.map(partial(one_system, make), range(FIRST_SYSTEM, FIRST_SYSTEM + count)), strict=True)
+    kinds = np.array(kinds)
+    ok, ratio, holds, cost = np.transpose(figures)
+    ok = ok.astype(bool)
+    header("Kind", "Systems", "Ok", "Coverage", "Mean over truth", "Range of the ok ones", "Median cost")
+    for name, own in [*((kind, kinds == kind) for kind in sorted(set(kinds))), ("**Pooled**", kinds != "")]:
+        trusted = ratio[own & ok]
+        shares = f"{ok[own].mean():.1%}", f"{holds[own & ok].mean():.1%}"
+        extremes = f"{trusted.min():.2f} to {trusted.max():.2f}"
+        row(name, str(own.sum()), *shares, mean_with_error(trusted), extremes, f"{np.median(cost[own]):.1e}")
+    is_covered = coverage[0] <= holds[ok].mean() <= coverage[1]
+    require(ok.mean() >= least_ok and is_covered and not is_off_twofold(ratio[ok]).any(), f"the family {make}")
+
+
+def _by_shifts(seed):
+    with mock.patch.object(course, "_shifts_are_cheaper", return_value=True):
+        return one_job(DEEP_RING, [RING_UNIT], seed)[0]
+
+
+def deep_ring(pool):
+    """With no exact answer, what `auto` gives must agree with shifted draws alone, within three standard errors."""
+    header("Method", "Seeds", "Ok", f"Mean over {RING_UNIT:g}", "Scatter", "Mean cost (largest)")
+    chosen = [column[:, 0] for column in over_seeds(pool, DEEP_RING, [RING_UNIT], OTHER_SEEDS)]
+    shifted = np.transpose(list(pool.map(_by_shifts, range(OTHER_SEEDS, OTHER_SEEDS + SHIFTED_SEEDS))))
+    for name, (ok, ratio, _, cost) in (("As `auto` chooses", chosen), ("Shifted draws, without selection", shifted)):
+        figures = f"{ok.mean():.0%}", mean_with_error(ratio), f"{ratio.std(ddof=1) / ratio.mean():.1%}"
+        row(name, str(len(ok)), *figures, f"{cost.mean():.1e} ({cost.max():.1e})")
+    ok, ratio, _, cost = chosen
+    agrees = abs(ratio.mean() - shifted[1].mean()) < 3 * np.hypot(stats.sem(ratio), stats.sem(shifted[1]))
+    is_near = not is_off_twofold(ratio[ok] / ratio.mean()).any()
+    require(agrees and is_near and ok.mean() >= 0.9 and cost.mean() <= 1e8, "the deep ring")
+
+
 PARTS = {
     "targets": partial(exact_cases, cases=TARGETS),
     "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
     "chaos": partial(tuned, cases={"Lorenz '96 energy above 2000": LORENZ96}, seeds=CHAOS_SEEDS),
     "tilts": hand_set,
+    "continuous": partial(family, make=generated.continuous),
+    "careless": partial(family, make=partial(generated.continuous, is_careless=True), least_ok=0, coverage=(0.9, 1)),
+    "routes": partial(exact_cases, cases=ROUTES, seeds=OTHER_SEEDS),
+    "ring": deep_ring,
+    "generated_routes": partial(family, make=generated.routes),
+    "python_routes": partial(
+        family, make=partial(generated.routes, in_python=True), count=100, least_ok=0, coverage=(0, 1)
+    ),
 }
 
 if __name__ == "__main__":
+    raretail.estimate(OU | {"thresholds": [3]}, threads=1)  # Compiled once, before the workers are forked.
+    gc.freeze()
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as workers:
         for part in sys.argv[1:] or PARTS:
             PARTS[part](workers)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.integrate import quad
+from scipy.special import k0
 
 from tests import exact
 from tests.exact import AVERAGE, MAXIMUM, OU, OU_EQUATIONS, euler_deviation, on_a_grid, ou_tail
@@ -88,3 +90,66 @@ OTHER_SYSTEMS = {
     ),
     "A sum of exponential jumps": Case(_walk("n - log(uniform())", 50, [110]), lambda: [stats.gamma.sf(110, 50)]),
 }
+
+
+def _euler(horizon, dt, observable, threshold, **state):
+    return {"model": {"scheme": "euler", "state": state}, "horizon": horizon, "dt": dt} | {
+        "observable": observable,
+        "thresholds": [threshold],
+    }
+
+
+def _relaxing(rate, noise, initial=0):
+    return {"initial": initial, "drift": f"-{rate}*x", "noise": noise}
+
+
+def _euler_tail(threshold, rate, noise, dt, steps, start=0):
+    variance = euler_deviation([[-rate]], [noise], dt, steps, [1]) ** 2 + start * (1 - rate * dt) ** (2 * steps)
+    return stats.norm.sf(threshold / math.sqrt(variance))
+
+
+def _static(observable, threshold, **inputs):
+    return {"model": {"state": inputs}, "observable": observable, "thresholds": [threshold]}
+
+
+NORMAL = {"initial": "normal()"}
+MISLEADING = "minimum(where(a <= 3.5, 0.85 - 0.1*a, 4 - a), where(b <= 2, 2.3 - b, 0.5 - 0.1*b))"
+ROUTES = {
+    "A fast and a slow variable": Case(
+        _euler(2, 0.02, "maximum(x, y)", 4.2, x=_relaxing(1, 1), y={"initial": 0, "drift": "-10*y", "noise": 3.3}),
+        lambda: [_euler_tail(4.2, 1, 1, 0.02, 100) + _euler_tail(4.2, 10, 3.3, 0.02, 100)],
+        2e7,
+    ),
+    "One rare shock": Case(
+        _walk("n + 0.1*normal() + where(uniform() < 1e-8, 5 + normal(), 0)", 100, [6]),
+        lambda: [stats.norm.sf(6) + 1e-6 * stats.norm.sf(1 / math.sqrt(2))],
+        2e7,
+    ),
+    "One large claim": Case(
+        _walk("n + exp(0.75*normal())", 20, [100]), lambda: [exact.sum_tail(stats.lognorm(0.75), 20, 100, 10_000)], 2e7
+    ),
+    "A rare start": Case(
+        _euler(2, 0.02, "x", 4.5, x=_relaxing(0.2, 0.3, "normal()")),
+        lambda: [_euler_tail(4.5, 0.2, 0.3, 0.02, 100, 1)],
+        2e7,
+    ),
+    "The end of a long horizon": Case(
+        _euler(500, 0.1, "x", 4.2, x=_relaxing(1, 1)), lambda: [_euler_tail(4.2, 1, 1, 0.1, 5000)], 1e8
+    ),
+    # Problems RP107, RP110 and RP111 of the otbenchmark reliability set.
+    "Static: a sum of ten": Case(
+        _static("sum(u)/sqrt(10)", 5, u=NORMAL | {"size": 10}), lambda: [stats.norm.sf(5)], 1e5
+    ),
+    "Static: a misleading slope": Case(
+        _static(MISLEADING, 0, a=NORMAL, b=NORMAL) | {"tail": "lower"},
+        lambda: [1 - stats.norm.cdf(4) * stats.norm.cdf(5)],
+        1e5,
+    ),
+    "Static: four regions": Case(
+        _static("abs(a*b)", 12.5, a=NORMAL, b=NORMAL), lambda: [2 / math.pi * quad(k0, 12.5, 60, epsabs=0)[0]], 1e5
+    ),
+}
+# It has no exact answer.
+DEEP_RING = _euler(
+    10, 0.01, "mean(u)", -0.8, u={"size": 64, "initial": -1, "drift": "u[i-1] + u[i+1] - u - u^3", "noise": 0.3}
+)

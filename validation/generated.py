@@ -9,6 +9,8 @@ from scipy.linalg import block_diag, expm
 
 from tests import exact
 
+PYTHON_BUDGET = 40_000_000  # The default would let one job in five run for minutes.
+
 
 class Generated(NamedTuple):
     kind: str
@@ -26,14 +28,8 @@ def log_uniform(rng, low, high, size=None):
 
 
 def combination(factors, names):
-    return (
-        " + ".join(
-            f"{factor:.17g}*{name}".replace("1*", "", factor == 1)
-            for factor, name in zip(factors, names, strict=True)
-            if factor
-        )
-        or "0"
-    )
+    terms = (f"{float(factor)!r}*{name}" for factor, name in zip(factors, names, strict=True) if factor)
+    return " + ".join(term.removeprefix("1.0*") for term in terms) or "0"
 
 
 def _modes(rng, size):
@@ -262,5 +258,6 @@ def routes(number, in_python=False):
     spec = {"model": model, "observable": {"expression": observable, "over": over}}
     if in_python:
         spec = {"model": LinearPython(blocks, scales, offsets), "observable": {"over": over}}
+        spec["method"] = {"max_model_steps": PYTHON_BUDGET}
     truth = -math.expm1(sum(math.log1p(-block.probability) for block in blocks))
     return Generated(kind, spec | {"horizon": steps, "thresholds": [5]}, truth)

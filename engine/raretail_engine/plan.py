@@ -114,6 +114,7 @@ class StepState(Stored):
     first_group: int = 0  # ...and the groups before this one are from before the last.
     gaps: dict[TwinKind, Gap] = {}
     plain_levels: list[float] = []
+    frontier: float | None = None  # The furthest level that tuning came to, if that is short of a threshold.
     compares_distributions: bool = False
 
     @property
@@ -172,6 +173,7 @@ class Plan(Stored):
     accuracy: Accuracy = Accuracy()
     rivals: list[int] = []  # The pilots of other tunings, until they have been heard.
     routes: dict[float, list[RouteShare]] = {}  # By threshold.
+    weight_shapes: list[tuple[float, float]] = []  # Of importance weights: levels, and the Pareto shape at each.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
 
     @property
@@ -188,7 +190,9 @@ class Plan(Stored):
         """Where twins are compared: at some of the thresholds, from the commonest to the rarest."""
         levels = sorted({sign * threshold for threshold in self.thresholds}) or self.step.plain_levels
         picks = np.linspace(0, len(levels) - 1, min(len(levels), MOST_TWIN_LEVELS)).round().astype(int)
-        return [levels[pick] for pick in picks]
+        return sorted(
+            {levels[pick] for pick in picks} | ({self.step.frontier} if self.step.frontier is not None else set())
+        )
 
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]

@@ -1,6 +1,6 @@
 """The shifts of an `importance` method, laid out by step for the kernels.
 
-A particle is drawn from one of the mixture's laws, whose mean m is the sum of at most two patterns. Over the model's
+A particle is drawn from one of the mixture's laws, whose mean m is the sum of a few patterns. Over the model's
 own density, that law's is exp(m . z - m . m / 2), so a run need only keep each pattern's product with its draws z.
 """
 
@@ -98,6 +98,8 @@ class Mixture:
 
     share: Floats
     patterns: Integers  # Two for each.
+    kicks: Integers  # Where this is above 1, the second pattern is any so many...
+    copies: Integers  # ...of this many, from it on.
     half_square: Floats  # Of its mean.
     initial_scale: Floats
     route: Integers  # Its place in `routes`, or -1.
@@ -119,7 +121,7 @@ class ShiftTable:
         dynamics = problem.system.dynamics
         routes = list(dict.fromkeys(shift.route for shift in shifts))
         patterns = [_joined([])]
-        laws = [(1 - sum(shift.share for shift in shifts), NO_PATTERN, NO_PATTERN, 1.0, -1)]
+        laws = [(1 - sum(shift.share for shift in shifts), NO_PATTERN, NO_PATTERN, 1, 1, 1.0, -1)]
 
         def added(pattern: Pattern) -> int:
             patterns.append(pattern)
@@ -129,20 +131,20 @@ class ShiftTable:
             pushed = _pushed(problem, shift)
             kick = _at_once(shift.kick, problem.spin_up_steps + round(shift.kick_time / problem.dt) + 1)
             rotations = turns(dynamics) if shift.rotations else [np.arange(dynamics.normals + dynamics.uniforms)]
-            share = shift.share / len(rotations) / shift.copies
             for turn in rotations:
                 fixed = added(pushed.turned(turn)) if shift.kick else NO_PATTERN
                 moving = (kick if shift.kick else pushed).turned(turn)
-                for copy in range(shift.copies):
-                    moved = added(moving.earlier(round(copy * shift.spacing / problem.dt)))
-                    laws.append((share, fixed, moved, shift.initial_scale, routes.index(shift.route)))
-
+                moved = [added(moving.earlier(round(k * shift.spacing / problem.dt))) for k in range(shift.copies)]
+                firsts = moved if shift.kicks == 1 else moved[:1]
+                share = shift.share / len(rotations) / len(firsts)
+                rest = shift.kicks, shift.copies, shift.initial_scale, routes.index(shift.route)
+                laws += [(share, fixed, first, *rest) for first in firsts]
         return cls._laid_out(problem, patterns, [np.array(column) for column in zip(*laws, strict=True)], routes)
 
     @classmethod
     def _laid_out(cls, problem: Problem, patterns: list[Pattern], laws: list[Any], routes: list[str]) -> "ShiftTable":
         dynamics = problem.system.dynamics
-        share, fixed, moved, scale, route = laws
+        share, fixed, moved, kicks, copies, scale, route = laws
         entries = _joined(patterns)
         pattern = np.repeat(np.arange(len(patterns)), [len(each.value) for each in patterns])
         width = dynamics.normals + dynamics.uniforms
@@ -153,10 +155,9 @@ class ShiftTable:
         for law in np.flatnonzero(fixed):
             overlaps[law] = _overlap(matrix, fixed[law], moved[law])
         order = np.argsort(entries.moment, kind="stable")
+        half_square = (squares[fixed] + kicks * squares[moved]) / 2 + overlaps
         return cls(
-            Mixture(
-                share, np.stack([fixed, moved]), (squares[fixed] + squares[moved]) / 2 + overlaps, scale, route, routes
-            ),
+            Mixture(share, np.stack([fixed, moved]), kicks, copies, half_square, scale, route, routes),
             len(patterns),
             np.searchsorted(entries.moment[order], np.arange(problem.trajectory_steps + 2)),
             np.stack([pattern[order], entries.draw[order]], axis=1),

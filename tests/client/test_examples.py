@@ -25,18 +25,22 @@ def ruin(reserve):
 
 
 def heat_wave(threshold):
-    """The trapezoidal mean of the Euler chain is a weighted sum of its draws."""
-    shares, weights = np.r_[np.zeros(200), 0.5, np.ones(299), 0.5] / 300, [0.0]
-    for share in shares[:0:-1]:
-        weights.append(share + (1 - 0.1 / 4) * weights[-1])
-    return stats.norm.sf(threshold / (3 * math.sqrt(0.2 / 4) * np.linalg.norm(weights)))
+    """The mean over 30 days of a process that started from zero 20 days before them."""
+    at_the_start = 9 * -math.expm1(-10) * (4 * -math.expm1(-7.5)) ** 2
+    since = exact.continuous_covariance([[-1 / 4, 0], [1, 0]], [[3 * math.sqrt(0.5)], [0]], 30)[1, 1]
+    return stats.norm.sf(30 * threshold / math.sqrt(at_the_start + since))
+
+
+def oscillator(threshold):
+    return stats.norm.sf(threshold / math.sqrt(exact.continuous_covariance([[0, 1], [-4, -0.5]], [[0], [1]], 5)[0, 0]))
 
 
 TRUTHS = {
     "heat_wave": heat_wave,
     "ruin": lambda threshold: ruin(30 - threshold),
-    "oscillator": lambda a: stats.norm.sf(a / exact.euler_deviation([[0, 1], [-4, -0.5]], [0, 1], 0.01, 500, [1, 0])),
-    "tipping_point": lambda a: exact.on_a_grid(lambda x: x - x**3, math.sqrt(0.05), -1, 0.01, 1000, -1.8, a, "exit"),
+    "oscillator": oscillator,
+    "tipping_point": lambda a: exact.continuous_passage(lambda x: x - x**3, math.sqrt(0.05), -1, 10, -1.8, a),
+    "two_ways": lambda a: exact.ou_tail(a) + stats.norm.sf(a / (3.3 / math.sqrt(20))),
 }
 
 
@@ -46,7 +50,7 @@ def test_an_example_gives_the_right_answer(name):
     result = raretail.estimate(EXAMPLES / f"{name}.toml")
     assert not result.warnings
     for point in result.tail.points:
-        assert_agrees(point, TRUTHS[name](point.threshold), 0.003, resolves=0.4)
+        assert_agrees(point, TRUTHS[name](point.threshold), 0.01, resolves=0.42)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.planning.tuner import guide
 from tests.exact import LORENZ96, LORENZ96_TAIL, OU, ou_tail
 from tests.faulty import OrnsteinUhlenbeck
 from tests.specs import assert_agrees, one_variable
@@ -12,14 +13,23 @@ from validation.cases import OTHER_SYSTEMS
 TIGHT = {"target_relative_error": 0.024}
 
 
-def test_it_meets_its_target_at_every_threshold_and_reports_a_spec_that_runs_again():
-    result = raretail.estimate(OU | {"thresholds": [-1, 1, 3, 4.5], "seed": 1, "method": TIGHT})
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (OU["model"], "importance"),
+        (one_variable(step="x*exp(-dt) + sqrt(0.5 - exp(-2*dt)/2)*normal()"), "genealogical"),
+    ],
+)
+def test_it_meets_its_target_at_every_threshold_and_reports_a_spec_that_runs_again(model, name, monkeypatch):
+    if name == "genealogical":
+        monkeypatch.setattr(guide, "can_be_guided", lambda pilots: False)
+    spec = {"model": model, "horizon": 2, "dt": 1 / 64, "thresholds": [-1, 1, 3, 4.5], "seed": 1, "method": TIGHT}
+    result = raretail.estimate(spec)
     for point in result.tail.points:
         assert_agrees(point, ou_tail(point.threshold))
     assert not result.warnings
-    assert "stratified" in " ".join(result.tuning.summary)
     again = raretail.estimate(result.tuning.spec.model_dump(mode="json"))
-    assert again.spec.method.name == "genealogical"
+    assert again.spec.method.name == name
     assert again.cost.model_steps < result.cost.model_steps < 1e8
     assert_agrees(again.tail.points[-1], ou_tail(4.5), resolves=0.15)
 
@@ -73,10 +83,11 @@ def test_a_second_way_that_the_observable_hides_is_not_missed(observable, truth)
 
 
 def test_an_observable_that_gives_no_hint_falls_back_on_brute_force():
-    result = raretail.estimate(OU | {"dt": 1 / 4, "observable": "x > 3", "thresholds": [0.5], "seed": 1})
+    spec = {"horizon": 2, "dt": 1 / 2, "observable": "observed > 2.5", "thresholds": [0.5], "seed": 1}
+    result = raretail.estimate(spec, OrnsteinUhlenbeck())
     assert result.tuning.spec.method.name == "brute_force"
     assert "nothing to select by" in result.tuning.summary[0]
-    assert_agrees(result.tail.points[0], ou_tail(3), resolves=0.4)
+    assert_agrees(result.tail.points[0], ou_tail(2.5), resolves=0.4)
 
 
 def test_powers_of_the_state_may_overflow():

@@ -10,6 +10,7 @@ from raretail_engine.estimates.checks import checks
 from raretail_engine.estimates.pooling import pool
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import tallies_at
+from raretail_engine.estimates.weight_tails import pareto_shape
 from raretail_engine.records import Contributions
 from raretail_engine.spec.method import BruteForce
 from tests.records import made_up, method_of, replicas
@@ -88,3 +89,15 @@ def test_a_check_raises_its_alarm_at_the_one_per_cent_level(errors, distorted):
 def test_a_check_with_few_families_cannot_show_that_all_is_well():
     _, evidence = made_up(("estimate", replicas(1e-6, 0.03, 2400)), ("half_noise", replicas(1e-6, 0.3, 8, count=4)))
     assert checks(evidence).checks[0].distorted is None
+
+
+@pytest.mark.parametrize("shape", [-0.5, 0.1, 0.7, 1.3])
+def test_the_tail_of_importance_weights_is_measured_and_widens_the_interval(shape):
+    weights = 1 + stats.genpareto.rvs(shape, size=400_000, random_state=np.random.default_rng(1))
+    assert abs(pareto_shape(np.log(weights)) - shape) < 4 * (1 + abs(shape)) / math.sqrt(3 * 400_000**0.5)
+    plain, point = (
+        point_of(("estimate", replicas(1e-6, 0.02, 2400)), plan={"weight_shapes": [(4, k)]}) for k in (0, shape)
+    )
+    widening = math.log(point.interval[1] / 1e-6) / math.log(plain.interval[1] / 1e-6)
+    assert widening == pytest.approx(1 + 3 * max(shape - 0.25, 0))
+    assert point.status == ("ok" if shape < 1 else "unreliable")

@@ -15,7 +15,7 @@ from raretail_engine.equations.kernels.arrays import emit_arrays
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
 from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import KERNEL
-from raretail_engine.equations.kernels.maths import cos, exp, log, power, sin, tanh
+from raretail_engine.equations.kernels.maths import cos, exp, log, normal_cdf, power, sin, tanh
 from raretail_engine.equations.kernels.vector import F64, I64
 from tests.servers import environment
 from tests.specs import SMALL, brute_force, final_values, finished_run, lorenz96, runner_of
@@ -73,6 +73,13 @@ def test_functions_are_within_three_ulp_of_numpy(function):
     finite = np.isfinite(exact)
     np.testing.assert_array_equal(ours[~finite], exact[~finite])
     np.testing.assert_array_max_ulp(ours[finite], exact[finite], 3)
+
+
+def test_the_normal_quantile_of_a_shifted_uniform_is_right_far_into_the_tail():
+    x = np.linspace(-30, 9, 80_000)
+    (ours,) = compiled(lambda x: [normal_cdf(x)], [x], 1)
+    np.testing.assert_allclose(ours, stats.norm.cdf(x), rtol=1e-12)
+    assert ours.max() < 1
 
 
 def test_powers_follow_numpy_and_whole_ones_are_exact():

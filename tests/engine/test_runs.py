@@ -14,6 +14,8 @@ from tests.specs import SMALL, brute_force, finished, finished_run, genealogical
 
 SHORT = OU | {"dt": 1 / 16, "spin_up": 0.25, "thresholds": [1, 2], "paths": ["x^2"], "seed": 1}
 SIZE = {"particles": 300, "selections": 5}
+PUSHES = [{"draw": 0, "times": [1, 2], "rates": [1, 3]}]
+SHIFTED = {"name": "importance", "shifts": [{"share": 0.8, "pushes": PUSHES, "copies": 3, "spacing": 0.5}], **SIZE}
 CASES = {
     "chaos": (lorenz96(50, 1) | {"horizon": 0.2, "dt": 0.002, "thresholds": [500]}, None),
     "first passage": (
@@ -22,6 +24,13 @@ CASES = {
     ),
     "average": (
         SHORT | {"observable": AVERAGE, "precision": "float32", "method": genealogical(2, resampling="floor", **SIZE)},
+        None,
+    ),
+    "shifted": (SHORT | {"observable": MAXIMUM, "method": SHIFTED}, None),
+    "replayed": (
+        SHORT
+        | {"model": one_variable(drift="-x", noise="1 + x/4"), "observable": MAXIMUM, "checks": {"step_bias": True}}
+        | {"method": genealogical(weights=["flat"], stratified_noise=[1], **SIZE)},
         None,
     ),
     "growing": (SHORT | {"method": genealogical(2, **SIZE) | {"name": "non_interacting"}}, None),

@@ -1,5 +1,6 @@
 """Each scheme's order, stability and domain; shared noises; and the derivatives that they rest on."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 from raretail_engine.equations.algebra import Algebra
 from raretail_engine.equations.calculus import gradient, self_advection
 from raretail_engine.equations.interpreter import Interpreter
+from raretail_engine.planning.routes.shooter import Shooter
 from tests import exact
 from tests.specs import admitted, final_values, one_variable
 
@@ -24,26 +26,25 @@ CROSSED = {
 RING = one_variable(initial=[1, -0.5, 0.2], drift="0.5*x[i-1] - x", noise="0.8*x[i+1] + 0.3*mean(x)")
 RING_NOISES = [np.outer(site, 0.8 * np.roll(site, 1) + 0.1) for site in np.eye(3)]
 SQUARE_ROOT = one_variable(initial=0.5, drift="1.5*(1 - x)", noise="0.8*sqrt(x)")
-# A model, an observable, its exact mean at t = 1, and two numbers of steps.
+RING_DRIFT = 0.5 * np.roll(np.eye(3), 1, 0) - np.eye(3)
+# A model, an observable, and its exact mean at each time.
 MOMENTS = {
-    "geometric": (one_variable(initial=1, drift="-x", noise="0.8*x"), "x^2", math.exp(-2 + 0.64), (3, 6)),
+    "geometric": (one_variable(initial=1, drift="-x", noise="0.8*x"), "x^3", lambda t: math.exp((3 * 0.64 - 3) * t)),
     # x = sinh(W + asinh(1))
-    "curved": (one_variable(initial=1, drift="x/2", noise="sqrt(1 + x^2)"), "x^2", (3 * math.e**2 - 1) / 2, (2, 4)),
-    "crossed": (CROSSED, "x^2 + y^2", exact.second_moments(DRIFT, NOISES, [1, 0.5], 1).trace(), (2, 4)),
-    "ring": (
-        RING,
-        "sum(x^2)",
-        exact.second_moments(0.5 * np.roll(np.eye(3), 1, 0) - np.eye(3), RING_NOISES, [1, -0.5, 0.2], 1).trace(),
-        (2, 4),
+    "curved": (
+        one_variable(initial=1, drift="x/2", noise="sqrt(1 + x^2)"),
+        "x^2",
+        lambda t: 1.5 * math.exp(2 * t) - 0.5,
     ),
-    "square root": (SQUARE_ROOT, "x^2", exact.square_root_law(1.5, 1, 0.8, 0.5, 1).moment(2), (2, 4)),
-    "noise that grows in time": (one_variable(noise="exp(t)"), "x^2", math.expm1(2) / 2, (1, 2)),
+    "crossed": (CROSSED, "x^2 + 3*y^2", lambda t: exact.second_moments(DRIFT, NOISES, [1, 0.5], t).diagonal() @ [1, 3]),
+    "ring": (RING, "sum(x^2)", lambda t: exact.second_moments(RING_DRIFT, RING_NOISES, [1, -0.5, 0.2], t).trace()),
+    "square root": (SQUARE_ROOT, "x^2", lambda t: exact.square_root_law(1.5, 1, 0.8, 0.5, t).moment(2)),
+    "noise that grows in time": (one_variable(noise="exp(t)"), "x^2", lambda t: math.expm1(2 * t) / 2),
     # x = exp(u), with du = -u dt + 0.5 dW and u(0) = 1.
     "Stratonovich": (
         one_variable(initial=math.e, drift="-x*log(abs(x))", noise="0.5*x") | {"calculus": "stratonovich"},
         "x",
-        math.exp(1 / math.e + 0.25 * exact.ou_deviation(1) ** 2 / 2),
-        (4, 8),
+        lambda t: math.exp(math.exp(-t) + 0.25 * exact.ou_deviation(t) ** 2 / 2),
     ),
 }
 
@@ -53,16 +54,34 @@ def error_of(model, observable, truth, steps, particles=PARTICLES):
     return values.mean() - truth, stats.sem(values)
 
 
-@pytest.mark.parametrize("scheme", ["weak2", "implicit"])
+def mean_after_one_step(model, observable, dt):
+    """Exactly, from the compiled step: by Gauss-Hermite quadrature over its normals, and over all of its signs."""
+    shooter = Shooter(admitted({"model": model, "horizon": dt, "dt": dt, "observable": observable}).problem)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(6)
+    picks = np.array(list(itertools.product(range(6), repeat=shooter.width))).T
+    points = np.vstack([np.zeros(picks.shape), nodes[picks]])
+    means = []
+    for uniforms in itertools.product([0.25, 0.75], repeat=shooter.scheme_uniforms.shape[1]):
+        shooter.scheme_uniforms[:] = np.array(uniforms)[:, None]
+        values, _ = shooter.outcomes(points, np.ones(points.shape[1], int), False)
+        means.append(np.average(values, weights=weights[picks].prod(axis=0)))
+    return np.mean(means)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2), ("implicit", 2)])
 @pytest.mark.parametrize("case", MOMENTS)
-def test_the_weak_order_is_two_for_any_noise(case, scheme):
-    """Halving the step must divide the error by about four, and not by two, unless it is lost in sampling noise."""
-    model, observable, truth, steps = MOMENTS[case]
-    (coarse, _), (fine, noise) = (error_of(model | {"scheme": scheme}, observable, truth, n) for n in steps)
-    print(case, scheme, coarse, fine, noise)
-    assert abs(fine) < abs(coarse) / 3 + 4 * noise
-    euler, _ = error_of(model | {"scheme": "euler"}, observable, truth, steps[1])
-    assert abs(fine) + 4 * noise < abs(euler) / 2
+def test_the_weak_order_for_any_noise(case, scheme, order):
+    """The error of one step is of one order more."""
+    model, observable, truth = MOMENTS[case]
+    errors = [mean_after_one_step(model | {"scheme": scheme}, observable, dt) - truth(dt) for dt in (0.002, 0.001)]
+    assert math.log2(errors[0] / errors[1]) - 1 == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("scheme", ["weak2", "implicit"])
+def test_with_its_own_random_numbers_the_error_falls_fourfold_as_the_step_is_halved(scheme):
+    model, observable, truth = MOMENTS["ring"]
+    (coarse, _), (fine, noise) = (error_of(model | {"scheme": scheme}, observable, truth(1), n) for n in (2, 4))
+    assert abs(fine) < abs(coarse) / 3.5 + 4 * noise < abs(coarse) / 2.5
 
 
 @pytest.mark.parametrize("scheme", ["weak2", "implicit"])

@@ -113,7 +113,10 @@ def test_a_step_whose_bias_shows_only_in_the_tail_is_shortened():
 def test_the_measured_bias_is_the_true_one():
     """Euler's chain for this process is normal too."""
     model = one_variable(drift="-x", noise=1) | {"scheme": "euler"}
-    result = run({"model": model, "horizon": 2, "dt": 0.01, "thresholds": [2, 5], "checks": {"step_bias": True}})
+    result = run(
+        {"model": model, "horizon": 2, "dt": 0.01, "thresholds": [2, 5], "checks": {"step_bias": True}},
+        method={"target_relative_error": 0.04},
+    )
     deviation = exact.euler_deviation([[-1]], [1], 0.01, 200, [1])
     for point, measured in zip(result.tail.points, result.checks.checks[0].points, strict=True):
         bias = math.log(stats.norm.sf(point.threshold / deviation) / exact.ou_tail(point.threshold))

@@ -2,6 +2,7 @@
 
 import ast
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from raretail_engine.planning.tuner.noise import Effect, choose_noise
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.survey import WhyBruteForce, survey
+from raretail_engine.records import Contributions
+from raretail_engine.results.jobs import Tuning
 from raretail_engine.runners import runner_for
 from tests.exact import LORENZ96, OU, ou_deviation
 from tests.records import STEPS_PER_RUN, made_up, replicas
@@ -173,6 +176,33 @@ def test_runs_at_half_the_noise_are_added_until_they_can_tell(families, wanted):
     groups = ("estimate", replicas(1e-8, 0.05, 400, 28)), ("half_noise", replicas(1e-8, 0.2, families, 6))
     evidence = revised(*groups, clone_noise=0.1)
     assert (replicas_of(evidence), replicas_of(evidence, "half_noise")) == (28, wanted)
+
+
+def with_a_rival(*later_groups):
+    """Its pilot found twenty times as much as the estimate."""
+    problem, evidence = made_up(
+        ("pilot", replicas(2e-7, 0.3, 9, 2)), ("estimate", replicas(1e-8, 0.05, 400)), *later_groups
+    )
+    found = Contributions(np.full(9, 5.0), np.full(9, math.log(2e-7 / 9)), np.arange(9, dtype=np.int32))
+    evidence.runs[0] = [replace(run, summary=found.arrays()) for run in evidence.runs[0]]
+    evidence.plan = evidence.plan.changed(rivals=[0], tuning=Tuning(summary=[], spec=problem.spec))
+    evidence.plan = revise(problem, evidence, Limits(), 0.0)
+    return evidence
+
+
+def test_when_tunings_disagree_the_point_is_not_ok_and_the_job_goes_on():
+    evidence = with_a_rival()
+    assert "an independent tuning finds a larger" in tail(evidence).points[0].reason
+    assert list(evidence.plan.missing(evidence.done)) == [(2, range(8))]
+
+
+def test_fresh_runs_of_the_rival_then_dismiss_it_or_take_over():
+    dismissed = with_a_rival(("second_opinion", replicas(1.1e-8, 0.15, 40, 8)))
+    assert (tail(dismissed).points[0].status, list(dismissed.plan.missing(dismissed.done))) == ("ok", [])
+    overruled = with_a_rival(("second_opinion", replicas(2e-7, 0.15, 40, 8)))
+    assert (overruled.plan.indices("estimate"), list(overruled.plan.missing(overruled.done))) == ([3], [(3, range(24))])
+    undecided = with_a_rival(("second_opinion", replicas(2.5e-8, 0.15, 5, 30)))
+    assert (tail(undecided).points[0].status, list(undecided.plan.missing(undecided.done))) == ("unreliable", [])
 
 
 def test_its_state_is_stored_as_in_format_1():

@@ -28,6 +28,7 @@ name = "auto"              # pilots choose the settings
 target_relative_error = 0.1
 
 {model}"""
+_CONTINUOUS = "# dt = 0.01                # left out: the answer is for continuous time"
 _EQUATIONS = """\
 # The model, to change as you like. A variable has `initial`, and either `drift` (with optional `noise`)
 # or `step`, its next value. With `size` it is a ring, whose sites are x[i-1], x[i], x[i+1].
@@ -49,11 +50,12 @@ def new(
     info = models[name]
     example = models[name].example
     named = {"name": name, "parameters": {key: value for key, value in info.parameters.items() if value is not None}}
+    is_noisy = any("noise" in variable for variable in (info.equations or {}).get("state", {}).values())
     text = _TEMPLATE.format(
         description=textwrap.fill(info.description, 100, initial_indent="# ", subsequent_indent="# "),
         name=json.dumps(name),
         horizon=example["horizon"],
-        dt=f"dt = {info.dt or example['horizon'] / 64}",
+        dt=_CONTINUOUS if is_noisy else f"dt = {info.dt or example['horizon'] / 64}",
         observable=json.dumps(info.observable),
         over=json.dumps(example.get("observable", {}).get("over", "final")),
         thresholds=f"thresholds = {example['thresholds']}" if "thresholds" in example else "# thresholds = [1, 2]",

@@ -106,6 +106,14 @@ def _check_shifts(problem: Problem, method: Importance) -> None:
         rates = (abs(rate) * problem.dt**0.5 for push in shift.pushes for rate in push.rates)
         if max([*rates, *(abs(move.by) for move in shift.initial + shift.kick)], default=0) > LARGEST_SHIFT:
             raise refusal(field, f"a draw can be moved by at most {LARGEST_SHIFT:g} standard deviations")
+        if shift.kicks > 1:
+            steps = np.round(np.arange(min(shift.copies, MAX_PATTERNS)) * shift.spacing / problem.dt)
+            fit = steps[-1] <= problem.spin_up_steps + round(shift.kick_time / problem.dt) and all(np.diff(steps))
+            is_apart = not {move.draw for move in shift.kick} & {push.draw for push in shift.pushes}
+            if not (shift.kick and shift.kicks <= shift.copies and fit and is_apart):
+                raise refusal(
+                    f"{field}.kicks", "needs that many copies of a kick, at distinct steps and on unpushed draws"
+                )
         if shift.spacing > problem.horizon + problem.spec.spin_up:
             raise refusal(f"{field}.spacing", "is longer than the whole time")
     patterns, entries = size_of(problem, method.shifts)

@@ -1,7 +1,7 @@
 """The replicas of one group, pooled into an estimate with its error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,9 @@ HARMLESS_SCATTER = 0.02
 MAX_WIDENING = 3.0
 # Stratifying removes the bulk of the variance but not that of extreme draws, which leaves the replicas skewed.
 STRATIFIED_SKEW = 4.0
+# Plain intervals for importance weights were seen to hold the truth 90% of the time at a shape of 0.4, and 70% at 0.6.
+HARMLESS_SHAPE = 0.25
+SHAPE_FACTOR = 3.0
 LOG_LARGEST = 700.0
 NORMAL_QUANTILE = 1.959964  # For 95%.
 
@@ -33,6 +36,11 @@ class Pooled:
     trials: int = 0
     is_binomial: bool = False
     widening: float = 1.0
+    has_no_mean: bool = False
+
+    def with_weight_shape(self, shape: float) -> "Pooled":
+        """For importance weights whose tail has this Pareto shape."""
+        return replace(self, widening=1 + SHAPE_FACTOR * max(shape - HARMLESS_SHAPE, 0), has_no_mean=shape >= 1)
 
     @property
     def reached(self) -> bool:
@@ -44,7 +52,7 @@ class Pooled:
             return "one replica gives no error bar"
         if self.families < MIN_FAMILIES:
             return f"it rests on {self.families:.1f} independent families, and needs {MIN_FAMILIES}"
-        return None
+        return "a few importance weights dwarf the rest" if self.has_no_mean else None
 
     @property
     def status(self) -> PointStatus:

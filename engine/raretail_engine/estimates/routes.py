@@ -3,28 +3,35 @@
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence, best_of
+from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.results.estimates import RouteShare
 from raretail_engine.spec.method import routes_of
 
 LEAST_SHARE = 0.005
 
 
-def _log_weights(evidence: Evidence, group: int) -> np.ndarray:
-    """Summed over the runs, with a row for each route and a column for each of the plan's thresholds."""
-    stored = [run["route_log_weights"] for run in evidence.part(group, "paths") if "route_log_weights" in run]
-    return np.logaddexp.reduce(stored) if stored else np.empty((0, len(evidence.plan.thresholds)))
+def by_route(evidence: Evidence, group: int) -> list[list[Pooled]]:
+    """For each route of the group's method, its part of the estimate at each of the plan's thresholds."""
+    stored = [run["route_tallies"] for run in evidence.part(group, "paths") if "route_tallies" in run]
+    method = evidence.plan.groups[group].method
+    return (
+        [[pool(tallies, method) for tallies in route] for route in np.moveaxis(np.array(stored), 0, 2)]
+        if stored
+        else []
+    )
 
 
 def route_shares(evidence: Evidence) -> dict[float, list[RouteShare]]:
     """At each of the plan's thresholds that has more than one route, the largest share first."""
     plan = evidence.plan
     names = {group: routes_of(plan.groups[group].method) for group in plan.indices("estimate")}
-    log_weights = {group: _log_weights(evidence, group) for group in names if len(names[group]) > 1}
+    parts = {group: by_route(evidence, group) for group in names if len(names[group]) > 1}
     found = {}
-    for k, estimates in enumerate(evidence.by_threshold(plan.thresholds) if log_weights else []):
+    for k, estimates in enumerate(evidence.by_threshold(plan.thresholds) if parts else []):
         group, best = best_of(estimates)
-        if group not in log_weights or not best.reached or not len(logs := log_weights[group][:, k]):
+        if not parts.get(group) or not best.reached:
             continue
+        logs = np.array([route[k].log_mean for route in parts[group]])
         shares: dict[str, float] = {}
         for name, share in zip(names[group], np.exp(logs - np.logaddexp.reduce(logs)), strict=True):
             shares[name] = shares.get(name, 0.0) + float(share)

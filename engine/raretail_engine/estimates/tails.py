@@ -68,6 +68,8 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
         pooled = Pooled(0.0, 0.0, certain[1], 1, certain[1], certain[1], is_binomial=True)
     if not pooled.reached:
         return TailPoint(threshold=threshold, status="not_reached")
+    if shapes := evidence.plan.weight_shapes:
+        pooled = pooled.with_weight_shape(float(np.interp(evidence.sign * threshold, *np.transpose(shapes))))
     accuracy = evidence.plan.accuracy
     reason = _reason(evidence, threshold, pooled)
     return TailPoint(

@@ -110,8 +110,8 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
     paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
     if len(names := simulation.settings.routes) > 1:
         paths["route"] = memory.now.route[slots[picked]]
-        of_each = (tallies_at(counted.take(routes == route), simulation.levels)[:, 0] for route in range(len(names)))
-        paths["route_log_weights"] = np.stack(list(of_each))
+        of_each = (tallies_at(counted.take(routes == route), simulation.levels) for route in range(len(names)))
+        paths["route_tallies"] = np.stack(list(of_each))
     model_steps = record.model_steps
     for replayer in replayers:
         if record.replica < TWINS[replayer.kind].replicas:

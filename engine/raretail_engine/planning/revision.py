@@ -6,25 +6,34 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.routes import route_shares
 from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.weight_tails import shape_at
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
 from raretail_engine.planning.accuracy.pilot import settle_step
-from raretail_engine.planning.accuracy.refining import has_blown_up, started_afresh
+from raretail_engine.planning.accuracy.refining import after_a_blow_up, has_blown_up
 from raretail_engine.planning.accuracy.review import reviewed
 from raretail_engine.planning.hand_set import revise_hand_set
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import Extension, JobSpec
-from raretail_engine.spec.method import Auto
+from raretail_engine.spec.method import Auto, Importance
 
 
 def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
     if has_blown_up(evidence):
-        evidence.plan = started_afresh(problem.with_dt(evidence.plan.step.dt), evidence, limits)
-    problem = problem.with_dt(evidence.plan.step.dt)
-    if not evidence.plan.step.is_settled:
-        return settle_step(problem, evidence, limits)
-    return reviewed(problem, evidence, limits) if evidence.plan.indices("estimate") else evidence.plan
+        evidence.plan = after_a_blow_up(problem.with_dt(evidence.plan.step.dt), evidence, limits)
+    elif evidence.plan.indices("estimate"):
+        evidence.plan = reviewed(problem.with_dt(evidence.plan.step.dt), evidence, limits)
+    if evidence.plan.step.is_settled:
+        return evidence.plan
+    return settle_step(problem.with_dt(evidence.plan.step.dt), evidence, limits)
+
+
+def _weight_shapes(evidence: Evidence) -> list[tuple[float, float]]:
+    plan = evidence.plan
+    shifted = [group for group in plan.indices("estimate") if isinstance(plan.groups[group].method, Importance)]
+    levels = plan.twin_levels(evidence.sign)
+    return [(level, shape_at(evidence, group, level)) for group in shifted for level in levels]
 
 
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
@@ -44,7 +53,7 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         plan = revise_hand_set(problem, method, evidence)
     followed_to = problem.extreme_limits(plan.thresholds)[1]
     evidence.plan = plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
-    return evidence.plan.changed(routes=route_shares(evidence))
+    return evidence.plan.changed(routes=route_shares(evidence), weight_shapes=_weight_shapes(evidence))
 
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:

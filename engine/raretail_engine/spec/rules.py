@@ -43,6 +43,7 @@ class RouteScore(Table):
     """One way to the event: its name, and a row of coefficients for each selection."""
 
     name: Label
+    foreseen: Fraction = Field(1.0, description="Its share of the probability, if the states were Gaussian")
     coefficients: list[Reals]
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 from raretail_engine.spec.fields import Count, Fraction, Index, Label, NonNegative, Positive, Real, Reals, Table
 
 MAX_SHIFTS = 2000
+MAX_KICKS = 3
 
 
 class Push(Table):
@@ -38,6 +39,9 @@ class DrawShift(Table):
     pushes: list[Push] = Field([], description="Of the draws of the steps")
     kick: list[Move] = Field([], description="Of the draws of the one step that begins at `kick_time`")
     kick_time: Real = 0.0
+    kicks: Annotated[Count, Field(le=MAX_KICKS)] = Field(
+        1, description="A particle gets this many of the kick's copies"
+    )
     copies: Count = Field(1, description="Each `spacing` earlier than the last: of the kick, or else of the pushes")
     spacing: NonNegative = 0.0
     rotations: bool = Field(False, description="Also at every turn of the model's rings")

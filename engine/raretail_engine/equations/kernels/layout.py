@@ -20,6 +20,7 @@ CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
 CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
 STATE_BUFFERS = 6
+CHOSEN_PATTERNS = 4  # Of shifted draws, that one particle can have.
 
 
 class Context(IntEnum):

@@ -1,7 +1,10 @@
 """Draws from a mixture of shifted laws, for `shift_table.py`."""
 
+import operator
+from functools import reduce
+
 from raretail_engine.equations.kernels.expressions import ModelKernel
-from raretail_engine.equations.kernels.layout import Context, Purpose
+from raretail_engine.equations.kernels.layout import CHOSEN_PATTERNS, Context, Purpose
 from raretail_engine.equations.kernels.maths import normal_cdf
 from raretail_engine.equations.kernels.paths import Draws
 from raretail_engine.equations.kernels.vector import F64, I64, Local, Memory, Value
@@ -11,8 +14,8 @@ class ShiftedDraws(Draws):
     """The model's uniforms lie right after its normals, and are normals too until they have been shifted."""
 
     def _chosen(self, row: int) -> Value:
-        """Each particle's two patterns, and the scale of its initial draws."""
-        return self.kernel.array(Context.CHOSEN, F64, self.kernel.lanes)[self.tile * 3 + row]
+        """Each particle's patterns, and then the scale of its initial draws."""
+        return self.kernel.array(Context.CHOSEN, F64, self.kernel.lanes)[self.tile * (CHOSEN_PATTERNS + 1) + row]
 
     def _fill(
         self, normals: int, uniforms: int, step: Value, purposes: tuple[Purpose, Purpose]
@@ -37,11 +40,11 @@ class ShiftedDraws(Draws):
         starts = kernel.array(Context.SHIFT_STARTS, I64)
         places = kernel.array(Context.SHIFT_PLACES, I64)
         values = kernel.array(Context.SHIFT_VALUES, F64)
-        fixed, moving = self._chosen(0), self._chosen(1)
+        chosen = [self._chosen(row) for row in range(CHOSEN_PATTERNS)]
         for entry in kernel.loop(starts[moment], starts[moment + 1]):
             pattern = places[entry * 2].to(F64)
             draw = places[entry * 2 + 1]
-            is_chosen = fixed.test("==", pattern) | moving.test("==", pattern)
+            is_chosen = reduce(operator.or_, (own.test("==", pattern) for own in chosen))
             draws[draw] = is_chosen.choose(draws[draw] + values[entry], draws[draw])
         if self.slots is None:  # A replay needs no weights.
             projections = self._projections()
@@ -60,7 +63,7 @@ class ShiftedDraws(Draws):
         draws = kernel.draws["normal"]
         for first, last in ranges:
             for row in kernel.loop(first, last):
-                draws[row] = draws[row] * self._chosen(2)
+                draws[row] = draws[row] * self._chosen(CHOSEN_PATTERNS)
         self._shift(zero, (0, 0))
         squares = Local(kernel.constant(0, F64, kernel.lanes))
         for first, last in ranges:

@@ -67,14 +67,15 @@ def has_blown_up(evidence: Evidence) -> bool:
     return plan.step.may_retry and any(map(gave_up, needed))
 
 
-def started_afresh(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
-    """After a blow-up, with a shorter step if that can be had. If not, the next one fails the job with its cause."""
-    plan = evidence.plan
-    factor = affordable_refinement(problem, evidence, limits, LARGEST_REFINEMENT)
-    step = StepState(
-        dt=problem.dt / factor,
-        retries_left=plan.step.retries_left - 1 if factor > 1 else 0,
-        first_group=len(plan.groups),
-    )
+def started_afresh(problem: Problem, plan: Plan, dt: float, retries_left: int) -> Plan:
+    """Tuning too is done again."""
+    step = StepState(dt=dt, retries_left=retries_left, first_group=len(plan.groups))
     discarded = [group.changed(role="step_pilot") for group in plan.groups]
     return first_plan(problem.spec).changed(groups=discarded, step=step)
+
+
+def after_a_blow_up(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
+    """With a shorter step if that can be had. If not, the next blow-up fails the job with its cause."""
+    factor = affordable_refinement(problem, evidence, limits, LARGEST_REFINEMENT)
+    retries_left = evidence.plan.step.retries_left - 1 if factor > 1 else 0
+    return started_afresh(problem, evidence.plan, problem.dt / factor, retries_left)

@@ -15,6 +15,7 @@ from raretail_engine.planning.accuracy.refining import (
     LARGEST_REFINEMENT,
     affordable_refinement,
     is_resolved,
+    started_afresh,
     with_a_shorter_step,
 )
 from raretail_engine.problem import Problem
@@ -131,12 +132,16 @@ def reviewed(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
     is_too_long = not by_distributions and (
         has_parted or (not comparisons and gap is not None and gap.of_outcome > PARTED)
     )
+    # A mode that rings at both steps does not show between them.
+    is_too_long |= problem.timescales.unstable_rate(problem.system.dynamics.scheme, problem.dt) is not None
     biases = _by_distributions(evidence, factor) if by_distributions else _by_paths(comparisons, factor)
     needed = LARGEST_REFINEMENT if is_too_long else _refinement(problem, evidence, biases, not by_distributions)
 
     if problem.is_continuous and needed > 1:
         wanted = min(2 ** math.ceil(math.log2(needed)), LARGEST_REFINEMENT**2)
         if (refinement := affordable_refinement(problem, evidence, limits, wanted)) > 1:
+            if plan.step.frontier is not None:  # It may be the step that held the pilots back.
+                return started_afresh(problem, plan, problem.dt / refinement, plan.step.retries_left)
             return with_a_shorter_step(plan.changed(accuracy=Accuracy()), problem.dt / refinement)
     if is_too_long:
         return plan.changed(accuracy=wording.of_a_step_too_long(problem, accuracy, gap))

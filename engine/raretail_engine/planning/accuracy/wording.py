@@ -3,6 +3,7 @@
 import math
 
 from raretail_engine.errors import printable
+from raretail_engine.estimates.pooling import LOG_LARGEST
 from raretail_engine.plan import Accuracy, Bias, Gap
 from raretail_engine.planning.accuracy.pilot import CLOSE
 from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT
@@ -24,9 +25,10 @@ def _remedy(problem: Problem, factor: float) -> str:
 
 
 def _change(bias: Bias) -> str:
-    if abs(bias.log_ratio) > math.log(2):
-        return f"a factor of {math.exp(bias.log_ratio):.2g}"
-    return f"{math.expm1(bias.log_ratio):+.1%} ± {bias.error:.1%}"
+    if max(abs(bias.log_ratio), 2 * bias.error) < math.log(2):
+        return f"{math.expm1(bias.log_ratio):+.1%} ± {bias.error:.1%}"
+    ratio, low, high = (math.exp(min(bias.log_ratio + errors * bias.error, LOG_LARGEST)) for errors in (0, -2, 2))
+    return f"a factor of {ratio:.2g} ({low:.2g} to {high:.2g})"
 
 
 def _at(problem: Problem, bias: Bias) -> str:
@@ -48,6 +50,8 @@ def of_a_step_too_long(problem: Problem, accuracy: Accuracy, gap: Gap | None) ->
     cause = "paths part from those at half the step"
     if gap:
         cause = f"one step of {printable(gap.variable)} differs from two half steps by {gap.of_one_step:.0%}"
+    if timescales.unstable_rate(problem.system.dynamics.scheme, problem.dt) is not None:
+        cause = "the scheme is unstable"
     if timescales.fastest * problem.dt > 1:
         cause += f", as the equations are stiff, with a time scale of {1 / timescales.fastest:.2g}"
     factor = max(
@@ -55,7 +59,7 @@ def of_a_step_too_long(problem: Problem, accuracy: Accuracy, gap: Gap | None) ->
         max(gap.of_outcome, gap.of_one_step) / CLOSE if gap else 0,
         4 * timescales.fastest * problem.dt,
     )
-    reason = f"the time step of {problem.dt:.6g} is too long to be checked: {cause}; {_remedy(problem, factor)}"
+    reason = f"the time step of {problem.dt:.6g} is too long: {cause}; {_remedy(problem, factor)}"
     return accuracy.changed(doubt=reason, warnings=[f"No point can be trusted, since {reason}."])
 
 
@@ -68,15 +72,20 @@ def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int)
         return accuracy.changed(notes=[f"{solved} Too few paths came near a threshold to measure the step's bias."])
     worst = max(accuracy.step, key=lambda bias: abs(bias.log_ratio))
     how = f"Replaying {paths:,} paths at half the step"
+    included = "which the intervals include"
     if accuracy.compared == "distributions":
+        included = "and the intervals include that figure, but not its error"
         how = (
             "Paths cannot be compared one by one here, as in chaos. Comparing distributions with runs at half the step"
         )
-    notes = [f"{solved} {how} puts its bias at {_at(problem, worst)}, which the intervals include."]
+    notes = [f"{solved} {how} puts its bias at {_at(problem, worst)}, {included}."]
     if accuracy.watching:
         most = max(accuracy.watching, key=lambda bias: abs(bias.log_ratio))
         notes.append(
             f"The extreme is looked at on those steps. Watching it all the time, which leaving dt out does, "
             f"would change the probability by {_at(problem, most)}."
         )
-    return accuracy.changed(notes=notes, if_spoiled=f"the time step biases it; {_remedy(problem, factor)}")
+    return accuracy.changed(
+        notes=notes,
+        if_spoiled=f"the time step's bias may be beyond {100 * accuracy.tolerance:g}%; {_remedy(problem, factor)}",
+    )

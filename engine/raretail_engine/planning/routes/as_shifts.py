@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from raretail_engine.planning.routes.design_points import Floats
+from raretail_engine.planning.routes.design_points import Floats, unit
 from raretail_engine.planning.routes.naming import names_of, signature_of
 from raretail_engine.planning.routes.search import Route, RouteSearch
 from raretail_engine.problem import Problem
@@ -19,8 +19,10 @@ RAREST_SHARE = 2  # Times that of each other level.
 LOST = 0.03
 COPY_GAP = 6.0  # The squared distance between neighbouring copies. Half way between them, a quarter of it is lost.
 DIGITS = 5
-# So many distinct routes of the initial draws alone suggest a whole surface of them, which a wider law covers.
-SURFACE_ROUTES = 6
+# So many routes of the initial draws, each within this cosine of another, suggest a whole surface of them. A wider
+# law covers that.
+SURFACE_ROUTES = 4
+NEIGHBOURING = 0.35
 SURFACE_SHARE = 0.4
 ENTRIES_PER_DRAW = 200  # A step's work for the weights, beside its draws.
 
@@ -91,7 +93,7 @@ def _shift(problem: Problem, route: Route, name: str) -> DrawShift:
         moment = route.kick // draws.shape[1]
         time = (moment - 1 - problem.spin_up_steps) * problem.dt
         shift = shift.model_copy(update={"kick": _moves(draws[moment]), "kick_time": time})
-        draws[moment] = 0
+        draws[moment - route.kicks + 1 : moment + 1] = 0
     elif route.copies > 1:
         spacing = _spacing(draws[1 : route.end + 1], min(route.copies, route.end - 1))
     copies = math.ceil(route.copies / spacing)
@@ -100,12 +102,30 @@ def _shift(problem: Problem, route: Route, name: str) -> DrawShift:
         "copies": copies,
         "spacing": route.copies / copies * problem.dt * (copies > 1),
     }
-    return shift.model_copy(update=changes)
+    shift = shift.model_copy(update=changes)
+    if route.kicks == 1:
+        return shift
+    kicked = (route.kick or 0) % draws.shape[1]
+    pushes = [push for push in shift.pushes if push.draw != kicked]
+    kick = [move for move in shift.kick if move.draw not in {push.draw for push in pushes}]
+    return shift.model_copy(update={"kicks": route.kicks, "kick": kick, "pushes": pushes})
+
+
+def _lie_on_a_surface(routes: list[Route]) -> bool:
+    """Routes that are truly apart point in very different directions."""
+    directions = unit(np.stack([route.point for route in routes], axis=1))
+    cosines = np.tril(np.einsum("dm,dn->mn", directions, directions), -1)
+    return bool(np.count_nonzero(cosines.max(axis=1) > NEIGHBOURING) >= SURFACE_ROUTES)
 
 
 def _of_one_level(problem: Problem, routes: list[Route], names: list[str], share: float) -> list[DrawShift]:
     shifts = [_shift(problem, route, name) for route, name in zip(routes, names, strict=True)]
-    logs = np.array([r.log_probability + math.log(s.copies * r.turns) for r, s in zip(routes, shifts, strict=True)])
+    logs = np.array(
+        [
+            r.log_probability + math.log(math.comb(s.copies, s.kicks) * r.turns)
+            for r, s in zip(routes, shifts, strict=True)
+        ]
+    )
     likely = np.exp(logs - logs.max())
     origins = [route.origin for route in routes]
     of_origin = np.array([likely[np.equal(origins, origin)].sum() for origin in origins])
@@ -115,8 +135,8 @@ def _of_one_level(problem: Problem, routes: list[Route], names: list[str], share
     is_of_the_start = [not (shift.pushes or shift.kick) for shift in shifts]
     depth = math.sqrt(np.square(routes[0].point).sum())
     draws = problem.system.dynamics.normals + problem.system.dynamics.uniforms
-    if all(is_of_the_start) and sum(route.turns for route in routes) >= SURFACE_ROUTES and depth**2 > draws:
-        shifts.append(DrawShift(share=1, route=names[0], initial_scale=min(_short(depth / math.sqrt(draws)), 100)))
+    if all(is_of_the_start) and _lie_on_a_surface(routes) and depth**2 > draws:
+        shifts.append(DrawShift(share=1, initial_scale=min(_short(depth / math.sqrt(draws)), 100)))
         shares = np.append(shares * (1 - SURFACE_SHARE), SURFACE_SHARE)
     return [
         shift.model_copy(update={"share": max(_short(share * part), 1e-12)})
@@ -142,6 +162,8 @@ def as_shifts(search: RouteSearch, by_level: list[list[Route]]) -> list[DrawShif
         for routes, part in zip(by_level, (1 - PLAIN_SHARE) * parts / parts.sum(), strict=True)
         for shift in _of_one_level(problem, routes, [names[route.origin] for route in routes], part)
     ]
+    if any(shift.initial_scale > 1 for shift in shifts):  # The routes are then mere points of one surface.
+        shifts = [shift.model_copy(update={"route": ""}) for shift in shifts]
     patterns, entries = size_of(problem, shifts)
     most_entries = min(MAX_ENTRIES, ENTRIES_PER_DRAW * search.shooter.size)
     return shifts if len(shifts) <= MAX_SHIFTS and patterns <= MAX_PATTERNS and entries <= most_entries else []

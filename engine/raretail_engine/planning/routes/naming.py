@@ -20,12 +20,12 @@ class Signature(NamedTuple):
     """What tells a route from others. Only as much of it is said as that takes."""
 
     variables: str
-    is_kicked: bool = False
+    kicks: int = 0
     direction: str = ""
     driver: str = ""
 
     def in_words(self, detail: int) -> str:
-        words = f"one large draw in {self.variables}" if self.is_kicked else self.variables
+        words = ("", "one large draw in ", "two large draws in ", "three large draws in ")[self.kicks] + self.variables
         words += f" {self.direction}" if detail > 0 and self.direction else ""
         return words + (f", driven by {self.driver}" if detail > 1 and self.driver else "")
 
@@ -78,7 +78,7 @@ def signature_of(search: RouteSearch, route: Route) -> Signature:
         found = interpreter_at(problem.system, states[end][:, None], time, np.eye(len(slopes)))(problem.observable)[1]
         slopes = slopes if found is None else found[:, 0, 0]
     signature = of_displacement(problem, moved[end], slopes, by_site=route.turns == 1)
-    return signature._replace(is_kicked=route.kick is not None, driver=_driver(problem, route.point))
+    return signature._replace(kicks=route.kicks * (route.kick is not None), driver=_driver(problem, route.point))
 
 
 def names_of(signatures: list[Signature]) -> list[str]:

@@ -1,19 +1,24 @@
 """The search for routes as a run, so that a worker carries it out once, and its cost is counted."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 from pydantic import BaseModel
 
 from raretail_engine.planning.routes.as_shifts import as_shifts
 from raretail_engine.planning.routes.search import MAX_NUMBERS, RouteSearch
+from raretail_engine.planning.routes.shooter import OverBudgetError
+from raretail_engine.problem import Problem
 from raretail_engine.records import Arrays, RunRecord
 from raretail_engine.settings import Settings
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.shifts import DrawShift
 
 ARRAYS_OF_STARTS = 12  # That are alive at once.
+USUAL_STARTS = 400
 MOST_LEVELS = 4
+DEFAULT_DEPTH = 4.75  # In standard deviations, for a job without thresholds: a probability of 1e-6.
 
 
 class Findings(BaseModel):
@@ -28,11 +33,20 @@ class Findings(BaseModel):
         return cls.model_validate_json(arrays["findings"].tobytes())
 
 
-def find_routes(search: RouteSearch, levels: list[float], default_depth: float) -> Findings:
+def numbers_in_a_path(problem: Problem) -> int:
+    dynamics = problem.system.dynamics
+    return (problem.trajectory_steps + 1) * max(dynamics.normals + dynamics.uniforms, dynamics.rows)
+
+
+def bytes_to_search(problem: Problem) -> int:
+    return 8 * ARRAYS_OF_STARTS * min(MAX_NUMBERS, USUAL_STARTS * numbers_in_a_path(problem))
+
+
+def find_routes(search: RouteSearch, levels: list[float]) -> Findings:
     if search.is_chaotic():
         return Findings()
     with np.errstate(all="ignore"):
-        levels = levels or sorted({search.level_at_depth(default_depth * k / 3) for k in (1, 2, 3)} - {-np.inf})
+        levels = levels or sorted({search.level_at_depth(DEFAULT_DEPTH * k / 3) for k in (1, 2, 3)} - {-np.inf})
         if not levels:
             return Findings()
         picks = np.unique(np.linspace(len(levels) - 1, 0, min(len(levels), MOST_LEVELS)).round().astype(int))
@@ -42,11 +56,9 @@ def find_routes(search: RouteSearch, levels: list[float], default_depth: float) 
 class SearchRunner:
     """The group's `particles` is the search's budget, in trajectories. It is over in one `proceed`."""
 
-    bytes_per_run = 8 * MAX_NUMBERS * ARRAYS_OF_STARTS
-    DEFAULT_DEPTH = 4.75  # A probability of 1e-6.
-
     def __init__(self, settings: Settings, thresholds: list[float]) -> None:
         self.settings = settings
+        self.bytes_per_run = bytes_to_search(settings.problem)
         self.levels = sorted({sign_of(settings.problem.spec) * threshold for threshold in thresholds})
 
     def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> "SearchRun":
@@ -65,7 +77,8 @@ class SearchRun:
         began = time.thread_time()
         settings = self.runner.settings
         search = RouteSearch(settings.problem, settings.method.particles * settings.problem.trajectory_steps)
-        self.findings = find_routes(search, self.runner.levels, self.runner.DEFAULT_DEPTH)
+        with suppress(OverBudgetError):  # Some of the routes would be worse than none.
+            self.findings = find_routes(search, self.runner.levels)
         self.model_steps = search.shooter.model_steps
         self.cpu_seconds = time.thread_time() - began
         return True

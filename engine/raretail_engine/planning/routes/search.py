@@ -13,10 +13,12 @@ from raretail_engine.planning.routes.shooter import Shooter
 from raretail_engine.planning.routes.starts import candidate_steps, state_directions, steady_pushes, stepped_draws
 from raretail_engine.problem import Problem
 from raretail_engine.shift_table import ring_size, turns
+from raretail_engine.spec.shifts import MAX_KICKS
 
 RAY = 14.0  # In standard deviations: how far out a start may lie.
 KICK = 8.0  # And a single draw; a uniform is then 6e-16 from its end.
 ITERATIONS = 40
+ITERATING_SHARE = 0.5  # Of the budget. After that, points stay as near as they have come.
 MAX_NUMBERS = 6_000_000  # In all the starts together.
 MAX_ROUTES = 48
 MAX_KICKED_DRAWS = 64
@@ -35,6 +37,7 @@ class Route:
     end: int  # The step at which its outcome is read.
     kick: int | None = None  # The coordinate of a single large draw.
     is_pinned: bool = False  # That draw takes a branch, and so has no gradient.
+    kicks: int = 1  # It has that draw this many times, in the steps up to that one.
     copies: int = 1
     turns: int = 1
     origin: int = 0  # Routes that were carried to other times and levels from one start share this.
@@ -42,7 +45,13 @@ class Route:
     @property
     def log_probability(self) -> float:
         """To first order, of one copy."""
-        return float(log_ndtr(-np.sqrt(np.square(self.point).sum())))
+        pinned = abs(self.point[self.kick or 0]) * self.is_pinned
+        rest = math.sqrt(max(np.square(self.point).sum() - self.kicks * pinned**2, 0))
+        return float(log_ndtr(-rest) + self.is_pinned * self.kicks * log_ndtr(-pinned))
+
+    @property
+    def variants(self) -> int:
+        return math.comb(self.copies, self.kicks) * self.turns
 
 
 def has_symmetric_rings(problem: Problem) -> bool:
@@ -61,8 +70,7 @@ def has_symmetric_rings(problem: Problem) -> bool:
 class RouteSearch:
     def __init__(self, problem: Problem, most_steps: int) -> None:
         self.problem = problem
-        self.shooter = Shooter(problem)
-        self.most_steps = most_steps
+        self.shooter = Shooter(problem, most_steps)
         self.last = self.shooter.steps
         self.most_starts = max(self.shooter.lanes, MAX_NUMBERS // self.shooter.size)
         self.is_symmetric = has_symmetric_rings(problem)
@@ -116,11 +124,11 @@ class RouteSearch:
         if any(route.is_pinned for route in routes):
             free = np.ones((self.shooter.size, len(routes)), bool)
             for column, route in enumerate(routes):
-                free[route.kick or 0, column] &= not route.is_pinned
+                free[(route.kick or 0) - self.shooter.width * np.arange(route.kicks), column] &= not route.is_pinned
         points = np.stack([route.point for route in routes], axis=1)
         ends = [route.end for route in routes]
         search = Search(self._evaluator(ends), points, level, np.array(ends), free)
-        kept = search.run(ITERATIONS, lambda: self.shooter.model_steps < self.most_steps)
+        kept = search.run(ITERATIONS, lambda: self.shooter.model_steps < ITERATING_SHARE * self.shooter.most_steps)
         found = [replace(routes[k], point=search.points[:, k].copy()) for k in kept]
         # A kick that has spread out over the other draws is no longer one.
         return [r if r.kick is None or abs(r.point[r.kick]) > 1 else replace(r, kick=None, copies=1) for r in found]
@@ -191,6 +199,23 @@ class RouteSearch:
                     ]
         return routes
 
+    def _repeated(self, kicks: list[Route]) -> list[Route]:
+        """A rare branch that is taken twice or three times, at any steps."""
+        latest = {route.origin: route for route in reversed(kicks) if route.is_pinned}
+        routes = []
+        for route in latest.values():
+            kick = route.kick or 0
+            steps = kick // self.shooter.width
+            for count in range(2, min(MAX_KICKS, steps) + 1):
+                point = route.point.copy()
+                point[kick - self.shooter.width * np.arange(count)] = point[kick]
+                routes.append(
+                    replace(
+                        route, point=point, kicks=count, copies=steps, origin=route.origin - count * self.shooter.size
+                    )
+                )
+        return routes
+
     def _at_other_times(self, routes: list[Route], level: float) -> list[Route]:
         """A first passage can come at any step, so each route is tried at earlier ones too."""
         steps = [
@@ -229,7 +254,7 @@ class RouteSearch:
     def _worthwhile(self, routes: list[Route], most: int) -> list[Route]:
         routes = sorted(routes, key=lambda route: -route.log_probability)
         routes = self._without_turned_repeats(routes) if self.is_symmetric else routes
-        weights = [route.log_probability + math.log(route.copies * route.turns) for route in routes]
+        weights = [route.log_probability + math.log(route.variants) for route in routes]
         best = max((route.log_probability for route in routes), default=0)
         return [route for route, weight in zip(routes, weights, strict=True) if weight > best + LOG_NEGLIGIBLE][:most]
 
@@ -250,6 +275,7 @@ class RouteSearch:
         if self.problem.is_first_passage:
             smooth = self._at_other_times(smooth, levels[-1])
         kicks = self._from_kicks()
+        kicks += self._repeated(kicks)
         found: list[list[Route]] = []
         for level in reversed(levels):
             smooth = self.settled(smooth, level) if found else smooth

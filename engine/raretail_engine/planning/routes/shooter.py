@@ -19,13 +19,17 @@ LANES = 8
 BACKWARD_COST = 2  # In steps forward.
 
 
+class OverBudgetError(Exception):
+    pass
+
+
 class Shooter:
     """A point is a column with the draws of moment 0, the start, and then those of each step.
 
     An outcome is read at a step of its own: the last, or for a first passage any. `model_steps` counts the cost.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, most_steps: float = math.inf) -> None:
         model = problem.system.dynamics
         adjoint = adjoint_of(problem.stepping.dynamics, problem.observable)
         dynamics = adjoint.dynamics
@@ -35,11 +39,13 @@ class Shooter:
         self.width = model.normals + model.uniforms
         self.size = (self.steps + 1) * self.width
         self.model_steps = 0
+        self.most_steps = most_steps
         shape = Shape(dynamics, problem.observable, "final", 8, host().vector_bytes, most_lanes=LANES)
         self.lanes = shape.lanes
         self._library = load(emit_shooting, shape, adjoint)
         self._given = aligned((self.steps + 2, dynamics.normals + dynamics.uniforms, self.lanes), float)
-        self._given[:, self.width :] = 0.25  # The signs that a scheme draws.
+        self.scheme_uniforms = self._given[:, self.width :]  # For its signs, which are held fixed.
+        self.scheme_uniforms[:] = 0.25
         self._gradients = aligned(self._given.shape, float)
         self._states = aligned((self.steps + 1, dynamics.rows, self.lanes), float)
         self._shares = aligned((2, self.steps + 1, self.lanes), float)
@@ -73,6 +79,10 @@ class Shooter:
     def _shoot(self, points: Floats, ends: NDArray[np.intp], goes_back: bool, costates: Floats | None = None) -> Floats:
         """One tile. Returns the gradients, which are empty unless it goes back."""
         count = points.shape[1]
+        cost = count * self.steps * (1 + BACKWARD_COST * goes_back)
+        if self.model_steps + cost > self.most_steps:
+            raise OverBudgetError
+        self.model_steps += cost
         draws = points.reshape(self.steps + 1, self.width, count)
         latent = draws[:, self.normals :]
         self._given[:-1, : self.normals, :count] = draws[:, : self.normals]
@@ -85,7 +95,6 @@ class Shooter:
         )
         self._costate[:, :count] = 0 if costates is None else costates
         KERNEL(self._library.address("shoot"))(address_of(self._context), self.steps, goes_back, 0, 0)
-        self.model_steps += count * self.steps * (1 + BACKWARD_COST * goes_back)
         if not goes_back:
             return np.empty((0, count))
         gradients = self._gradients[:-1, : self.width, :count].copy()

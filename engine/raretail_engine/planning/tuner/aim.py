@@ -38,6 +38,7 @@ class Aim:
     flat_share: float
     pilot_trajectories: int
     paths_per_family: float
+    frontier: float | None  # The furthest level reached, if that is short of a threshold.
     pilot: int
     trials: dict[int, ScoreKind]  # Every pilot that aimed.
 
@@ -110,5 +111,18 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
     method = aimed(design, stops).model_copy(update={"particles": particles})
     fitted = pilots.fitted(Group(role="estimate", method=method)).method
     assert isinstance(fitted, Genealogical)
+    furthest = min(level, pilots.frontier(best.pilot))
+    frontier = furthest if furthest < max(levels) and not best.families * (level == max(levels)) else None
     paths_per_family = size / best.families if best.families and level == max(levels) else math.inf
-    return Aim(fitted, thresholds, threshold, best.kind, flat_share, pilots.spent, paths_per_family, best.pilot, trials)
+    return Aim(
+        fitted,
+        thresholds,
+        threshold,
+        best.kind,
+        flat_share,
+        pilots.spent,
+        paths_per_family,
+        frontier,
+        best.pilot,
+        trials,
+    )

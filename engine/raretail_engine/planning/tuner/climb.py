@@ -10,7 +10,6 @@ from raretail_engine.planning.tuner.scores import OBSERVABLE_SAFEGUARD_SHARE, Sc
 
 MAX_CLIMBS = 30
 MAX_STALLS = 3
-AIMING_PILOTS = 3  # Are kept in hand.
 LEAST_PROGRESS = 0.05  # In standard deviations of the plain outcome. Less is a stall.
 OVERSHOOT = 0.15  # Of the way from the mean to the goal: a score is learned poorly at the edge of what was seen.
 # Larger than later, since the score is used beyond where it was learned.
@@ -33,7 +32,7 @@ def climb(pilots: Pilots, scores: Scores, clone_noise: float) -> int:
     kinds = scores.kinds()
     for _ in range(MAX_CLIMBS):
         level = pilots.frontier(best)
-        has_budget = pilots.can_afford((1 + AIMING_PILOTS) * pilots.size)
+        has_budget = pilots.can_afford((1 + len(kinds)) * pilots.size)  # With one in hand to aim with each score.
         if level >= goal(pilots, best) or stalls == MAX_STALLS or not has_budget:
             break
         pilot = pilots.run(partial(_explorer, pilots, scores, clone_noise, best, kinds[0]))

@@ -31,7 +31,7 @@ PILOT_TIME_SHARE = 0.4  # Of max_seconds.
 WITNESS_PILOTS = 8  # What selection may spend on contradicting shifts that work.
 # Shifts are chosen up to these multiples of selection's cost.
 TRUSTED_ODDS = 2.0
-UNTRUSTED_ODDS = 0.05
+UNTRUSTED_ODDS = 0.1
 LATEST_CHANGE = 0.5  # Of the budget. After that, too little is left to start again with brute force.
 # While pilots run, progress is shown against this many times their cost so far, plus so many trajectories.
 EXPECTED_PILOT_MULTIPLE = 5
@@ -45,6 +45,7 @@ class Choice:
     summary: list[str]
     warnings: list[str] = field(default_factory=list)
     rivals: list[int] = field(default_factory=list)  # The pilots of other tunings.
+    frontier: float | None = None
 
 
 def _by_shifts(pilots: Pilots, guided: Guide, rivals: list[int]) -> Choice:
@@ -80,7 +81,13 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
         return _by_shifts(pilots, guided, list(selected.trials))
     rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
     summary = wording.of_selection(selected) + about_noise
-    return Choice(selected.method, selected.thresholds, summary, rivals=[guided.pilot, *rivals] if guided else rivals)
+    return Choice(
+        selected.method,
+        selected.thresholds,
+        summary,
+        rivals=[guided.pilot, *rivals] if guided else rivals,
+        frontier=selected.frontier,
+    )
 
 
 def choose(pilots: Pilots) -> Choice:
@@ -124,6 +131,7 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
         thresholds=choice.thresholds,
         warnings=choice.warnings,
         rivals=choice.rivals,
+        step=plan.step.changed(frontier=choice.frontier),
         certain=None if is_plain else (float(surveyed.min()), len(surveyed)),
         tuning=Tuning(summary=choice.summary, spec=problem.spec),
     )

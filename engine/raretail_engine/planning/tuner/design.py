@@ -165,7 +165,8 @@ class Design:
         routes = None
         if isinstance(self.given, Planes):
             routes = [
-                RouteScore(name=name, coefficients=table[:, k].tolist()) for k, name in enumerate(self.given.names)
+                RouteScore(name=name, foreseen=share, coefficients=table[:, k].tolist())
+                for k, (name, share) in enumerate(zip(self.given.names, self.given.foreseen, strict=True))
             ]
         return Learned(
             features=self.features,

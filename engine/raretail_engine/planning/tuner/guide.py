@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.evidence import round_grid
-from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.estimates.pooling import HARMLESS_SHAPE, Pooled
+from raretail_engine.estimates.weight_tails import shape_at
 from raretail_engine.plan import Group
-from raretail_engine.planning.routes.runner import Findings
+from raretail_engine.planning.routes.runner import Findings, bytes_to_search, numbers_in_a_path
 from raretail_engine.planning.routes.search import MAX_NUMBERS
 from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
 from raretail_engine.planning.tuner.survey import path_times
@@ -17,13 +19,14 @@ from raretail_engine.shift_table import size_of
 from raretail_engine.spec.method import BruteForce, Importance
 
 FEWEST_STARTS = 8  # That must fit in memory, for a search to be made.
-SEARCH_TRAJECTORIES = 6000
-LEAST_SEARCH_TRAJECTORIES = 1500  # A budget that cannot spare these is left to selection.
+SEARCH_TRAJECTORIES = 30_000
+SEARCH_SHARE = 0.5  # Of what pilots may still spend.
+LEAST_SEARCH_TRAJECTORIES = 1000  # A budget that cannot spare these is left to selection.
 FIRST_TRIAL = 1000
 TRIAL_GROWTH = 4
 TRIALS = 3
 # A trial shows how well the shifts work once it has this many effective samples. With fewer than the second number,
-# one that is larger would not have them either.
+# one that is larger would not have them either. Dynamics that bend need a second trial, to show the weights' tail.
 TRUSTED = 25
 PROMISING = 1.5
 RUN_NUMBERS = 2_000_000  # Projections that a run keeps.
@@ -39,10 +42,11 @@ class Guide:
     threshold: float  # The rarest.
     pilot: int
     trial: Pooled  # At that threshold.
+    weight_shape: float
 
     @property
     def is_trusted(self) -> bool:
-        return self.trial.families >= TRUSTED
+        return self.trial.families >= TRUSTED and self.weight_shape < HARMLESS_SHAPE
 
     @property
     def paths_per_family(self) -> float:
@@ -55,15 +59,18 @@ def can_be_guided(pilots: Pilots) -> bool:
     draws = dynamics.normals + dynamics.uniforms
     if not (problem.traits.has_equations and draws) or problem.is_survival or pilots.auto.clone_noise:
         return False
-    # One noisy variable has one way over each side of its range, and selection by its own value finds both.
+    # One noisy variable has one way over each side of its range. Selection by its own value finds both, and follows
+    # a bending drift better than a fixed shift can.
     has_one_way = problem.is_first_passage and problem.is_differential and dynamics.rows == draws == 1
-    numbers = (problem.trajectory_steps + 1) * max(draws, dynamics.rows)
-    return not has_one_way and FEWEST_STARTS * numbers <= MAX_NUMBERS
+    if has_one_way and not is_linear(dynamics):
+        return False
+    fits = bytes_to_search(problem) <= pilots.limits.max_run_bytes
+    return fits and FEWEST_STARTS * numbers_in_a_path(problem) <= MAX_NUMBERS
 
 
 def _search(pilots: Pilots) -> Findings:
     def group() -> Group:
-        budget = BruteForce(particles=min(SEARCH_TRAJECTORIES, int(pilots.affordable / TRIAL_GROWTH)), replicas=1)
+        budget = BruteForce(particles=min(SEARCH_TRAJECTORIES, int(SEARCH_SHARE * pilots.affordable)), replicas=1)
         return Group(role="pilot", method=budget, searches=True, tentative=True)
 
     return Findings.of(pilots.evidence.part(pilots.run(group), "trace")[0])
@@ -100,8 +107,11 @@ def guide(pilots: Pilots) -> Guide | None:
         if pilots.frontier(pilot) == -math.inf:
             return None
         trial = evidence.pooled(pilot, [rarest])[0]
-        if not PROMISING * math.sqrt(size / FIRST_TRIAL) <= trial.families < TRUSTED:
+        is_enough = trial.families >= TRUSTED and (size > FIRST_TRIAL or is_linear(problem.system.dynamics))
+        if is_enough or trial.families < PROMISING * math.sqrt(size / FIRST_TRIAL):
             break
     fitted = pilots.fitted(Group(role="estimate", method=method)).method
     assert isinstance(fitted, Importance)
-    return Guide(fitted, thresholds, rarest, pilot, trial) if trial.reached else None
+    if not trial.reached:
+        return None
+    return Guide(fitted, thresholds, rarest, pilot, trial, shape_at(evidence, pilot, evidence.sign * rarest))

@@ -160,6 +160,7 @@ class Planes(NamedTuple):
 
     coefficients: Floats
     names: list[str]
+    foreseen: list[float]  # Shares of the probability.
     rows: list[int]
     constant: int
 

@@ -9,6 +9,7 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
 from raretail_engine.planning.tuner import half_noise, second_opinion, wording
+from raretail_engine.planning.tuner.coverage import neglected_route
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
@@ -18,6 +19,7 @@ from raretail_engine.spec.method import Auto, BruteForce, Importance, Selecting
 FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Independent particles give one themselves.
 FIRST_INDEPENDENT_ROUND = 2
 MAX_GROWTH = 3.0
+ROUTE_GROWTH = 2.0  # While a route that was foreseen has too few paths.
 SPARE_GROWTH = 1.05  # So that a round seldom falls just short.
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 # Clones that part slowly make those contributions larger.
@@ -121,6 +123,8 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         return _fits(problem, evidence, groups, affordable, limits)
 
     wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
+    if neglected := neglected_route(evidence, index):
+        wanted = max(wanted, math.ceil(ROUTE_GROWTH * done))
     share = plan.tuner.half_noise_share or half_noise.FIRST_SHARE
     larger_share = min(half_noise.SHARE_GROWTH * share, 1.0)
     if wanted == done and half_noise.is_short_of_families(evidence) and fits(groups_for(done, larger_share)):
@@ -128,6 +132,8 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(groups_for(replicas, share)))
     groups = groups_for(max(done + more, 1), share)
     doubts = half_noise.doubts(auto, evidence)
+    if neglected:
+        doubts.append((neglected[0], wording.of_a_neglected_route(neglected[1])))
     if dissent:
         doubts.append((dissent.threshold, wording.TUNINGS_DISAGREE))
         opinion = [*groups_for(done, share), second_opinion.more_runs(plan, dissent)]

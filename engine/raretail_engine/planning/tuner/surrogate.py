@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import log_ndtr, softmax
 
 from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.planning.routes.design_points import Floats, Search, drawn_in, lengths, unit
@@ -108,4 +109,5 @@ def route_planes(pilots: Pilots, level: float) -> Planes | None:
     moved = np.pad(np.einsum("rd,dk->kr", gaussian.root, points), ((0, 0), (first_row, 0)))
     by_row = np.pad(slopes, ((0, 0), (first_row, 0)))
     signatures = [of_displacement(problem, *pair) for pair in zip(moved, by_row, strict=True)]
-    return Planes(coefficients, names_of(signatures), rows, pilots.features.index(CONSTANT))
+    foreseen = np.maximum(softmax(log_ndtr(-lengths(points))), LEAST_VARIANCE).tolist()
+    return Planes(coefficients, names_of(signatures), foreseen, rows, pilots.features.index(CONSTANT))

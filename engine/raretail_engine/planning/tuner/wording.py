@@ -2,6 +2,7 @@
 
 import math
 
+from raretail_engine.errors import printable
 from raretail_engine.planning.tuner.aim import Aim
 from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.guide import Guide
@@ -60,6 +61,10 @@ def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
         f"{1 - sum(shift.share for shift in shifts):.0%} of the particles keep the model's own draws, which bounds the "
         "weights.",
     ]
+
+
+def of_a_neglected_route(name: str) -> str:
+    return f"too few paths came through {printable(name)}, which looks like one of the ways to the event"
 
 
 def of_a_takeover(method: FixedMethod) -> list[str]:
