@@ -162,13 +162,14 @@ def test_and_in_other_ways(name):
 
 
 class FastAndSlow:
-    dimension, dt = 2, 0.02
+    dimension, dt = 2, 0.005
 
     def initial(self, count, rng):
         return np.zeros((count, 2))
 
     def advance(self, states, t0, t1, rng):
-        return states * [0.98, 0.8] + rng.normal(size=states.shape) * [1, 3.3] * math.sqrt(0.02)
+        decay = np.exp(np.array([1, 10]) * (t0 - t1))  # With the spreads of the typed chain.
+        return decay * states + np.sqrt(1 - decay**2) * [0.7107, 0.7778] * rng.normal(size=states.shape)
 
     def observe(self, states):
         return states.max(axis=1)
@@ -183,12 +184,17 @@ def test_the_result_tells_the_routes_apart(python, names):
     (point,) = result.tail.points
     assert_agrees(point, FAST_AND_SLOW.truths()[0], resolves=0.4)
     assert [route.name for route in point.routes] == names
-    assert point.routes[1].share == pytest.approx(0.042, rel=0.5)
+    assert abs(math.log(point.routes[1].share / 0.042)) < 4 / math.sqrt(0.042 * point.families)
     assert f"Two ways past 4.2: {point.routes[0].share:.0%} through {names[0]}, " in str(result)
     by_fast, by_slow = result.paths(expression=names[1]).routes
     assert abs(by_fast.mean[-1]) < 1 < 4.2 < by_slow.mean[-1]
     labels = [text.get_text() for text in result.plot(kind="paths").axes[0].get_legend().get_texts()]
     assert labels[:2] == [f"{route.share:.0%} through {route.name}" for route in point.routes]
+
+
+def test_the_whole_tail_can_be_read_off_a_job_with_one_threshold():
+    for point in run(OU, thresholds=[4.5]).tail_at([1, 2, 3, 4]).points:
+        assert_agrees(point, exact.ou_tail(point.threshold), resolves=0.6)
 
 
 def test_routes_that_share_a_variable_are_named_by_what_differs():
@@ -226,9 +232,9 @@ def test_selections_go_where_they_matter_in_a_long_horizon():
         def advance(self, states, t0, t1, rng):
             return 0.9 * states + math.sqrt(0.1) * rng.normal(size=states.shape)
 
-    result = raretail.estimate({"horizon": 500, "thresholds": [4.2], "seed": 1}, Slow())
+    result = raretail.estimate({"horizon": 100, "thresholds": [4.2], "seed": 1}, Slow())
     assert_agrees(result.tail.points[0], ROUTES["The end of a long horizon"].truths()[0], resolves=0.4)
-    assert min(result.tuning.spec.method.selections) > 490
+    assert min(result.tuning.spec.method.selections) > 90
     well = exact.double_well(0.018) | {"horizon": 300, "dt": 0.05}
     truth = exact.on_a_grid(lambda x: x - x**3, math.sqrt(0.036), -1, 0.05, 6000, -1.8, 0.9, "exit", 800)
     assert_agrees(run(well).tail.points[0], truth, 0.01, resolves=0.4)

@@ -204,3 +204,11 @@ def test_derivatives_as_trees_equal_those_of_the_interpreter():
                 place = equation.row + site, draw.index + site * bool(draw.size)
                 factors[place], by_state[:, *place] = value[site % len(value), 0], slope[:, site % len(value), 0]
     np.testing.assert_allclose(advection, np.einsum("jik,jk->i", by_state, factors), rtol=1e-12)
+
+
+def test_expressions_at_the_limits_of_nesting_can_be_differentiated():
+    lets = {f"a{k}": "abs(" * 10 + (f"a{k - 1}" if k else "x") + ")/1.001" * 10 for k in range(30)}
+    model = one_variable(initial=0.5, drift="-a29", noise="a29") | {"let": lets, "calculus": "stratonovich"}
+    values = final_values(model | {"scheme": "euler"}, "x", 8, dt=0.5)
+    assert np.isfinite(values).all()
+    assert len(set(values)) == 8

@@ -4,6 +4,7 @@ import csv
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -264,3 +265,15 @@ def test_health_and_metrics(server, client):
     assert f'raretail_jobs{{status="succeeded"}} {len(list(client.jobs(status="succeeded")))}.0' in metrics
     assert 'route="/v1/jobs/{id}"' in metrics
     assert job.id not in metrics
+
+
+def test_routes_and_the_chosen_step_come_through_the_service_as_from_estimate(client):
+    file = Path(__file__).parents[2] / "examples/two_ways.toml"
+    job = client.submit(file)
+    served, local = job.wait(), raretail.estimate(file)
+    assert [route.name for route in served.tail.points[1].routes] == ["wave", "lake"]
+    assert (served.tail, served.checks, served.paths()) == (local.tail, local.checks, local.paths())
+    assert served.cost.model_steps == local.cost.model_steps
+    extended = job.extend().wait()
+    assert extended.tail.points[1].relative_error < served.tail.points[1].relative_error
+    assert extended.tail.notes[0].startswith("Two ways past 4.2")

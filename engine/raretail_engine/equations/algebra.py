@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import Any
 
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from raretail_engine.equations.functions import OPERATIONS
 from raretail_engine.equations.interpreter import fold
-from raretail_engine.equations.tree import DT, Dynamics, Node, apply, total
+from raretail_engine.equations.tree import DT, Dynamics, Node, apply, lets_used, total
 
 ZERO = Node("number")
 ONE = Node("number", number=1.0)
+LONG_TERM = 16
 _NAMES = {function.numpy: name for name, function in OPERATIONS.items()}
 
 
@@ -83,6 +85,8 @@ class Algebra:
         self.lets = list(dynamics.lets)
         self.sizes = {equation.row: equation.size for equation in dynamics.equations}
         self.state: Vector = {equation.row: Term(equation.variable) for equation in dynamics.equations}
+        # The same expression, with its long parts named. Its derivative can then refer to them, and stays short.
+        self.in_short_parts = self.rewriter(lambda node: self.compact(Term(node)).node)
 
     def named(self, term: Term) -> Term:
         node = term.node
@@ -93,6 +97,10 @@ class Algebra:
             return term
         self.lets.append(node)
         return Term(Node("let", size=node.size, index=len(self.lets) - 1))
+
+    def compact(self, term: Term) -> Term:
+        """Named if it is long. A derivative uses its parts more than once, and would otherwise double at each level."""
+        return self.named(term) if any(islice(term.node.walk(), LONG_TERM, None)) else term
 
     def as_ring(self, term: Term, size: int | None) -> Term:
         """Named, and with this many sites even if it is the same at all of them."""
@@ -134,7 +142,7 @@ class Algebra:
         return in_order
 
     def lets_used(self, *roots: Node) -> list[int]:
-        return Dynamics((), tuple(self.lets), "", 0, 0).lets_used(*roots)
+        return lets_used(self.lets, *roots)
 
     def at_the_step_end(self, point: Vector) -> Callable[[Node], Term]:
         """Expressions at a trial point, one step later. A root gives 0 there if the point is outside its domain."""

@@ -34,8 +34,8 @@ def _by_site(algebra: Algebra, reduction: Node) -> Term:
     return share
 
 
-def _forward(node: Node, slope_of: Callable[[Node], Term]) -> Term:
-    slopes = [slope_of(arg) for arg in node.args]
+def _forward(algebra: Algebra, node: Node, slope_of: Callable[[Node], Term]) -> Term:
+    slopes = [algebra.compact(slope_of(arg)) for arg in node.args]
     if all(slope.is_zero for slope in slopes):
         return Term(0)
     return sum_of([_chained(node, *pair) for pair in zip(_partials(node), slopes, strict=True)])
@@ -54,9 +54,10 @@ def along(algebra: Algebra, direction: Vector) -> Callable[[Node], Term]:
         if node.op in REDUCTIONS:
             inner = slope(node.args[0])
             return inner if inner.is_zero else over_sites(_by_site(algebra, node) * inner, node.args[0].size)
-        return _forward(node, slope)
+        return _forward(algebra, node, slope)
 
     def in_order(node: Node) -> Term:
+        node = algebra.in_short_parts(node).node
         for index in algebra.lets_used(node):  # Earliest first, so that recursion stays shallow.
             let(index)
         return slope(node)
@@ -77,6 +78,7 @@ def sensitivities(algebra: Algebra, root: Node) -> dict[Node, Term]:
             return
         if node.size is None and sites:
             adjoint = algebra.named(over_sites(adjoint, sites))
+        adjoint = algebra.compact(adjoint)
         if node.op in DRAWS:
             pulled[node].append(adjoint)
         elif node.op in ("state", "let"):
@@ -96,6 +98,7 @@ def sensitivities(algebra: Algebra, root: Node) -> dict[Node, Term]:
                 product = adjoint * partial
                 pull(arg, product if node.op in _ARITHMETIC else where(adjoint != 0, product, 0), node.size)
 
+    root = algebra.in_short_parts(root).node
     pull(root, Term(1), None)
     for index in reversed(algebra.lets_used(root)):
         pull(algebra.lets[index], algebra.named(sum_of(pulled.pop(whole("let", index), []))), algebra.lets[index].size)
@@ -124,9 +127,9 @@ def _by_the_same_site(algebra: Algebra, root: Node, row: int) -> Term:
             return Term(node.index == row and (offset - int(node.number)) % size == 0)
         if node.op == "let":
             return algebra.shifted(let(node.index, (offset - int(node.number)) % size), int(node.number))
-        return _forward(node, lambda arg: slope(arg, offset))
+        return _forward(algebra, node, lambda arg: slope(arg, offset))
 
-    return slope(root, 0)
+    return slope(algebra.in_short_parts(root).node, 0)
 
 
 def columns(algebra: Algebra) -> dict[Node, Vector]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS, Reduction
-from raretail_engine.equations.tree import DRAWS, Node
+from raretail_engine.equations.tree import DRAWS, Node, lets_used
 
 Array = NDArray[np.float64]
 # A value, of shape (sites or 1, points), and its derivatives, of shape (directions, sites or 1, points).
@@ -60,7 +60,9 @@ class Interpreter:
         sites = (np.arange(node.rows) + int(node.number)) % node.size if node.size else np.array([int(node.number)])
         if node.op == "let":
             if node.index not in self.known_lets:
-                self.known_lets[node.index] = self.visit(self.lets[node.index])
+                # Earliest first, so that a chain of lets does not deepen the recursion.
+                for index in lets_used(self.lets, node):
+                    self.known_lets[index] = self.known_lets.get(index) or self.visit(self.lets[index])
             value, slope = self.known_lets[node.index]
         else:
             (value, slope) = self.inputs[node.op]

@@ -1,6 +1,6 @@
 """The checked expression tree. Code is generated from it, never from a user's text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,6 +59,15 @@ def total(terms: list[Node]) -> Node:
     return apply("+", total(terms[:half]), total(terms[half:])) if half else terms[0]
 
 
+def lets_used(lets: Sequence[Node], *roots: Node) -> list[int]:
+    """By the roots, directly or not, in ascending order."""
+    used = {node.index for root in roots for node in root.walk() if node.op == "let"}
+    for index in reversed(range(max(used, default=-1) + 1)):
+        if index in used:
+            used.update(node.index for node in lets[index].walk() if node.op == "let")
+    return sorted(used)
+
+
 class Noise(NamedTuple):
     """`factor` times dW, where dW is `draw` times the root of the step. Variables that share a noise share the draw."""
 
@@ -112,11 +121,7 @@ class Dynamics:
         return sum(equation.rows for equation in self.equations)
 
     def lets_used(self, *roots: Node) -> list[int]:
-        used = {node.index for root in roots for node in root.walk() if node.op == "let"}
-        for index in reversed(range(len(self.lets))):
-            if index in used:
-                used.update(node.index for node in self.lets[index].walk() if node.op == "let")
-        return sorted(used)
+        return lets_used(self.lets, *roots)
 
     def nodes(self, *roots: Node) -> Iterator[Node]:
         """Every node that evaluating `roots` takes, those of lets included."""

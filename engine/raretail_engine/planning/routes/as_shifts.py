@@ -1,6 +1,7 @@
 """From design points to the shifts of an `importance` method: few numbers, and a share of the particles for each."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,12 @@ from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift, Move, Push
 
 PLAIN_SHARE = 0.1  # So no weight is above 10.
 EVEN_SHARE = 0.25  # Of a level's particles, which go to its routes alike, however likely they look.
-RAREST_SHARE = 2  # Times that of each other level.
+RAREST_SHARE = 2  # Times that of each other level...
+BETWEEN_SHARE = 0.6  # ...and all the depths between them together.
+DEPTH_GAP = 2.0  # In standard deviations.
+MOST_DEPTHS = 6
+LOG_MINOR = -5.0
+MOST_SHORTENED = 8
 # Leaving out a part d of a shift multiplies the variance by exp(d . d). Each kind of thinning may leave out this much.
 LOST = 0.03
 COPY_GAP = 6.0  # The squared distance between neighbouring copies. Half way between them, a quarter of it is lost.
@@ -24,7 +30,8 @@ DIGITS = 5
 SURFACE_ROUTES = 4
 NEIGHBOURING = 0.35
 SURFACE_SHARE = 0.4
-ENTRIES_PER_DRAW = 200  # A step's work for the weights, beside its draws.
+ENTRIES_PER_DRAW = 300  # A step's work for the weights, beside its draws.
+CHEAP_ENTRIES = 100_000
 
 
 def _short(number: float) -> float:
@@ -144,6 +151,24 @@ def _of_one_level(problem: Problem, routes: list[Route], names: list[str], share
     ]
 
 
+def _on_the_way(by_level: list[list[Route]]) -> list[list[Route]]:
+    """Shortened routes for the depths between the levels, so that the whole tail can be read off the job."""
+    shortened = []
+    reached = 0.0
+    for routes in by_level:
+        smooth = [
+            route
+            for route in routes
+            if not route.is_pinned and route.log_probability > routes[0].log_probability + LOG_MINOR
+        ][:MOST_SHORTENED]
+        depth = min((math.sqrt(np.square(route.point).sum()) for route in smooth), default=reached)
+        count = min(round((depth - reached) / DEPTH_GAP), MOST_DEPTHS)
+        for part in np.linspace(reached, depth, max(count, 1), endpoint=False)[1:] / (depth or 1):
+            shortened.append([replace(route, point=route.point * part) for route in smooth])
+        reached = max(depth, reached)
+    return shortened
+
+
 def as_shifts(search: RouteSearch, by_level: list[list[Route]]) -> list[DrawShift]:
     """Empty if the rarest level has no route, or if weighing them all would cost far more than the model."""
     problem = search.problem
@@ -156,7 +181,9 @@ def as_shifts(search: RouteSearch, by_level: list[list[Route]]) -> list[DrawShif
         for route in routes:
             likeliest.setdefault(route.origin, route)
     names = dict(zip(likeliest, names_of([signature_of(search, route) for route in likeliest.values()]), strict=True))
-    parts = np.array([1] * (len(by_level) - 1) + [RAREST_SHARE])
+    between = _on_the_way(by_level)
+    parts = np.array([BETWEEN_SHARE / max(len(between), 1)] * len(between) + [1] * (len(by_level) - 1) + [RAREST_SHARE])
+    by_level = between + by_level
     shifts = [
         shift
         for routes, part in zip(by_level, (1 - PLAIN_SHARE) * parts / parts.sum(), strict=True)
@@ -165,5 +192,5 @@ def as_shifts(search: RouteSearch, by_level: list[list[Route]]) -> list[DrawShif
     if any(shift.initial_scale > 1 for shift in shifts):  # The routes are then mere points of one surface.
         shifts = [shift.model_copy(update={"route": ""}) for shift in shifts]
     patterns, entries = size_of(problem, shifts)
-    most_entries = min(MAX_ENTRIES, ENTRIES_PER_DRAW * search.shooter.size)
+    most_entries = min(MAX_ENTRIES, max(ENTRIES_PER_DRAW * search.shooter.size, CHEAP_ENTRIES))
     return shifts if len(shifts) <= MAX_SHIFTS and patterns <= MAX_PATTERNS and entries <= most_entries else []

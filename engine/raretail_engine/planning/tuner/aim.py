@@ -86,7 +86,7 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
         is_long = pilots.problem.steps > pilots.stops and not pilots.problem.traits.is_deterministic
         return pilots.traced(aimed(design, _worthwhile(design, stops, SPARE_STOPS) if is_long else stops), size)
 
-    def challenged(best: _Contender, teacher: int, kind: ScoreKind, margin: float) -> _Contender:
+    def challenged(best: _Contender, teacher: int, kind: ScoreKind, margin: float | None) -> _Contender:
         if not pilots.can_afford(size):
             return best
         pilot = pilots.run(partial(trial, teacher, kind))
@@ -94,19 +94,20 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
             return best
         trials[pilot] = kind
         families = pilots.evidence.pooled(pilot, [threshold])[0].families
-        return _Contender(pilot, kind, families) if families > margin * best.families else best
+        return _Contender(pilot, kind, families) if margin and families > margin * best.families else best
 
     trials: dict[int, ScoreKind] = {}
     best = _Contender(explorer, kinds[0], 0.0)
     for kind in kinds:
         # A score that follows one route of several would win on families, and be too low.
-        covers_all = best.kind != "routes" or kind == "distance" or not best.families
-        best = challenged(best, explorer, kind, TO_DISPLACE if covers_all else math.inf)
+        covers_all = best.kind != "routes" or kind == "distance"
+        best = challenged(best, explorer, kind, TO_DISPLACE if covers_all else None)
     if best.families < FAMILIES_PER_RUN:  # The winner learns from its own particles.
         best = challenged(best, best.pilot, best.kind, TO_REFINE)
 
     design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
-    stops = _worthwhile(design, scores.useful_stops(best.pilot))
+    # A minor route hardly moves the committor of the whole, but needs selections of its own.
+    stops = _worthwhile(design, scores.useful_stops(best.pilot), SPARE_STOPS if best.kind == "routes" else 1.0)
     particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
     method = aimed(design, stops).model_copy(update={"particles": particles})
     fitted = pilots.fitted(Group(role="estimate", method=method)).method

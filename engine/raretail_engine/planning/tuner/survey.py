@@ -120,7 +120,7 @@ def survey(pilots: Pilots, scores: Scores) -> WhyBruteForce | None:
         return WhyBruteForce.COMMON
     if pilots.stops == 1:
         return WhyBruteForce.ONE_STEP
-    if not outcomes.std():
+    if not np.ptp(outcomes):
         return WhyBruteForce.NO_SPREAD
     if is_deterministic and not pilots.auto.clone_noise:
         look_closer(pilots)
