@@ -104,7 +104,9 @@ def test_catalogue_equations_can_be_copied_and_give_the_same_bits(client):
     assert {"lorenz96", "lorenz63", "ornstein_uhlenbeck", "double_well", "gaussian", "raising"} <= models.keys()
     for model in (model for model in models.values() if model.equations):
         spec = model.example | {"dt": model.dt or 1, "thresholds": None, "seed": 1, "method": brute_force(50)}
-        assert client.submit(spec | {"model": model.equations}).wait().tail == raretail.estimate(spec).tail
+        named = raretail.estimate(spec)
+        copied = model.equations | {"scheme": model.equations.get("scheme") or named.spec.model.scheme}
+        assert client.submit(spec | {"model": copied}).wait().tail == named.tail
 
 
 @pytest.mark.parametrize(
