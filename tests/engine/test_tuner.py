@@ -16,15 +16,18 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan, TunerState, first_plan
 from raretail_engine.planning import tuner
 from raretail_engine.planning.revision import revise
+from raretail_engine.planning.tuner import second_opinion
 from raretail_engine.planning.tuner.aim import aim
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.noise import Effect, choose_noise
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
 from raretail_engine.planning.tuner.survey import WhyBruteForce, survey
 from raretail_engine.records import Contributions
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.runners import runner_for
+from raretail_engine.spec.rules import Learned, RouteScore
 from tests.exact import LORENZ96, OU, ou_deviation
 from tests.records import STEPS_PER_RUN, made_up, replicas
 from tests.specs import admitted, finished, one_variable
@@ -203,6 +206,22 @@ def test_fresh_runs_of_the_rival_then_dismiss_it_or_take_over():
     assert (overruled.plan.indices("estimate"), list(overruled.plan.missing(overruled.done))) == ([3], [(3, range(24))])
     undecided = with_a_rival(("second_opinion", replicas(2.5e-8, 0.15, 5, 30)))
     assert (tail(undecided).points[0].status, list(undecided.plan.missing(undecided.done))) == ("unreliable", [])
+
+
+def test_a_single_score_cannot_take_over_from_selection_along_several_routes():
+    _, evidence = made_up(
+        ("pilot", replicas(2e-7, 0.3, 9, 2)),
+        ("estimate", replicas(1e-8, 0.05, 400)),
+        ("second_opinion", replicas(2e-7, 0.15, 40, 8)),
+    )
+    (threshold,) = evidence.plan.thresholds
+    found = Dissent(0, threshold, threshold)
+    assert second_opinion.verdict(evidence, 1, found) is Verdict.TAKES_OVER
+    rule = Learned(features=["x"], coefficients=[], routes=[RouteScore(name=name, coefficients=[]) for name in "ab"])
+    pilot, estimate, opinion = evidence.plan.groups
+    along_routes = estimate.changed(method=estimate.method.model_copy(update={"weights": [rule]}))
+    evidence.plan = evidence.plan.changed(groups=[pilot, along_routes, opinion])
+    assert second_opinion.verdict(evidence, 1, found) is Verdict.UNDECIDED
 
 
 def test_its_state_is_stored_as_in_format_1():

@@ -12,6 +12,7 @@ from raretail_engine.estimates.checks import compare
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import Pooled
 from raretail_engine.plan import Group, Plan
+from raretail_engine.spec.method import FixedMethod, Selecting, routes_of
 
 # A pilot dissents if it is higher by this factor and by this many standard errors, which its families give.
 DISSENT = 1.25
@@ -66,7 +67,20 @@ def _steps(evidence: Evidence, group: int) -> int:
     return sum(run.model_steps for run in evidence.runs[group])
 
 
+def can_replace(rival: FixedMethod, chosen: FixedMethod) -> bool:
+    """A single score may show selection along several routes to be too low, but would itself lose the other routes."""
+    return not (isinstance(chosen, Selecting) and routes_of(chosen) and not routes_of(rival))
+
+
 def verdict(evidence: Evidence, index: int, found: Dissent) -> Verdict:
+    groups = evidence.plan.groups
+    by_runs = _verdict_of_runs(evidence, index, found)
+    if by_runs is Verdict.TAKES_OVER and not can_replace(groups[found.rival].method, groups[index].method):
+        return Verdict.UNDECIDED
+    return by_runs
+
+
+def _verdict_of_runs(evidence: Evidence, index: int, found: Dissent) -> Verdict:
     opinions = evidence.plan.indices("second_opinion")
     if not opinions:
         return Verdict.NEEDS_RUNS
