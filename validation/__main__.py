@@ -21,8 +21,8 @@ from validation import generated
 from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
 
 SEEDS, OTHER_SEEDS, CHAOS_SEEDS = 200, 50, 40
-# Systems below this number were used in development, so those that are judged begin here.
-FIRST_SYSTEM = 1000
+# Systems below these numbers were used in development, so those that are judged begin here.
+FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
@@ -135,8 +135,8 @@ def one_system(make, number):
     return system.kind, one_job(system.spec, [system.truth], number)[0]
 
 
-def family(pool, make, count=300, least_ok=0.9, coverage=(0.92, 0.98)):
-    kinds, figures = zip(*pool.map(partial(one_system, make), range(FIRST_SYSTEM, FIRST_SYSTEM + count)), strict=True)
+def family(pool, make, first=FIRST_SYSTEM, count=300, least_ok=0.9, coverage=(0.92, 0.98)):
+    kinds, figures = zip(*pool.map(partial(one_system, make), range(first, first + count)), strict=True)
     kinds = np.array(kinds)
     ok, ratio, holds, cost = np.transpose(figures)
     ok = ok.astype(bool)
@@ -180,7 +180,12 @@ PARTS = {
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),
     "python_routes": partial(
-        family, make=partial(generated.routes, in_python=True), count=100, least_ok=0, coverage=(0, 1)
+        family,
+        make=partial(generated.routes, in_python=True),
+        first=FIRST_PYTHON_SYSTEM,
+        count=100,
+        least_ok=0,
+        coverage=(0, 1),
     ),
 }
 

@@ -221,6 +221,31 @@ def test_a_route_that_selection_foresees_but_cannot_follow_leaves_the_point_unre
     assert "too few paths came through x[1]" in result.tail.points[0].reason
 
 
+@pytest.mark.parametrize("over", ["final", "max"])
+def test_selection_follows_routes_of_unlike_speeds_and_foresees_their_shares(over):
+    factors, steps, level = np.array([0.99, 0.9]), 30, 5.0
+    noises = np.sqrt((1 - factors**2) / (1 - factors ** (2 * steps)))
+
+    class Pair(FastAndSlow):
+        dt = 1
+
+        def advance(self, states, t0, t1, rng):
+            return factors * states + noises * rng.normal(size=states.shape)
+
+        def observe(self, states):
+            return (states * [1, 3] - [0, 2 * level]).max(axis=1)  # In ordinary paths the second is never the larger.
+
+    parts = [
+        exact.chain_maximum(factor, 0, noise, steps, level, -5) if over == "max" else stats.norm.sf(level)
+        for factor, noise in zip(factors, noises, strict=True)
+    ]
+    result = raretail.estimate({"horizon": steps, "observable": {"over": over}, "thresholds": [5], "seed": 1}, Pair())
+    assert_agrees(result.tail.points[0], sum(parts), resolves=0.4)
+    foreseen = {route.name: route.foreseen for route in result.tuning.spec.method.weights[0].routes}
+    log_odds_error = level**2 / math.sqrt(1000)  # From two variances, each measured on a pilot's particles.
+    assert abs(math.log(foreseen["x[1]"] / foreseen["x[0]"] * parts[0] / parts[1])) < 3 * log_odds_error
+
+
 @pytest.mark.slow
 def test_selections_go_where_they_matter_in_a_long_horizon():
     class Slow(FastAndSlow):

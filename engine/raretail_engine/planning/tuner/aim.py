@@ -9,7 +9,7 @@ from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import Design, ScoreKind, rounded
 from raretail_engine.planning.tuner.goals import thresholds_reached_by
 from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
-from raretail_engine.planning.tuner.scores import Scores
+from raretail_engine.planning.tuner.scores import KINDS_FOR_ALL_ROUTES, Scores
 from raretail_engine.spec.method import Genealogical
 
 REACH = 0.5  # Beyond the furthest pilot, as a share of the way that it came.
@@ -100,14 +100,13 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
     best = _Contender(explorer, kinds[0], 0.0)
     for kind in kinds:
         # A score that follows one route of several would win on families, and be too low.
-        covers_all = best.kind != "routes" or kind == "distance"
+        covers_all = not scores.planes or kind in KINDS_FOR_ALL_ROUTES
         best = challenged(best, explorer, kind, TO_DISPLACE if covers_all else None)
     if best.families < FAMILIES_PER_RUN:  # The winner learns from its own particles.
         best = challenged(best, best.pilot, best.kind, TO_REFINE)
 
     design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
-    # A minor route hardly moves the committor of the whole, but needs selections of its own.
-    stops = _worthwhile(design, scores.useful_stops(best.pilot), SPARE_STOPS if best.kind == "routes" else 1.0)
+    stops = _worthwhile(design, scores.useful_stops(best.pilot))
     particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
     method = aimed(design, stops).model_copy(update={"particles": particles})
     fitted = pilots.fitted(Group(role="estimate", method=method)).method

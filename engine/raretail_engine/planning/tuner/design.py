@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,13 @@ from raretail_engine.planning.tuner.features import Units
 from raretail_engine.planning.tuner.learning import (
     Floats,
     Generation,
-    Planes,
     Score,
     Transition,
     is_open,
     learn_scores,
-    route_scores,
     transitions,
 )
+from raretail_engine.planning.tuner.route_scores import Planes
 from raretail_engine.planning.tuner.stratifying import noise_direction
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Genealogical
@@ -28,6 +27,7 @@ from raretail_engine.spec.rules import Learned, Profile, RouteScore, Safeguard
 ScoreKind = Literal["routes", "forecast", "distance", "hint", "observable"]
 NO_CEILING = 1e99
 ROUTE_CEILING = 1.0  # In standard deviations past the threshold.
+TIE_BREAK = 1e-3
 # Following the committor fully starves unpromising particles, whose rare successes then dominate the variance.
 TEMPERING = 0.8
 # A selection is due once the log committor has spread by this variance since the last.
@@ -73,7 +73,9 @@ class Design:
     history: list[Generation]
     level: float
     kind: ScoreKind
-    given: Floats | Planes | None
+    given: Floats | None
+    planes: Planes | None  # With these, each path is labelled with its route.
+    tempering: ClassVar[float] = TEMPERING
 
     @cached_property
     def _transitions(self) -> list[Transition]:
@@ -83,8 +85,6 @@ class Design:
     def scores(self) -> list[Score]:
         if self.given is None:
             return learn_scores(self.problem, self._transitions, self.plain_features)
-        if isinstance(self.given, Planes):
-            return route_scores(self.problem, self._transitions, self.given)
         return [Score(self.given)] * len(self._transitions)
 
     @cached_property
@@ -106,6 +106,11 @@ class Design:
     def log_probability(self) -> float:
         """Of passing the level, by the learned committor. Good to an order of magnitude or so."""
         return float(self.committors[0].values.max())
+
+    @property
+    def foreseen(self) -> list[float]:
+        """Each route's share of the probability."""
+        return self.planes.foreseen if self.planes else []
 
     def worthwhile_stops(self, to_spare: float = 1.0) -> list[int]:
         """Follows each lineage from the last selection, and selects again when its committor has moved enough."""
@@ -144,7 +149,9 @@ class Design:
 
     def _profile(self, stop: int) -> Profile:
         low, high = self._scores_that_matter(stop)
-        potential = TEMPERING * np.maximum.accumulate(self.committors[stop](np.linspace(low, high, PROFILE_POINTS)))
+        potential = self.tempering * np.maximum.accumulate(
+            self.committors[stop](np.linspace(low, high, PROFILE_POINTS))
+        )
         potential = np.maximum(potential - potential.max(), LOWEST_POTENTIAL)
         return Profile(low=low, high=high, potential=_each_rounded(potential, POTENTIAL_DIGITS))
 
@@ -163,10 +170,12 @@ class Design:
     ) -> Learned:
         table = np.clip([self.scores[stop].coefficients for stop in stops], -NO_CEILING, NO_CEILING)
         routes = None
-        if isinstance(self.given, Planes):
+        if self.planes:
+            if table.ndim == 2:  # One score for all routes. The planes only say which of them leads.
+                table = table[:, None] + TIE_BREAK * self.planes.coefficients
             routes = [
                 RouteScore(name=name, foreseen=share, coefficients=table[:, k].tolist())
-                for k, (name, share) in enumerate(zip(self.given.names, self.given.foreseen, strict=True))
+                for k, (name, share) in enumerate(zip(self.planes.names, self.foreseen, strict=True))
             ]
         return Learned(
             features=self.features,

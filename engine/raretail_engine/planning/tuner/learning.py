@@ -25,7 +25,6 @@ POOLED_STEPS = 4000  # Enough for a regression, and quick.
 # deviations more, and this many units besides, which covers the skew of a small k.
 CHANCE_DEVIATIONS = 6
 CHANCE_MARGIN = 12
-LEAST_ROUTE_VARIANCE = 1e-3  # Of a plane's own. A route whose outcome is already known must not dwarf the others.
 DISTANCE_RIDGE = 1e-3  # On the correlations, so that a direction in which states hardly vary is not infinitely far.
 
 
@@ -152,44 +151,6 @@ def learn_scores(problem: Problem, steps: list[Transition], plain: int) -> list[
         if problem.traits.is_deterministic:
             children = np.bincount(later.parent, minlength=len(now.outcome))
             realised = np.bincount(later.parent, target, len(children)) / np.where(children, children, np.nan)
-    return scores[::-1]
-
-
-class Planes(NamedTuple):
-    """For each route, a sum of features that is 0 on the threshold. It takes only the state's `rows` and `constant`."""
-
-    coefficients: Floats
-    names: list[str]
-    foreseen: list[float]  # Shares of the probability.
-    rows: list[int]
-    constant: int
-
-
-def route_scores(problem: Problem, steps: list[Transition], planes: Planes) -> list[Score]:
-    """For each route, its plane's forecast over that forecast's error: the normal quantile of the route's committor.
-
-    So the largest belongs to the likeliest route, however unlike their speeds are. A first passage has no one time to
-    forecast for, and there the planes are themselves the scores.
-    """
-    if problem.is_extreme:
-        return [Score(planes.coefficients)] * len(steps)
-    scores = []
-    forecasts = planes.coefficients
-    variances = np.zeros(len(forecasts))
-    for now, later in reversed(steps):
-        targets = np.einsum("kf,fn->kn", forecasts, later.features)
-        states = now.features[planes.rows][:, later.parent]
-        mean = states.mean(axis=1)
-        scale = np.where(states.std(axis=1) > ROUNDING * np.abs(mean), states.std(axis=1), np.inf)
-        standard = (states - mean[:, None]) / scale[:, None]
-        centred = targets - targets.mean(axis=1, keepdims=True)
-        gram = np.einsum("fn,gn->fg", standard, standard) + RIDGE * states.shape[1] * np.eye(len(states))
-        slopes = np.linalg.solve(gram, np.einsum("fn,kn->fk", standard, centred))
-        variances += (centred - np.einsum("fk,fn->kn", slopes, standard)).var(axis=1)
-        forecasts = np.zeros_like(forecasts)
-        forecasts[:, planes.rows] = slopes.T / scale
-        forecasts[:, planes.constant] = targets.mean(axis=1) - (forecasts[:, planes.rows] * mean).sum(axis=1)
-        scores.append(Score(forecasts / np.sqrt(variances + LEAST_ROUTE_VARIANCE)[:, None]))
     return scores[::-1]
 
 

@@ -27,6 +27,7 @@ WANTED_FAMILIES = 2 * MIN_FAMILIES
 CHAOTIC_FAMILIES = 3 * MIN_FAMILIES
 SHIFTED_FAMILIES = 4 * MIN_FAMILIES  # And so can the weights of shifted draws be, where the dynamics bend.
 PATIENCE = 4  # What selection does not reach is given up once its runs have cost this many times what the pilots did.
+ROUTE_PATIENCE = 12  # And a route that no path has taken, at this many.
 TIME_SHARE = 0.5  # Of the time left, for one round, so that a later one can correct for a machine that is busy.
 BRUTE_FORCE_LEAD = 2  # In families at equal cost, for selection to be given up.
 PROGRESS_MARGIN = 1.1  # The progress shown leaves room for another round.
@@ -40,6 +41,11 @@ def growth_needed(pooled: Pooled, target: float, families: float) -> float:
     return max((pooled.relative_error * margin / target) ** 2, families / pooled.families)
 
 
+def _cost_beside_pilots(evidence: Evidence, index: int) -> float:
+    pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
+    return sum(run.model_steps for run in evidence.runs[index]) / max(pilot_steps, 1)
+
+
 def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     runs = evidence.runs[index]
     method = evidence.plan.groups[index].method
@@ -50,8 +56,7 @@ def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     families = SHIFTED_FAMILIES if isinstance(method, Importance) else families
     reached = [pooled for pooled in estimates if pooled.reached]
     growth = max((growth_needed(pooled, auto.target_relative_error, families) for pooled in reached), default=1.0)
-    pilot_steps = sum(run.model_steps for pilot in evidence.plan.indices("pilot") for run in evidence.runs[pilot])
-    is_patient = isinstance(method, BruteForce) or sum(run.model_steps for run in runs) < PATIENCE * pilot_steps
+    is_patient = isinstance(method, BruteForce) or _cost_beside_pilots(evidence, index) < PATIENCE
     if is_patient and len(reached) < len(estimates):
         growth = MAX_GROWTH
     return len(runs) if growth <= 1 else math.ceil(len(runs) * min(SPARE_GROWTH * growth, MAX_GROWTH)) + 1
@@ -123,7 +128,8 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         return _fits(problem, evidence, groups, affordable, limits)
 
     wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
-    if neglected := neglected_route(evidence, index):
+    neglected = neglected_route(evidence, index)
+    if neglected and (neglected.is_reached or _cost_beside_pilots(evidence, index) < ROUTE_PATIENCE):
         wanted = max(wanted, math.ceil(ROUTE_GROWTH * done))
     share = plan.tuner.half_noise_share or half_noise.FIRST_SHARE
     larger_share = min(half_noise.SHARE_GROWTH * share, 1.0)
@@ -133,7 +139,7 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     groups = groups_for(max(done + more, 1), share)
     doubts = half_noise.doubts(auto, evidence)
     if neglected:
-        doubts.append((neglected[0], wording.of_a_neglected_route(neglected[1])))
+        doubts.append((neglected.threshold, wording.of_a_neglected_route(neglected.name)))
     if dissent:
         doubts.append((dissent.threshold, wording.TUNINGS_DISAGREE))
         opinion = [*groups_for(done, share), second_opinion.more_runs(plan, dissent)]

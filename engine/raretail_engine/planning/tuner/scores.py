@@ -6,12 +6,15 @@ import numpy as np
 
 from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind
 from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
+from raretail_engine.planning.tuner.final_routes import FinalRoutes
 from raretail_engine.planning.tuner.goals import goal
-from raretail_engine.planning.tuner.learning import Floats, Planes, distance_score
+from raretail_engine.planning.tuner.learning import Floats, distance_score
 from raretail_engine.planning.tuner.pilots import Pilots
+from raretail_engine.planning.tuner.route_scores import Planes
 from raretail_engine.planning.tuner.surrogate import route_planes
 from raretail_engine.spec.rules import Safeguard
 
+KINDS_FOR_ALL_ROUTES = ("routes", "distance")
 # The particles that a safeguard takes: along the observable, or out in every direction, where there is more to cover.
 OBSERVABLE_SAFEGUARD_SHARE = 0.1
 DISTANCE_SAFEGUARD_SHARE = 0.2
@@ -53,6 +56,8 @@ class Scores:
     def _coefficients(self, kind: ScoreKind) -> Floats:
         """Of a score that is not learned."""
         pilots = self.pilots
+        if kind == "routes" and self.planes:
+            return self.planes.coefficients
         if kind == "distance":
             return distance_score(pilots.features, self.scalars, pilots.history(pilots.survey))
         text = pilots.auto.score if kind == "hint" else self.problem.default_score
@@ -61,7 +66,7 @@ class Scores:
 
     def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
         pilots = self.pilots
-        return Design(
+        return (FinalRoutes if kind == "routes" and not self.problem.is_extreme else Design)(
             problem=self.problem,
             features=pilots.features,
             plain_features=pilots.plain_features,
@@ -70,7 +75,8 @@ class Scores:
             history=pilots.history(pilot),
             level=level,
             kind=kind,
-            given=None if kind == "forecast" else self.planes if kind == "routes" else self._coefficients(kind),
+            given=None if kind == "forecast" else self._coefficients(kind),
+            planes=self.planes if kind in KINDS_FOR_ALL_ROUTES else None,
         )
 
     def from_the_survey(self, kind: ScoreKind) -> Design:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, softmax
+from scipy.special import erf, log_ndtr, logsumexp
 
 from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.planning.routes.design_points import Floats, Search, drawn_in, lengths, unit
 from raretail_engine.planning.routes.naming import names_of, of_displacement
 from raretail_engine.planning.tuner.features import CONSTANT
-from raretail_engine.planning.tuner.learning import Planes
 from raretail_engine.planning.tuner.pilots import Pilots
+from raretail_engine.planning.tuner.route_scores import Planes, shares_of
 from raretail_engine.spec.rules import MAX_ROUTE_SCORES
 
 RAY = 20.0  # In standard deviations. The true tail may be far heavier than a Gaussian's.
@@ -65,6 +65,19 @@ def _surveyed(pilots: Pilots, rows: list[int]) -> tuple[Floats, Floats]:
     return features[1:], pilots.evidence.sign * features[0]
 
 
+def _log_crossings(pilots: Pilots, planes: Floats) -> Floats:
+    """How often each plane would be crossed, by Rice's formula for a chain. A fast route has more tries."""
+    history = pilots.history(pilots.survey)
+    values = np.array([np.einsum("kf,fn->kn", planes, now.features) for now in history])
+    spreads = values.std(axis=2) + LEAST_VARIANCE
+    depths = -values.mean(axis=2) / spreads
+    standard = values / spreads[:, :, None] + depths[:, :, None]
+    correlations = np.clip((standard[1:] * standard[:-1]).mean(axis=2), 0, 1 - LEAST_VARIANCE)
+    is_new = erf(np.maximum(depths[1:], 1) * np.sqrt((1 - correlations) / (1 + correlations) / 2))
+    total: Floats = logsumexp(log_ndtr(-depths[1:]) + np.log(is_new), axis=0)
+    return total
+
+
 def route_planes(pilots: Pilots, level: float) -> Planes | None:
     """None unless there are several routes, and few enough to follow."""
     problem = pilots.problem
@@ -109,5 +122,5 @@ def route_planes(pilots: Pilots, level: float) -> Planes | None:
     moved = np.pad(np.einsum("rd,dk->kr", gaussian.root, points), ((0, 0), (first_row, 0)))
     by_row = np.pad(slopes, ((0, 0), (first_row, 0)))
     signatures = [of_displacement(problem, *pair) for pair in zip(moved, by_row, strict=True)]
-    foreseen = np.maximum(softmax(log_ndtr(-lengths(points))), LEAST_VARIANCE).tolist()
+    foreseen = shares_of(_log_crossings(pilots, coefficients) if problem.is_extreme else log_ndtr(-lengths(points)))
     return Planes(coefficients, names_of(signatures), foreseen, rows, pilots.features.index(CONSTANT))

@@ -64,7 +64,10 @@ def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
 
 
 def of_a_neglected_route(name: str) -> str:
-    return f"too few paths came through {printable(name)}, which looks like one of the ways to the event"
+    return (
+        f"too few paths came through {printable(name)}, which looks like one of the ways to the event; selection is "
+        "slow to follow a way that a step or two decide, so take shorter steps, or give the model as equations"
+    )
 
 
 def of_a_takeover(method: FixedMethod) -> list[str]:
