@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 from scipy.stats import ncx2, norm
 
 OU = {"model": {"name": "ornstein_uhlenbeck"}, "horizon": 2}
@@ -123,6 +125,57 @@ def chain_maximum(factor, shift, deviation, steps, level, lowest):
     for _ in range(steps - 1):
         passes = at_once + kernel @ passes[:-1]
     return float(passes[-1])
+
+
+def master_equation(start, jumps, horizon, is_event, is_absorbing=True, is_kept=lambda state: True):
+    """`jumps` are pairs of a rate, as a function of the state, and a change. States that are not kept absorb too."""
+    states, places, entries = [tuple(start)], {tuple(start): 0}, []
+    for source, state in enumerate(states):
+        for rate, change in jumps if is_kept(state) and not (is_absorbing and is_event(state)) else ():
+            if (value := rate(*state)) > 0:
+                target = tuple(a + b for a, b in zip(state, change, strict=True))
+                if places.setdefault(target, len(states)) == len(states):
+                    states.append(target)
+                entries += [(value, places[target], source), (-value, source, source)]
+    values, rows, columns = zip(*entries, strict=True)
+    generator = sparse.csr_array((np.array(values, float), (rows, columns)), shape=(len(states),) * 2)
+    chances = expm_multiply(generator * horizon, np.eye(1, len(states))[0])
+    return chances[[bool(is_event(state)) for state in states]].sum()
+
+
+def compound_poisson_tail(mean_count, law, level, cells=20_000):
+    """Panjer's recursion, for sizes rounded to the nearest cell. The level lies on a cell's edge."""
+    width = level / (cells + 0.5)
+    beyond = law.sf((np.arange(cells + 1) + 0.5) * width)
+    sizes = -np.diff(beyond, prepend=1)
+    chances = np.zeros(cells + 1)
+    chances[0] = math.exp(-mean_count * beyond[0])
+    weighted = mean_count * np.arange(cells + 1) * sizes
+    for k in range(1, cells + 1):
+        chances[k] = weighted[k:0:-1] @ chances[:k] / k
+    return 1 - chances.sum()
+
+
+def delay_deviation(rate, feedback, delay, horizon, steps=20_000):
+    """Of dx = (rate x + feedback x(t - delay)) dt + dW, from its response to one impulse."""
+    dt = horizon / steps
+    back = round(delay / dt)
+    response = np.zeros(back + steps + 1)
+    response[back] = 1
+    for k in range(back, back + steps):
+        delayed = (response[k - back] + response[k - back + 1]) / 2 if k >= 2 * back else 0.0
+        response[k + 1] = (response[k] * (1 + rate * dt / 2) + feedback * delayed * dt) / (1 - rate * dt / 2)
+    return math.sqrt(np.trapezoid(response[back:] ** 2, dx=dt))
+
+
+def second_differences(sites, boundary):
+    """Along one axis. A boundary that is a number counts as 0."""
+    matrix = np.eye(sites, k=1) + np.eye(sites, k=-1) - 2 * np.eye(sites)
+    if boundary == "no_flux":
+        matrix[[0, -1], [0, -1]] += 1
+    if boundary == "periodic":
+        matrix[[0, -1], [-1, 0]] += 1
+    return matrix
 
 
 def sum_tail(law, count, level, cells=4000):

@@ -19,8 +19,9 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated
 from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
+from validation.models import FURTHER_MODELS, MODELS
 
-SEEDS, OTHER_SEEDS, CHAOS_SEEDS = 200, 50, 40
+SEEDS, OTHER_SEEDS, CHAOS_SEEDS, FEW_SEEDS = 200, 50, 40, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
 RING_UNIT = 1e-16
@@ -177,6 +178,8 @@ PARTS = {
     "continuous": partial(family, make=generated.continuous),
     "careless": partial(family, make=partial(generated.continuous, is_careless=True), least_ok=0, coverage=(0.9, 1)),
     "routes": partial(exact_cases, cases=ROUTES, seeds=OTHER_SEEDS),
+    "models": partial(exact_cases, cases=MODELS, seeds=OTHER_SEEDS),
+    "further_models": partial(exact_cases, cases=FURTHER_MODELS, seeds=FEW_SEEDS),
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),
     "python_routes": partial(

@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from raretail.errors import ConflictError, JobCancelledError
 from raretail.result import Result
+from raretail.spec_files import read_spec
 from raretail.terminal import progress_bar
 from raretail.transport import Transport
 from raretail_engine.errors import JobFailedError
@@ -25,7 +26,7 @@ from raretail_engine.results.jobs import (
 )
 from raretail_engine.spec.fields import listed
 from raretail_engine.spec.job import Extension, SweepSpec
-from raretail_engine.spec.reading import SpecLike, load_spec, validate
+from raretail_engine.spec.reading import SpecLike, validate
 
 LONG_POLL_SECONDS = 30.0
 PROGRESS_POLL_SECONDS = 0.25
@@ -169,19 +170,19 @@ class Client:
 
     def submit(self, spec: SpecLike, *, shared: bool = False) -> Job:
         """`spec` is a dictionary, the path of a JSON or TOML file, or a JobSpec."""
-        reply = self._transport.request("POST", "/v1/jobs", load_spec(spec).model_dump(mode="json"), shared=shared)
+        reply = self._transport.request("POST", "/v1/jobs", read_spec(spec).model_dump(mode="json"), shared=shared)
         return Job(self._transport, JobInfo.model_validate_json(reply.content))
 
     def validate(self, spec: SpecLike) -> Quote:
         """Checks a spec and estimates its cost, without running it."""
         return Quote.model_validate_json(
-            self._transport.request("POST", "/v1/validate", load_spec(spec).model_dump(mode="json")).content
+            self._transport.request("POST", "/v1/validate", read_spec(spec).model_dump(mode="json")).content
         )
 
     def sweep(self, spec: SpecLike, field: str, values: Iterable[Any], *, shared: bool = False) -> Sweep:
         """`field` is a path into the spec, such as "method.particles" or "method.weights[0].c"."""
         sweep = validate(
-            SweepSpec, {"spec": load_spec(spec), "field": field, "values": [listed(value) for value in values]}
+            SweepSpec, {"spec": read_spec(spec), "field": field, "values": [listed(value) for value in values]}
         )
         reply = self._transport.request("POST", "/v1/sweeps", sweep.model_dump(mode="json"), shared=shared)
         return Sweep(self._transport, SweepInfo.model_validate_json(reply.content))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from raretail.result import Result, held_result
+from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
 from raretail_engine.archive import Manifest
 from raretail_engine.estimates.tails import tail
@@ -12,7 +13,7 @@ from raretail_engine.limits import Limits
 from raretail_engine.local import run_job
 from raretail_engine.models.plugins import PythonModel
 from raretail_engine.results.jobs import Cost
-from raretail_engine.spec.reading import SpecLike, load_spec
+from raretail_engine.spec.reading import SpecLike
 from raretail_engine.version import engine_version
 
 
@@ -30,7 +31,7 @@ def estimate(spec: SpecLike, model: PythonModel | None = None, *, threads: int |
             model = given
             given = {}
         spec = {**spec, "model": given or {"name": type(model).__name__}} if model is not None else spec
-    admitted = admit(load_spec(spec), Limits(), model)
+    admitted = admit(read_spec(spec), Limits(), model)
     evidence = run_job(admitted.problem, Limits(), threads)
     curve = tail(evidence)
     manifest = Manifest(

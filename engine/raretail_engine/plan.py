@@ -214,7 +214,7 @@ class Plan(Stored):
 
 
 def first_plan(spec: JobSpec) -> Plan:
-    step = StepState(retries_left=RETRIES if spec.dt == "auto" else 0)
+    step = StepState(retries_left=RETRIES if spec.dt == "auto" and spec.checks.step_bias else 0)
     return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [], step=step)
 
 

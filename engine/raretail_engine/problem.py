@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from raretail_engine.equations.schemes.choice import Timescales
 from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.stepping import Stepping, stepping_of
@@ -19,6 +22,7 @@ from raretail_engine.timeline import steps_that_hit
 
 # A path that has passed every threshold is followed to this many times as far from where it started.
 FOLLOWED_DISTANCES = 1000
+FOLLOWED_BY_JUMPS = 3  # Each of them takes time.
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,7 @@ class Problem:
     @cached_property
     def _checked(self) -> tuple[System, Node]:
         equations = self.model.equations.model_copy(update={"scheme": self.spec.model.scheme})
-        system = build_system(equations, self.dt, self.horizon)
-        return system, system.expression(self.spec.observable.expression or "", "observable", so_far=False)
+        return build_system(equations, self.dt, self.horizon).with_observable(self.spec.observable.expression or "")
 
     @property
     def system(self) -> System:
@@ -98,6 +101,13 @@ class Problem:
     @property
     def is_differential(self) -> bool:
         return self.system.dynamics.scheme != "map"
+
+    @property
+    def has_step_bias(self) -> bool:
+        """Jumps alone have none, unless the observable has to be followed as it moves with time between them."""
+        dynamics = self.system.dynamics
+        is_followed = self.spec.observable.over not in ("final", "sum") and dynamics.depends_on([self.observable], "t")
+        return self.is_differential and (dynamics.flows or is_followed)
 
     @cached_property
     def timescales(self) -> Timescales:
@@ -132,7 +142,10 @@ class Problem:
         last = direction * max(direction * threshold for threshold in thresholds)
         start = value_at(self.system, self.observable, initial_state(self.system, -self.spec.spin_up), 0.0)
         distance = max(abs(last - start) if math.isfinite(start) else 0.0, abs(last)) or 1.0
-        return last, last + direction * FOLLOWED_DISTANCES * distance
+        decided = math.nextafter(last, -direction * math.inf) if self.spec.inclusive and self.is_first_passage else last
+        return decided, last + direction * (
+            FOLLOWED_BY_JUMPS if self.traits.has_jumps else FOLLOWED_DISTANCES
+        ) * distance
 
     @cached_property
     def traits(self) -> Traits:
@@ -153,5 +166,18 @@ class Problem:
         return self.spec.observable.over in ("max", "min")
 
     @property
+    def accumulates(self) -> bool:
+        return self.spec.observable.over in ("mean", "sum")
+
+    def shares_in_time(self) -> NDArray[np.float64]:
+        """Of the observable at each step, from the start of the spin-up, in a mean or a sum."""
+        shares = np.zeros(self.trajectory_steps + 1)
+        shares[self.spin_up_steps + 1 :] = 1
+        if self.spec.observable.over == "mean":
+            shares[[self.spin_up_steps, -1]] = 0.5
+            shares /= self.steps
+        return shares
+
+    @property
     def default_score(self) -> str:
-        return "so_far" if self.spec.observable.over == "mean" else self.spec.observable.expression or ""
+        return "so_far" if self.accumulates else self.spec.observable.expression or ""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Arrays = dict[str, NDArray[Any]]
 FORMAT = b"RT01"
 PARTS = ("summary", "paths", "trace")
+REMARKING_REPLICAS = 8  # A group's first runs keep, beside their paths, what they noticed of the model.
 
 
 def pieces(arrays: Arrays) -> Iterator[memoryview]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import PADDING, Probes
-from raretail_engine.errors import refusal
+from raretail_engine.errors import printable, refusal
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.plan import Group, Plan, TwinKind
 from raretail_engine.problem import Problem
@@ -26,6 +26,19 @@ WIDEST_VECTOR_BYTES = 64
 
 def padded(count: int) -> int:
     return -(-count // PADDING) * PADDING
+
+
+def clone_scales(problem: Problem, given: dict[str, float] | None) -> NDArray[np.float64]:
+    """For each row of the state. A site's own entry wins over its variable's."""
+    system = problem.system.fork()
+    scales = np.full(system.dynamics.rows, float(not given))
+    for key, scale in sorted((given or {}).items(), key=lambda entry: "[" in entry[0]):
+        field = f"method.clone_noise.{printable(key, 64)}"
+        node = system.expression(key, field, ring=True)
+        if node.op != "state" or (node.size and node.number):
+            raise refusal(field, "is not a variable, or one site of one")
+        scales[node.index + int(node.number) :][: node.rows] = scale
+    return scales
 
 
 @dataclass(frozen=True)
@@ -113,8 +126,10 @@ class Settings:
                 sign_of(spec),
                 self.scoring.is_learned,
                 max(len(self.scoring.routes) - 1, 0),
+                bool(spec.inclusive),
             ),
             shifts_draws=isinstance(self.method, Importance),
+            boosts_jumps=bool(getattr(self.method, "boost_jumps", None)),
             slots=self.slots,
             dt=problem.dt,
             steps=problem.steps,
@@ -165,6 +180,13 @@ class Settings:
         rows = [[profile.low, profile.high, *profile.potential] for profile in self.binning.profiles]
         return self.by_stop(rows, len(rows[0]), "profiles")
 
+    @cached_property
+    def clone_noises(self) -> NDArray[np.float64]:
+        """For each row of the state, and padded for a kernel to read whole vectors."""
+        scales = clone_scales(self.problem, getattr(self.method, "clone_scales", None))
+        noises: NDArray[np.float64] = np.pad(getattr(self.method, "clone_noise", 0.0) * scales, (0, PADDING))
+        return noises
+
     @property
     def counts_crossings(self) -> bool:
         """Only where paths are killed, or may be. Shifted draws have their weights at the end."""
@@ -177,7 +199,7 @@ class Settings:
     @cached_property
     def bytes_needed(self) -> int:
         shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
-        state = shape.dynamics.rows * (shape.itemsize + self.problem.traits.extra_bytes)
+        state = shape.dynamics.stored_rows * (shape.itemsize + self.problem.traits.extra_bytes)
         floats_per_stop = len(self.probes.tracked) + (self.feature_rows + 2) * self.traces + bool(self.twins)
         per_stop = 4 + 8 * floats_per_stop + BYTES_PER_CROSSING * self.counts_crossings
         scratch = shape.scratch_rows * shape.lanes * 8

@@ -35,8 +35,9 @@ def load_evidence(session: Session, job: Job, later: Callable[[], AbstractContex
         for group, replica, steps, seconds, tallies in session.execute(columns.where(Run.job_number == job_number))
     ]
 
-    def read_part(group: int, name: str) -> dict[int, Arrays]:
+    def read_part(group: int, name: str, replicas: int) -> dict[int, Arrays]:
         query = select(Run.replica, getattr(Run, name)).where(Run.job_number == job_number, Run.group == group)
+        query = query.where(Run.replica < replicas)
         with later() as reader:
             # SQLite gives a deleted job's number to the next one.
             if reader.scalar(select(Job.number).where(Job.id == job_id)) is None:

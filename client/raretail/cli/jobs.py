@@ -76,10 +76,11 @@ def run(
 ) -> None:
     """Run a job, or a sweep, and print its tail. Starts a service for the time it takes, if none is running."""
     from raretail.cli.connection import connect
+    from raretail.spec_files import read_document
     from raretail_engine.spec.job import JobSpec
-    from raretail_engine.spec.reading import read_file, validate
+    from raretail_engine.spec.reading import validate
 
-    document = read_file(spec)
+    document = read_document(spec)
     if isinstance(document, dict) and "spec" in document:
         if plot or save:
             raise RaretailError("--plot and --save are for one job, not a sweep")

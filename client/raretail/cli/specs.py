@@ -17,7 +17,7 @@ horizon = {horizon}
 {dt}
 # spin_up = 10             # time simulated before t = 0, to start from the stationary state
 
-# The question is P(observable > threshold). `over` is final, mean, max or min.
+# The question is P(observable > threshold). `over` is final, mean, sum, max or min.
 observable = {{expression = {observable}, over = {over}}}
 {thresholds}
 tail = "upper"             # or "lower"
@@ -72,11 +72,11 @@ def new(
 
 def validate(spec: SpecFile, as_json: AsJson = False) -> None:
     """Check a spec on this machine and estimate its cost, without running it."""
+    from raretail.spec_files import read_spec
     from raretail_engine.admission.job import admit
     from raretail_engine.limits import Limits
-    from raretail_engine.spec.reading import load_spec
 
-    quote = admit(load_spec(spec), Limits()).quote
+    quote = admit(read_spec(spec), Limits()).quote
     if as_json:
         print(quote.model_dump_json())
         return

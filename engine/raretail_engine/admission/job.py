@@ -9,6 +9,7 @@ import numpy as np
 
 from raretail_engine.admission.methods import admit_method
 from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_scheme
+from raretail_engine.admission.traps import check_delays_and_rates, traps_in
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
 from raretail_engine.models.kind import ModelKind
@@ -103,6 +104,8 @@ def _check_checks(problem: Problem) -> None:
     will_choose_noise = isinstance(spec.method, Auto) and problem.traits.is_deterministic
     if spec.checks.noise and not (getattr(spec.method, "clone_noise", None) or will_choose_noise):
         raise refusal("checks.noise", "this job has no clone noise to check")
+    if spec.checks.time_step and spec.observable.over == "sum":
+        raise refusal("checks.time_step", "half the step would double the terms of the sum")
     if spec.checks.time_step:
         model = problem.model.equations
         texts = [*model.let.values(), *(variable.step or "" for variable in model.state.values())]
@@ -132,6 +135,8 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
     problem = problem.changed(spin_up=_spin_up(spec, problem.dt, warnings))
     _report_selections(problem, warnings)
     _check_checks(problem)
+    check_delays_and_rates(problem)
+    warnings += traps_in(problem, spec)
     method, model_steps, memory_bytes = admit_method(problem, limits, warnings)
     problem = problem.changed(method=method)
     seconds = problem.traits.seconds_per_step

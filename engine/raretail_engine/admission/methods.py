@@ -10,7 +10,7 @@ from raretail_engine.planning.fluctuation import check_solvable
 from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
 from raretail_engine.planning.routes.starts import stepped_draws
 from raretail_engine.problem import Problem
-from raretail_engine.settings import Settings
+from raretail_engine.settings import Settings, clone_scales
 from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
 from raretail_engine.spec.method import (
     Auto,
@@ -18,6 +18,7 @@ from raretail_engine.spec.method import (
     FixedMethod,
     Importance,
     NonInteracting,
+    Perturbing,
     Selecting,
     TiltedGaussian,
 )
@@ -77,7 +78,7 @@ def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
         raise refusal("method.name", "tilted_gaussian is for the gaussian model alone")
     if (spec.observable.expression, spec.observable.over, spec.spin_up) != ("x", "final", 0):
         raise refusal("observable", "tilted_gaussian estimates the final value of x, with no spin-up")
-    if not 1e-50 < abs(spec.model.parameters["sd"]) < 1e50:
+    if not 1e-50 < abs(spec.model.numbers["sd"]) < 1e50:
         raise refusal("model.parameters.sd", "must lie between 1e-50 and 1e50")
     for index, rule in enumerate(method.weights):
         if not isinstance(rule, Exponential):
@@ -88,6 +89,8 @@ def _check_shifts(problem: Problem, method: Importance) -> None:
     dynamics = problem.system.dynamics
     if not problem.traits.has_equations:
         raise refusal("method.name", "importance needs equations, whose draws can be seen")
+    if not problem.traits.is_differentiable:
+        raise refusal("method.name", "importance does not take jumps or delays; use the auto method")
     if sum(shift.share for shift in method.shifts) > 1 - LEAST_PLAIN_SHARE:
         raise refusal("method.shifts", f"must leave {LEAST_PLAIN_SHARE:g} of the particles to the model's own law")
     stepped = set(stepped_draws(problem))
@@ -128,10 +131,15 @@ def _check_selecting(problem: Problem, method: Selecting, settings: Settings) ->
         raise refusal("method.clone_noise", _NO_NOISE)
     if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
         raise refusal("method.max_particles", "must be at least `particles`")
+    if method.boost_jumps and not problem.traits.has_jumps:
+        raise refusal("method.boost_jumps", "this model has no jumps")
     if method.stratified_noise:
         noises = problem.traits.normal_noises
         if not 0 < noises <= MAX_STRATIFIED_NOISES:
-            raise refusal("method.stratified_noise", f"needs equations with 1 to {MAX_STRATIFIED_NOISES} normal noises")
+            raise refusal(
+                "method.stratified_noise",
+                f"needs equations with 1 to {MAX_STRATIFIED_NOISES} normal noises, and no jumps",
+            )
         if len(method.stratified_noise) != noises or not 1e-100 < max(map(abs, method.stratified_noise)) < 1e100:
             raise refusal("method.stratified_noise", f"needs {noises} number(s), one for each noise, not all zero")
 
@@ -157,6 +165,8 @@ def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple
         warnings.append(
             "This model has its own noise, so it needs no clone_noise, which biases the tail beyond the error bars."
         )
+    if isinstance(method, Perturbing) and method.clone_scales:
+        clone_scales(problem, method.clone_scales)
     if isinstance(method, Auto):
         return _admit_auto(problem, method, limits)
     if isinstance(method, TiltedGaussian):

@@ -4,7 +4,7 @@ import re
 
 from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
 from raretail_engine.equations.structure import has_additive_noise, is_noiseless
-from raretail_engine.equations.system import is_discrete
+from raretail_engine.equations.system import has_a_matrix_in_its_noise, is_discrete
 from raretail_engine.errors import refusal
 from raretail_engine.models.kind import ModelKind
 from raretail_engine.problem import Problem
@@ -23,6 +23,10 @@ def _check_free_of_dt(problem: Problem) -> None:
     model = problem.model.equations
     texts = {f"model.let.{name}": text for name, text in model.let.items()}
     texts |= {f"model.state.{name}": str(variable.model_dump().values()) for name, variable in model.state.items()}
+    texts |= {f"model.parameters.{name}": str(value) for name, value in model.parameters.items()}
+    texts |= {f"model.jumps[{k}]": str([jump.rate, *jump.change.values()]) for k, jump in enumerate(model.jumps or [])}
+    if problem.spec.observable.over == "sum":
+        raise refusal("dt", 'is required with over = "sum", which adds up steps; for an integral, use mean')
     for field, text in (texts | {"observable": problem.spec.observable.expression or ""}).items():
         if re.search(r"\bdt\b", text):
             raise refusal("dt", f"is required, since {field} uses it")
@@ -36,6 +40,10 @@ def _check_scheme(problem: Problem, scheme: str) -> None:
         noisy = next(e for e in dynamics.equations if dynamics.depends_on([n.factor for n in e.noises], "state"))
         name = problem.system.name_of(noisy.row).partition("[")[0]
         raise refusal(f"model.state.{name}.noise", "heun needs noise that is free of the state; choose weak2 or euler")
+    if scheme == "implicit" and dynamics.jumps:
+        raise refusal("model.scheme", "implicit needs steps of one length, which jumps cut short; leave it out")
+    if scheme in ("implicit", "weak2") and has_a_matrix_in_its_noise(dynamics):
+        raise refusal("model.scheme", f"{scheme} cannot take @ in the noise of a ring; leave it out")
     if scheme == "implicit" and dynamics.rows > MAX_IMPLICIT_ROWS:
         raise refusal("model.scheme", f"implicit takes up to {MAX_IMPLICIT_ROWS} numbers of state, not {dynamics.rows}")
     if scheme == "implicit" and not problem.is_continuous and not problem.timescales.allows_implicit(problem.dt):
@@ -73,8 +81,12 @@ def with_a_scheme(problem: Problem, warnings: list[str]) -> Problem:
         return problem
     if problem.is_continuous:
         _check_free_of_dt(problem)
-        if spec.checks.step_bias is False:
+        if spec.checks.step_bias is False and problem.has_step_bias:
             raise refusal("checks.step_bias", "cannot be turned off in continuous time; give a dt")
+    if not problem.has_step_bias:
+        if spec.checks.step_bias:
+            raise refusal("checks.step_bias", "jumps alone are simulated exactly, so there is no bias to measure")
+        return problem.with_first_step()
     scheme = spec.model.scheme or _best_scheme(problem)
     _check_scheme(problem, scheme)
     is_chain = bool(spec.model.scheme or problem.model.catalogue_name)

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from raretail_engine.equations.functions import OPERATIONS
 from raretail_engine.equations.interpreter import fold
-from raretail_engine.equations.tree import DT, Dynamics, Node, apply, lets_used, total
+from raretail_engine.equations.tree import DT, Dynamics, Equation, Node, apply, lets_used, total
 
 ZERO = Node("number")
 ONE = Node("number", number=1.0)
@@ -152,11 +152,29 @@ class Algebra:
                 return self.seen_from(node, point[node.index]).node
             if node.op == "t":
                 return apply("+", node, STEP.node)
+            if node.op == "lag":
+                return replace(node, args=(apply("-", node.args[0], STEP.node),))
             if is_root(node):
                 return replace(node, args=(_at_least_zero(node), *node.args[1:]))
             return node
 
         return self.rewriter(rule)
+
+
+def with_named_operands(dynamics: Dynamics) -> Dynamics:
+    """What a matrix multiplies is then worked out once, and not again for each row."""
+    if not dynamics.depends_on(dynamics.step_roots, "@"):
+        return dynamics
+    algebra = Algebra(dynamics)
+    operand = cache(lambda ring: algebra.named(Term(ring)).node)
+    rewrite = algebra.rewriter(lambda node: replace(node, args=(operand(node.args[0]),)) if node.op == "@" else node)
+
+    def rewritten(equation: Equation) -> Equation:
+        noises = tuple(noise._replace(factor=rewrite(noise.factor).node) for noise in equation.noises)
+        return replace(equation, change=rewrite(equation.change).node, noises=noises)
+
+    equations = tuple(map(rewritten, dynamics.equations))
+    return replace(dynamics, equations=equations, lets=tuple(algebra.lets))
 
 
 def is_root(node: Node) -> bool:

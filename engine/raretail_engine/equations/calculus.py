@@ -13,6 +13,8 @@ _ARITHMETIC = ("+", "-", "*", "negative")
 
 
 def _partials(node: Node) -> list[Term]:
+    if node.op in ("interp", "interp_slope"):
+        return [Term(replace(node, op="interp_slope") if node.op == "interp" else 0)]
     return [Term(partial) for partial in OPERATIONS[node.op].derivative(Term(node), *map(Term, node.args))]
 
 
@@ -54,6 +56,11 @@ def along(algebra: Algebra, direction: Vector) -> Callable[[Node], Term]:
         if node.op in REDUCTIONS:
             inner = slope(node.args[0])
             return inner if inner.is_zero else over_sites(_by_site(algebra, node) * inner, node.args[0].size)
+        if node.op == "@":
+            inner = slope(node.args[0])
+            return (
+                inner if inner.is_zero else Term(replace(node, args=(algebra.as_ring(inner, node.args[0].size).node,)))
+            )
         return _forward(algebra, node, slope)
 
     def in_order(node: Node) -> Term:
@@ -90,9 +97,8 @@ def sensitivities(algebra: Algebra, root: Node) -> dict[Node, Term]:
             pull(node.args[0], adjoint * _by_site(algebra, node), node.args[0].size)
         elif node.op == "@":
             (ring,) = node.args
-            pull(
-                ring, Term(Node("@", (algebra.as_ring(adjoint, node.size).node,), ring.size, node.index, 1)), ring.size
-            )
+            transposed = Node("@", (algebra.as_ring(adjoint, node.size).node,), ring.size, node.index, 1 - node.number)
+            pull(ring, Term(transposed), ring.size)
         else:
             for arg, partial in zip(node.args, _partials(node), strict=True):
                 product = adjoint * partial

@@ -1,10 +1,12 @@
 """Which expression gave a number that is not finite, and by what operation."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
+from raretail_engine.equations.functions import PARTS_OF_LAWS
 from raretail_engine.equations.interpreter import Array, Interpreter
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
@@ -16,6 +18,8 @@ class Cause(Enum):
     LOG = auto()
     ZERO_OVER_ZERO = auto()
     DIVISION = auto()
+    DOMAIN = auto()
+    LAW = auto()
     OVERFLOW = auto()
 
 
@@ -23,7 +27,8 @@ class Cause(Enum):
 class Diagnosis:
     field: str
     cause: Cause
-    argument: float  # The operation's first.
+    operation: str
+    arguments: list[float]
     point: int
 
 
@@ -33,7 +38,13 @@ def _cause(op: str, arguments: list[float]) -> Cause:
         return Cause.DIVISION if first else Cause.ZERO_OVER_ZERO
     if op == "**" and first <= 0:
         return Cause.POWER
-    return {"sqrt": Cause.ROOT, "log": Cause.LOG}.get(op, Cause.OVERFLOW)
+    if op in PARTS_OF_LAWS and op != "between" and abs(last) < math.inf:
+        return Cause.LAW
+    if op in ("asin", "acos", "acosh", "atanh", "log1p"):
+        return Cause.DOMAIN
+    if op == "mod" and last == 0:
+        return Cause.DIVISION
+    return Cause.ROOT if op == "sqrt" else Cause.LOG if op in ("log", "log10", "log2") else Cause.OVERFLOW
 
 
 def diagnose(system: System, fields: dict[str, Node], evaluate: Interpreter, largest: float) -> Diagnosis | None:
@@ -59,7 +70,7 @@ def diagnose(system: System, fields: dict[str, Node], evaluate: Interpreter, lar
                 if not abs(at(arg, there, point)) <= largest:
                     return trace(field, arg, there, point)
         arguments = [at(arg, site, point) for arg in node.args] or [at(node, site, point)]
-        return Diagnosis(field, _cause(node.op, arguments), arguments[0], point)
+        return Diagnosis(field, _cause(node.op, arguments), node.op, arguments, point)
 
     for field, node in fields.items():
         if len(places := np.argwhere(is_bad(node))):

@@ -3,7 +3,7 @@
 An entry has its name, its number of arguments, and three forms:
 
 - `vector(x, ...)` writes machine code for a vector of particles, with the arithmetic of `kernels.vector.Value` and the
-  elementary functions of `kernels.maths`.
+  functions of `kernels.maths` and `kernels.special`.
 - `numpy(x, ...)` is the same on arrays. It folds constants, and serves planning.
 - `derivative(y, x, ...)` gives a tuple with the derivative by each argument, where y is the function's value. It is
   used on arrays and on trees, so it may call only NumPy functions that are themselves entries here.
@@ -16,9 +16,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 
-from raretail_engine.equations.kernels import maths
+from raretail_engine.equations import quantiles
+from raretail_engine.equations.kernels import maths, special
+from raretail_engine.equations.kernels import quantiles as vector_quantiles
 from raretail_engine.equations.kernels.vector import Value
+
+DIFFERENCE = 1e-5
+ERF_SLOPE = 2 / math.sqrt(math.pi)
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Function:
     derivative: Callable[..., tuple[Any, ...]]
     cost: int = 1  # In additions, for the guess at a job's time.
     takes_float32: bool = False  # Otherwise `vector` is given float64 whatever the state's precision, as `maths` needs.
+    is_smoothed: bool = False  # It is a staircase, and `derivative` is that of a curve through its steps.
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,40 @@ def _comparison(relation: str, numpy: Callable[..., Any]) -> Function:
     return Function(relation, 2, vector=vector, numpy=numpy, derivative=piecewise_constant, takes_float32=True)
 
 
+def _rounding(name: str, intrinsic: str, numpy: Callable[..., Any]) -> Function:
+    def vector(x: Value) -> Value:
+        return x.intrinsic(intrinsic)
+
+    return Function(name, 1, vector=vector, numpy=numpy, derivative=piecewise_constant, takes_float32=True)
+
+
+def _exprel_slope(y: Any, x: Any) -> tuple[Any]:
+    is_small = 1.0 * (np.abs(x) < DIFFERENCE)
+    return (is_small * 0.5 + (1 - is_small) * (np.exp(x) - y) / (x + is_small),)
+
+
+def _traceable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like NumPy's own functions, it lets a tree among its arguments take over."""
+
+    def call(*arguments: Any) -> Any:
+        tree = next((argument for argument in arguments if hasattr(argument, "node")), None)
+        return function(*arguments) if tree is None else tree.__array_ufunc__(call, "__call__", *arguments)
+
+    return call
+
+
+def _continuous_law(name: str, vector: Callable[..., Value], numpy: Callable[..., Any]) -> Function:
+    """Of a normal draw and a positive parameter. Its derivatives are differences."""
+    quantile = _traceable(numpy)
+
+    def derivative(_: Any, z: Any, parameter: Any) -> tuple[Any, Any]:
+        by_draw = quantile(z + DIFFERENCE, parameter) - quantile(z - DIFFERENCE, parameter)
+        by_parameter = quantile(z, parameter * (1 + DIFFERENCE)) - quantile(z, parameter * (1 - DIFFERENCE))
+        return by_draw / (2 * DIFFERENCE), by_parameter / (2 * DIFFERENCE * parameter)
+
+    return Function(name, 2, vector=vector, numpy=quantile, derivative=derivative, cost=4000)
+
+
 def _by_name(*entries: Function) -> dict[str, Function]:
     return {entry.name: entry for entry in entries}
 
@@ -82,8 +123,40 @@ FUNCTIONS = _by_name(
              cost=12, takes_float32=True),
     Function("abs", 1, vector=lambda x: x.intrinsic("fabs"), numpy=np.abs, takes_float32=True,
              derivative=lambda y, x: (1.0 * (x > 0) - (x < 0),)),
-    Function("floor", 1, vector=lambda x: x.intrinsic("floor"), numpy=np.floor, derivative=piecewise_constant,
+    Function("expm1", 1, vector=special.expm1, numpy=np.expm1, derivative=lambda y, x: (np.exp(x),), cost=30),
+    Function("exprel", 1, vector=special.exprel, numpy=scipy.special.exprel, derivative=_exprel_slope, cost=40),
+    Function("log1p", 1, vector=special.log1p, numpy=np.log1p, derivative=lambda y, x: (1 / (1 + x),), cost=50),
+    Function("log10", 1, vector=special.log10, numpy=np.log10, derivative=lambda y, x: (1 / math.log(10) / x,),
+             cost=50),
+    Function("log2", 1, vector=special.log2, numpy=np.log2, derivative=lambda y, x: (1 / math.log(2) / x,), cost=50),
+    Function("cbrt", 1, vector=special.cbrt, numpy=np.cbrt, derivative=lambda y, x: (1 / (3 * y * y),), cost=90),
+    Function("hypot", 2, vector=special.hypot, numpy=np.hypot, derivative=lambda y, a, b: (a / y, b / y), cost=25),
+    Function("tan", 1, vector=lambda x: maths.sin(x) / maths.cos(x), numpy=np.tan,
+             derivative=lambda y, x: (1 + y * y,), cost=70),
+    Function("asin", 1, vector=special.asin, numpy=np.arcsin, derivative=lambda y, x: (1 / np.sqrt(1 - x * x),),
+             cost=80),
+    Function("acos", 1, vector=special.acos, numpy=np.arccos, derivative=lambda y, x: (-1 / np.sqrt(1 - x * x),),
+             cost=80),
+    Function("atan", 1, vector=special.atan, numpy=np.arctan, derivative=lambda y, x: (1 / (1 + x * x),), cost=70),
+    Function("atan2", 2, vector=special.atan2, numpy=np.arctan2, cost=70,
+             derivative=lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+    Function("sinh", 1, vector=special.sinh, numpy=np.sinh, derivative=lambda y, x: (np.cosh(x),), cost=45),
+    Function("cosh", 1, vector=special.cosh, numpy=np.cosh, derivative=lambda y, x: (np.sinh(x),), cost=45),
+    Function("asinh", 1, vector=special.asinh, numpy=np.arcsinh, derivative=lambda y, x: (1 / np.cosh(y),), cost=80),
+    Function("acosh", 1, vector=special.acosh, numpy=np.arccosh, derivative=lambda y, x: (1 / np.sinh(y),), cost=70),
+    Function("atanh", 1, vector=special.atanh, numpy=np.arctanh, derivative=lambda y, x: (1 / (1 - x * x),), cost=60),
+    Function("erf", 1, vector=special.erf, numpy=scipy.special.erf, cost=130,
+             derivative=lambda y, x: (ERF_SLOPE * np.exp(-x * x),)),
+    Function("erfc", 1, vector=special.erfc, numpy=scipy.special.erfc, cost=130,
+             derivative=lambda y, x: (-ERF_SLOPE * np.exp(-x * x),)),
+    _rounding("floor", "floor", np.floor),
+    _rounding("ceil", "ceil", np.ceil),
+    _rounding("round", "rint", np.rint),
+    _rounding("trunc", "trunc", np.trunc),
+    Function("sign", 1, vector=special.sign, numpy=np.sign, derivative=piecewise_constant, takes_float32=True),
+    Function("heaviside", 2, vector=special.heaviside, numpy=np.heaviside, derivative=lambda y, x, _: (0, x == 0),
              takes_float32=True),
+    Function("mod", 2, vector=special.mod, numpy=np.mod, derivative=lambda y, a, b: (1, -np.floor(a / b)), cost=15),
     Function("minimum", 2, vector=maths.minimum, numpy=np.minimum, derivative=lambda y, a, b: (a <= b, a > b),
              takes_float32=True),
     Function("maximum", 2, vector=maths.maximum, numpy=np.maximum, derivative=lambda y, a, b: (a >= b, a < b),
@@ -113,6 +186,22 @@ OPERATORS = _by_name(
     _comparison("==", np.equal),
     _comparison("!=", np.not_equal),
 )
+# What the random draws of `laws.py` are made of. The first argument is the draw; one outside its domain gives NaN.
+PARTS_OF_LAWS = _by_name(
+    Function("between", 3, vector=lambda u, low, high: u.times_plus(high - low, low),
+             numpy=lambda u, low, high: low + u * (high - low),
+             derivative=lambda y, u, low, high: (high - low, 1 - u, u)),
+    Function("scaled", 2, vector=lambda x, scale: scale.test(">=", 0).choose(x * scale, math.nan),
+             numpy=lambda x, scale: np.where(scale >= 0, x * scale, np.nan), derivative=lambda y, x, scale: (scale, x)),
+    Function("log_normal_cdf", 1, vector=special.log_normal_cdf, numpy=scipy.special.log_ndtr, cost=200,
+             derivative=lambda y, z: (np.exp(-0.5 * z * z - y) / math.sqrt(2 * math.pi),)),
+    _continuous_law("gamma", vector_quantiles.gamma, quantiles.gamma),
+    _continuous_law("student_t", vector_quantiles.student_t, quantiles.student_t),
+    Function("poisson", 2, vector=vector_quantiles.poisson, numpy=quantiles.poisson, cost=1000, is_smoothed=True,
+             derivative=lambda y, z, mean: (np.sqrt((y + mean) / 2), np.sqrt((y + 0.5) / (mean + 0.5)))),
+    Function("binomial", 3, vector=vector_quantiles.binomial, numpy=quantiles.binomial, cost=1000, is_smoothed=True,
+             derivative=lambda y, z, n, p: (np.sqrt((y + n * p) * (1 - p) / 2), p, n)),
+)
 REDUCTIONS = {entry.name: entry for entry in (
     Reduction("sum", neutral=0.0, combine=operator.add, numpy=np.sum, derivative=lambda y, x: np.ones_like(x)),
     Reduction("mean", neutral=0.0, combine=operator.add, numpy=np.mean,
@@ -121,10 +210,8 @@ REDUCTIONS = {entry.name: entry for entry in (
     Reduction("max", neutral=-math.inf, combine=maths.maximum, numpy=np.max, derivative=_shared_among_ties),
 )}
 # fmt: on
-OPERATIONS = FUNCTIONS | OPERATORS
+OPERATIONS = FUNCTIONS | OPERATORS | PARTS_OF_LAWS
 DRAW_COSTS = {"normal": 80, "uniform": 40}
-# What to write in place of a function that the language lacks. A name in FUNCTIONS never gets this far.
-WORKAROUNDS = {"ln": "log(x)", "pow": "x**y", "tan": "sin(x)/cos(x)", "sign": "where(x > 0, 1, -1)", "if": "where"}
 
 
 def cost_of(op: str) -> int:

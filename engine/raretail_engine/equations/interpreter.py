@@ -1,12 +1,14 @@
 """Trees evaluated in NumPy, with exact derivatives where asked. For planning, not for particles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS, Reduction
+from raretail_engine.equations.tables import looked_up
 from raretail_engine.equations.tree import DRAWS, Node, lets_used
 
 Array = NDArray[np.float64]
@@ -36,17 +38,36 @@ class Interpreter:
     def visit(self, node: Node) -> Dual:
         if node.op in REDUCTIONS:
             return self.reduce(REDUCTIONS[node.op], *self.visit(node.args[0]))
+        if node.op == "lag":  # The past is not known here. It is taken to be as the present, but not to move with it.
+            return self.leaf(replace(node, op="state"))[0], None
         if not node.args:
             return self.leaf(node)
+        if node.op == "@":
+            return self.times_a_matrix(node)
+        if node.op in ("interp", "interp_slope"):
+            x, slope = self.visit(node.args[0])
+            value, steepness = looked_up(node, self.constants, x)
+            return (value, None if slope is None else slope * steepness) if node.op == "interp" else (steepness, None)
         values, slopes = zip(*map(self.visit, node.args), strict=True)
         function = OPERATIONS[node.op]
         result = function.numpy(*values).astype(np.float64, copy=False)
+        if len(result) < node.rows:  # A ring that is the same at every site.
+            result = np.repeat(result, node.rows, axis=0)
         if all(slope is None for slope in slopes):
             return result, None
         pairs = zip(function.derivative(result, *values), slopes, strict=True)
         # A zero factor wins over an infinite one: the branch that `where` did not take has no say.
         terms = [np.where((a == 0) | (b == 0), 0.0, a * b) for a, b in pairs if b is not None]
         return result, sum(terms, np.zeros_like(result))
+
+    def times_a_matrix(self, node: Node) -> Dual:
+        (ring,) = node.args
+        numbers = self.constants[node.index : node.index + node.rows * ring.rows]
+        matrix = numbers.reshape(ring.rows, -1).T if node.number else numbers.reshape(node.rows, -1)
+        value, slope = self.visit(ring)
+        sites = np.zeros((ring.rows, 1))
+        product = np.einsum("ab,bn->an", matrix, value + sites)
+        return product, None if slope is None else np.einsum("ab,dbn->dan", matrix, slope + sites)
 
     def leaf(self, node: Node) -> Dual:
         if node.op == "number":

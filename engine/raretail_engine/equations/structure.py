@@ -39,11 +39,11 @@ def is_noiseless(system: System) -> bool:
 
 def _are_linear(dynamics: Dynamics, roots: list[Node], degree_of_time: float) -> bool:
     def degree(node: Node, args: list[float]) -> float:
-        if node.op in ("+", "-", "negative", "sum", "mean"):
+        if node.op in ("+", "-", "negative", "sum", "mean", "@") or (node.op == "where" and not args[0]):
             return max(args)
         if node.op == "*" or (node.op == "/" and not args[1]):
             return sum(args)
-        leaves = {"state": 1, "normal": 1, "uniform": math.inf, "t": degree_of_time}
+        leaves = {"state": 1, "normal": 1, "uniform": math.inf, "t": degree_of_time, "lag": max(degree_of_time, 1)}
         return leaves.get(node.op, math.inf if any(args) else 0)
 
     return max(_facts(dynamics, roots, degree)) <= 1
@@ -56,7 +56,8 @@ def has_linear_drift(dynamics: Dynamics) -> bool:
 
 def is_linear(dynamics: Dynamics) -> bool:
     """In the normal draws, at every time. Then the state is Gaussian, and only the observable can branch."""
-    return _are_linear(dynamics, [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)], 0)
+    roots = [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
+    return not dynamics.jumps and _are_linear(dynamics, roots, 0)
 
 
 def has_additive_noise(dynamics: Dynamics) -> bool:
@@ -76,7 +77,7 @@ def has_separate_noises(dynamics: Dynamics) -> bool:
 
     def is_separate(factor: Node, draw: Node) -> bool:
         nodes = list(dynamics.nodes(factor))
-        mixes_sites = any(node.args and node.size is None and node.args[0].size for node in nodes)
+        mixes_sites = any(node.op == "@" or (node.args and node.size is None and node.args[0].size) for node in nodes)
         picks_a_site = any(node.op == "let" and node.size != dynamics.lets[node.index].size for node in nodes)
         return not (draw.size and (mixes_sites or picks_a_site)) and all(is_moved_only_by(draw, node) for node in nodes)
 
@@ -88,7 +89,7 @@ def forcings(dynamics: Dynamics, roots: list[Node]) -> list[Node]:
     found: list[Node] = []
 
     def varies_with(node: Node, args: list[tuple[Node, set[str]]]) -> tuple[Node, set[str]]:
-        leaves = {node.op} & {"t", "state", *DRAWS} | {leaf for _, own in args for leaf in own}
+        leaves = {node.op} & {"t", "state", "lag", *DRAWS} | {leaf for _, own in args for leaf in own}
         found.extend(arg for arg, own in args if own == {"t"} != leaves)
         return node, leaves
 

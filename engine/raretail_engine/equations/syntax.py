@@ -9,6 +9,7 @@ import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from raretail_engine.errors import SpecError, quoted, refusal
@@ -18,23 +19,26 @@ MAX_BRACKETS = 50
 MAX_DEPTH = 150
 KEYWORDS = ("and", "or", "not")
 
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d²³][^\W²³]*)"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()\[\],<>≤≥≠²³])"
+    rf"|(?P<name>(?:(?:np|numpy|math)\.(?:random\.)?)?[^\W\d{_RAISED}][^\W{_RAISED}]*)"
+    rf"|(?P<power>[⁺⁻]?[{_RAISED}]{{1,9}}+(?![{_RAISED}]))"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/%@^()\[\],<>≤≥≠])"
     r"|(?P<other>\S)"
 )
 _SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
-_SUPERSCRIPTS = {"²": 2.0, "³": 3.0}
+_LOWERED = str.maketrans(_RAISED + "⁺⁻", "0123456789+-")
 _HINTS = {
-    ".": "attributes are not allowed; write exp(x), not np.exp(x)",
-    "=": "write == to compare; an expression has no assignment",
-    "%": "there is no remainder; write a - b*floor(a/b). Ring indices wrap by themselves",
+    ".": "attributes are not allowed; only np. and math. may come before a name",
+    "=": "write == to compare; an expression has no assignment, and arguments have no keywords",
     "&": "write 'and'",
     "|": "write 'or', or abs(x)",
     "!": "write 'not'",
     "'": "text is not allowed",
     '"': "text is not allowed",
+    ":": "there are no slices; write x[i] for every site, or weigh sites as in sum(x*(i < 4))",
+    "√": "write sqrt(x)",
 }
 
 
@@ -87,6 +91,8 @@ def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list
         is_value = found.lastgroup in ("number", "name") and token not in KEYWORDS
         if found["other"]:
             raise refusal(field, _HINTS.get(token, f"{quoted(token)} is not allowed in an expression"), column)
+        if token == "/" and source.endswith("/ "):
+            raise refusal(field, "there is no //; write floor(a/b)", column)
         if is_value and after_value:
             hint = "write where(test, a, b)" if token == "if" else "a product is written with *"
             raise refusal(field, f"an operator is missing before {quoted(token)}; {hint}", column)
@@ -100,11 +106,11 @@ def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list
             opened.pop()
         if is_value:
             word = placeholder(float(token) if found["number"] else unicodedata.normalize("NFKC", token))
-        elif token in _SUPERSCRIPTS:
-            word = "** " + placeholder(_SUPERSCRIPTS[token])
+        elif found["power"]:
+            word = "** " + placeholder(float(token.translate(_LOWERED)))
         else:
             word = _SPELLINGS.get(token, token)
-        after_value = is_value or token in (")", "]")
+        after_value = is_value or token in (")", "]") or bool(found["power"])
         source += word + " "
         columns += [column] * (len(word) + 1)
     if opened:
@@ -112,8 +118,22 @@ def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list
     return source, leaves, [*columns, len(text) + 1]
 
 
-def parse(text: str, field: str) -> Syntax:
-    source, leaves, columns = _translate(text, field)
+def names_in(text: str) -> set[str]:
+    return {unicodedata.normalize("NFKC", found["name"]) for found in _TOKEN.finditer(text) if found["name"]}
+
+
+def _with_raised_digits_in_names(text: str, names: Collection[str]) -> str:
+    """A name such as x¹ is stored as x1. Where the spec defines that, it is the name and no power."""
+
+    def lowered(found: re.Match[str]) -> str:
+        name = unicodedata.normalize("NFKC", found[0])
+        return found[0].translate(_LOWERED) if name in names else found[0]
+
+    return re.sub(r"[^\W²³]+", lowered, text)
+
+
+def parse(text: str, field: str, names: Collection[str] = ()) -> Syntax:
+    source, leaves, columns = _translate(_with_raised_digits_in_names(text, names), field)
     if not source:
         raise refusal(field, "the expression is empty")
     too_deep = refusal(field, f"operations nest more than {MAX_DEPTH} deep; name parts of them under let")

@@ -1,7 +1,7 @@
 """The checked expression tree. Code is generated from it, never from a user's text."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 DRAWS = ("normal", "uniform")
@@ -22,10 +22,14 @@ class Node:
     | state               | the variable's first row          | offset from site i, or a site |
     | let                 | its place among the lets          | likewise                      |
     | normal, uniform     | its first row of draws            |                               |
+    | fired               | a jump's first row; 1 if it fires |                               |
     | t, i, so_far        |                                   |                               |
 
     `@` is a matrix times the ring that is its argument; the matrix lies among the constants from `index`, by rows,
-    or by columns if `number` is 1.
+    or by columns if `number` is 1. `lag` is like `state`, earlier by its argument. `interp` and `interp_slope` look
+    their argument up among `number` segments that lie from `index`: see `tables.py`.
+
+    A grid is a ring of its rows, one after the other. Only checking knows its `columns`.
     """
 
     op: str
@@ -33,6 +37,7 @@ class Node:
     size: int | None = None
     index: int = 0
     number: float = 0.0
+    columns: int = field(default=0, compare=False, repr=False)
 
     @property
     def rows(self) -> int:
@@ -50,7 +55,8 @@ class Node:
 
 
 def apply(op: str, *args: Node) -> Node:
-    return Node(op, args, size=max((arg.size or 0 for arg in args), default=0) or None)
+    size = max((arg.size or 0 for arg in args), default=0) or None
+    return Node(op, args, size, columns=max((arg.columns for arg in args), default=0))
 
 
 def total(terms: list[Node]) -> Node:
@@ -104,6 +110,32 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Jumps:
+    """A rate that is a ring is a jump at each site. `landing` is the map that applies the one that has fired.
+
+    `ceiling` bounds the sum of the rates over one step, where they change between jumps.
+    """
+
+    rates: tuple[Node, ...]
+    has_draws: tuple[bool, ...]
+    landing: tuple[Equation, ...]
+    ceiling: Node | None
+    follows_flow: bool  # A rate depends on a variable with drift or noise.
+
+    @property
+    def rows(self) -> int:
+        return sum(rate.rows for rate in self.rates)
+
+
+class History(NamedTuple):
+    """The recent values of the variable at `row`. Those of step n lie in slot n modulo `slots`."""
+
+    row: int
+    rows: int
+    slots: int
+
+
+@dataclass(frozen=True)
 class Dynamics:
     """A model's structure, free of names and parameter values. Each let refers only to earlier ones.
 
@@ -115,10 +147,26 @@ class Dynamics:
     scheme: str
     normals: int
     uniforms: int
+    jumps: Jumps | None = None
+    histories: tuple[History, ...] = ()
 
     @property
     def rows(self) -> int:
         return sum(equation.rows for equation in self.equations)
+
+    @property
+    def stored_rows(self) -> int:
+        """Of a particle: its variables, and then their histories."""
+        return self.rows + sum(history.rows * history.slots for history in self.histories)
+
+    @property
+    def flows(self) -> bool:
+        """Whether anything but jumps moves the state."""
+        return not self.jumps or any(e.noises or e.change != Node("number") for e in self.equations)
+
+    @property
+    def jump_roots(self) -> list[Node]:
+        return [*self.jumps.rates, *(equation.change for equation in self.jumps.landing)] if self.jumps else []
 
     def lets_used(self, *roots: Node) -> list[int]:
         return lets_used(self.lets, *roots)
@@ -145,4 +193,4 @@ class Dynamics:
 
     @property
     def is_random(self) -> bool:
-        return self.depends_on(self.step_roots, *DRAWS)
+        return bool(self.jumps) or self.depends_on(self.step_roots, *DRAWS)

@@ -13,8 +13,9 @@ from raretail_engine.plan import Plan, Role, by_group
 from raretail_engine.records import Arrays, Contributions, RunRecord
 from raretail_engine.spec.job import JobSpec, sign_of
 
-# Gives one part ("summary", "paths" or "trace") of a group's runs, by replica.
-PartReader = Callable[[int, str], dict[int, Arrays]]
+# Gives one part ("summary", "paths" or "trace") of a group's runs below some replica, by replica.
+PartReader = Callable[[int, str, int], dict[int, Arrays]]
+EVERY_REPLICA = 2**31 - 1
 GRID_POINTS = 16
 
 
@@ -70,11 +71,11 @@ class Evidence:
     def cpu_seconds(self) -> float:
         return sum(run.cpu_seconds for runs in self.runs.values() for run in runs)
 
-    def part_by_replica(self, group: int, name: str) -> dict[int, Arrays]:
+    def part_by_replica(self, group: int, name: str, replicas: int = EVERY_REPLICA) -> dict[int, Arrays]:
         stored = (
-            self._read_part(group, name)
+            self._read_part(group, name, replicas)
             if self._read_part
-            else {run.replica: getattr(run, name) for run in self.runs[group]}
+            else {run.replica: getattr(run, name) for run in self.runs[group] if run.replica < replicas}
         )
         return {run.replica: stored[run.replica] for run in self.runs[group] if stored.get(run.replica)}
 

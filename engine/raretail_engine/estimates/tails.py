@@ -101,7 +101,7 @@ def tilted_gaussian_error(level: float, tilt: float) -> float | None:
 
 def _exact_errors(evidence: Evidence, threshold: float) -> list[float | None] | None:
     method = evidence.spec.method
-    given = evidence.spec.model.parameters
+    given = evidence.spec.model.numbers
     if not isinstance(method, TiltedGaussian):
         return None
     level = evidence.sign * (threshold - given["mean"]) / abs(given["sd"])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from raretail_engine.estimates.evidence import Evidence, weighted_quantiles
-from raretail_engine.estimates.tallies import level_with, log_weight_beyond
+from raretail_engine.estimates.tallies import LOG_AMPLE, level_with, log_weight_beyond
 from raretail_engine.plan import TwinKind
 from raretail_engine.records import Contributions
 
@@ -21,7 +21,7 @@ Floats = NDArray[np.float64]
 SAMPLED_DEPTH = 1.5
 BLUR_DEPTH = 0.5
 PARTED = 1.5  # In blurs: the median scatter of the twins beyond which they say nothing about their paths.
-PATH, TWIN, WATCHED = range(3)
+PATH, TWIN, WATCHED, LOG_RATIO = range(4)  # The last is of the twin's weight to the path's.
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,14 @@ def compare_twins(evidence: Evidence, group: int, kind: TwinKind, levels: list[f
         family = np.unique(families[mine], return_inverse=True)[1]
         blur = _blur(tail, level) if (tail.high > level).any() else 0.0
         with np.errstate(all="ignore"):
-            beyond = np.nan_to_num(outcomes[:, mine] - level, nan=-np.inf)
+            beyond = np.nan_to_num(outcomes[:LOG_RATIO, mine] - level, nan=-np.inf)
             passing = ndtr(beyond / blur) if blur else 1.0 * (beyond > 0)
             # Far past the level, a path has nothing more to say.
             near = np.clip(beyond, -np.inf, 4 * blur)
             shifts = np.nan_to_num(near[TWIN] - near[PATH])
             (usual,) = weighted_quantiles(shifts, weight, [0.5])
             (scatter,) = weighted_quantiles(np.abs(shifts - usual), weight, [0.5])
+            passing[TWIN:] *= np.exp(np.clip(np.nan_to_num(outcomes[LOG_RATIO, mine]), -LOG_AMPLE, LOG_AMPLE))
         path, twin, watched = weight * passing
         has_parted = bool(blur) and scatter > PARTED * blur
         comparisons.append(

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.records import REMARKING_REPLICAS
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.method import Auto
@@ -20,10 +21,24 @@ def _listed(thresholds: Iterable[float]) -> str:
     return ", ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]])
 
 
+def _remarks(evidence: Evidence) -> list[str]:
+    groups = evidence.plan.indices("estimate")
+    runs = [run for group in groups for run in evidence.part_by_replica(group, "paths", REMARKING_REPLICAS).values()]
+    remarks = [run["remarks"].tobytes().decode() for run in runs if "remarks" in run]
+    warnings = remarks[0].split("\n") if remarks and len(remarks) == len(runs) else []
+    ties = sorted({evidence.sign * float(level) + 0.0 for run in runs for level in run.get("ties", ())})
+    if ties and evidence.spec.inclusive is None and evidence.spec.thresholds:
+        warnings.append(
+            f"Some paths equal the threshold {_listed(ties)} exactly, and do not count, since the test is strict. Set "
+            "inclusive = true to count them, or false to say that this is meant."
+        )
+    return warnings
+
+
 def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     accuracy = evidence.plan.accuracy
     method = evidence.spec.method
-    warnings = evidence.plan.warnings + accuracy.warnings
+    warnings = evidence.plan.warnings + accuracy.warnings + _remarks(evidence)
     doubtful = [point for point in tail.points if point.status == "unreliable" and point.reason != accuracy.doubt]
     spoiled = _listed(point.threshold for point in doubtful if point.reason == accuracy.if_spoiled)
     unreliable = _listed(point.threshold for point in doubtful if point.reason != accuracy.if_spoiled)

@@ -123,7 +123,7 @@ def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     )
     if paths.mean:
         (_several_routes if paths.routes else _one_route)(axes, paths)
-        if paths.expression == spec.observable.expression and spec.observable.over != "mean":
+        if paths.expression == spec.observable.expression and spec.observable.over not in ("mean", "sum"):
             axes.axhline(paths.threshold, color="black", linewidth=0.8, linestyle=":", label="threshold")
         if curve := paths.fluctuation_path:
             axes.plot(curve.times, curve.values, "k--", linewidth=1.4, label="fluctuation path")

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from raretail_engine.equations.functions import cost_of
+from raretail_engine.equations.kernels.layout import MAX_PIECES
+from raretail_engine.equations.parameters import worked_out
+from raretail_engine.equations.schemes.start import usual_rate_of_jumps
 from raretail_engine.equations.structure import is_noiseless
 from raretail_engine.equations.system import System, is_discrete, is_static
-from raretail_engine.equations.tree import Dynamics, Node
+from raretail_engine.equations.tree import DT, Dynamics, Node
 from raretail_engine.errors import refusal, suggestion
 from raretail_engine.models.catalogue import CATALOGUE
 from raretail_engine.models.kind import Blueprint, Links, ModelKind, States, StatesMaker, Traits
@@ -14,30 +17,41 @@ from raretail_engine.spec.model import Model
 
 # On a recent CPU, for one particle.
 SECONDS_PER_STEP = 1e-9
+SECONDS_PER_JUMP = 3e-9
 SECONDS_PER_ADDITION = 1.2e-11
 
 
-def _seconds_per_step(dynamics: Dynamics) -> float:
-    additions = sum(node.rows * cost_of(node.op) for node in dynamics.nodes(*dynamics.step_roots))
+def _additions(dynamics: Dynamics, roots: list[Node]) -> float:
+    return sum(
+        node.rows * (node.args[0].rows if node.op == "@" else cost_of(node.op)) for node in dynamics.nodes(*roots)
+    )
+
+
+def _seconds_per_step(system: System) -> float:
+    dynamics = system.dynamics
     stages = {"rk4": 4, "heun": 2, "weak2": 3, "implicit": 3}.get(dynamics.scheme, 1)
-    return SECONDS_PER_STEP + SECONDS_PER_ADDITION * additions * stages
+    additions = _additions(dynamics, dynamics.step_roots) * stages + _additions(dynamics, dynamics.jump_roots)
+    pieces = 1 + min(usual_rate_of_jumps(system) * system.scope.constants[DT], MAX_PIECES)
+    return pieces * (SECONDS_PER_STEP + SECONDS_PER_JUMP * bool(dynamics.jumps) + SECONDS_PER_ADDITION * additions)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EquationKind(ModelKind):
     def traits(self, system: System, observable: Node) -> Traits:
         dynamics = system.dynamics
-        used = {node.op for node in dynamics.nodes(observable, *dynamics.step_roots)}
+        used = {node.op for node in dynamics.nodes(observable, *dynamics.step_roots, *dynamics.jump_roots)}
         return Traits(
             state=system.variables,
-            is_deterministic=is_noiseless(system),
+            is_deterministic=is_noiseless(system) and not dynamics.jumps,
             makes_draws=dynamics.is_random,
             is_discrete=is_discrete(self.equations),
             has_equations=True,
+            is_differentiable=not (dynamics.jumps or dynamics.histories),
+            has_jumps=bool(dynamics.jumps),
             is_autonomous="t" not in used,
-            has_alike_sites="i" not in used,
-            normal_noises=dynamics.step_draws("normal"),
-            seconds_per_step=_seconds_per_step(dynamics),
+            has_alike_sites=not used & {"i", "table", "@"},
+            normal_noises=0 if dynamics.jumps else dynamics.step_draws("normal"),
+            seconds_per_step=_seconds_per_step(system),
             is_thread_safe=True,
         )
 
@@ -68,6 +82,9 @@ def from_catalogue(model: Model, name: str, in_continuous_time: bool) -> Equatio
         if key not in parameters:
             raise refusal(f"model.parameters.{key}", f"{name} has no such parameter; {suggestion(key, parameters)}")
         parameters[key] = value
+    parameters = worked_out(parameters)
+    if listed := next((key for key, value in parameters.items() if isinstance(value, list)), None):
+        raise refusal(f"model.parameters.{listed}", f"{name} takes numbers; `raretail new` writes out its equations")
     if taken := sorted(model.let.keys() & equations.let.keys()):
         raise refusal(f"model.let.{taken[0]}", f"{name} already has a let of this name")
     changes = {"parameters": parameters, "let": equations.let | model.let, "calculus": model.calculus}

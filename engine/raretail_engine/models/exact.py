@@ -10,7 +10,7 @@ from raretail_engine.spec.job import JobSpec, sign_of
 
 
 def exact_tail(spec: JobSpec, thresholds: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    given = spec.model.parameters
+    given = spec.model.numbers
     duration = (spec.horizon or 0) + spec.spin_up
     is_perturbed = bool(getattr(spec.method, "clone_noise", None))
     if (spec.observable.expression, spec.observable.over) != ("x", "final") or is_perturbed:

@@ -5,7 +5,7 @@ The rest of the engine sees a model only through these, and never asks which kin
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,9 @@ class Traits:
     is_deterministic: bool
     makes_draws: bool = False  # Even if they are multiplied by zero.
     is_discrete: bool = False  # Its equations are a chain, and approximate nothing.
-    has_equations: bool = False  # The system's expressions are its dynamics, and can be differentiated.
+    has_equations: bool = False  # The system's expressions are its dynamics.
+    is_differentiable: bool = False  # A step is a function of the state and the draws alone, with a gradient.
+    has_jumps: bool = False
     is_autonomous: bool = False  # Neither its dynamics nor the observable depend on time.
     has_alike_sites: bool = False  # No site of a ring has equations of its own.
     normal_noises: int = 0  # Normal draws in a step that the engine makes, and so can stratify.
@@ -48,6 +50,7 @@ class Blueprint:
     precision: str
     probes: Probes
     shifts_draws: bool
+    boosts_jumps: bool
     slots: int
     dt: float
     steps: int
@@ -57,9 +60,8 @@ class Blueprint:
         itemsize = np.dtype(self.precision).itemsize
         uniforms = self.system.dynamics.uniforms if self.shifts_draws else None
         watch = self.stepping.watch if self.is_continuous else None
-        return Shape(
-            self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch, shifted_uniforms=uniforms
-        )
+        shape = Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
+        return replace(shape, shifted_uniforms=uniforms, boosts_jumps=self.boosts_jumps)
 
 
 class Links(NamedTuple):
@@ -76,6 +78,8 @@ class Snapshot(NamedTuple):
     states: NDArray[np.float64]
     normals: NDArray[np.float64]
     uniforms: NDArray[np.float64]
+    rates: NDArray[np.float64] = np.empty((0, 1))
+    jump_faults: NDArray[np.float64] = np.empty((0, 1))
 
 
 class States(ABC):
@@ -116,6 +120,11 @@ class States(ABC):
     @abstractmethod
     def snapshot(self, slot: int) -> Snapshot:
         """The particles that an operation meant, when it has just returned this slot."""
+
+    @property
+    def remarks(self) -> list[str]:
+        """Warnings about the model, from what a run has seen of it."""
+        return []
 
     @property
     def addresses(self) -> dict[str, int]:

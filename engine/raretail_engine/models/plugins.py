@@ -36,7 +36,7 @@ def cause_of(error: BaseException) -> str:
     return printable(f"{type(error).__name__}: {error}", 500)
 
 
-def load_model(entry: EntryPoint, parameters: dict[str, int | float]) -> PythonModel:
+def load_model(entry: EntryPoint, parameters: dict[str, Any]) -> PythonModel:
     try:
         factory = entry.load()
     except Exception as error:

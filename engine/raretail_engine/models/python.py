@@ -18,6 +18,16 @@ from raretail_engine.models.tiles import Compiled, TiledStates
 from raretail_engine.spec.model import Model
 
 WORKING_BYTES = 24  # Three float64 copies of each number are alive while a step is taken.
+COMPLEX = "States and observables are real: keep real and imaginary parts as two columns, as z.view(float) does."
+RNG_UNUSED = (
+    "The model's advance() never used rng, and `deterministic` is not set. If it is deterministic, set "
+    "deterministic = True, so that clones get noise. If it has a generator of its own, take the numbers from rng "
+    "instead: a seed of its own gives every step and run the same numbers, and a wrong answer."
+)
+
+
+def _has_been_used(generator: np.random.Generator) -> bool:
+    return bool(generator.bit_generator.state["state"]["counter"][:3].any())
 
 
 class PythonStates(TiledStates):
@@ -27,6 +37,7 @@ class PythonStates(TiledStates):
         super().__init__(compiled, links)
         self.model = model
         self.blueprint = compiled.blueprint
+        self.is_rng_used = bool(getattr(model, "deterministic", False))
         variables = self.blueprint.system.variables
         self.observed_row = variables["observed"].index
         self.state_rows = slice(variables["x"].index, variables["x"].index + model.dimension)
@@ -43,9 +54,13 @@ class PythonStates(TiledStates):
         place = f"The model's {name}() at t = {self._time(step):.6g}"
         try:
             dtype = np.float64 if name == "observe" else self.tiles.dtype
-            result = np.array(getattr(self.model, name)(*args), dtype=dtype, order="C")
+            returned = getattr(self.model, name)(*args)
+            is_complex = np.iscomplexobj(returned)
+            result = np.array(np.real(returned) if is_complex else returned, dtype=dtype, order="C")
         except (Exception, SystemExit) as error:
             raise JobFailedError(f"{place} raised {cause_of(error)}") from error
+        if is_complex and np.any(np.imag(returned)):
+            raise JobFailedError(f"{place} returned complex numbers. {COMPLEX}")
         if result.shape != shape:
             raise JobFailedError(f"{place} returned an array of shape {result.shape}; expected {shape}.")
         if (
@@ -103,6 +118,7 @@ class PythonStates(TiledStates):
             saved = states[is_decided]
             generator = self._generator(step + 1)
             states = self._ask("advance", step, states.shape, states, *times, generator, excused=is_decided)
+            self.is_rng_used = self.is_rng_used or _has_been_used(generator)
             if len(saved):
                 self._hold_runaways(states, saved, is_decided, step + 1)
             if over == "final":
@@ -110,11 +126,17 @@ class PythonStates(TiledStates):
             now = self._observable(states, step + 1)
             if over == "mean":
                 so_far += counts * (before + now) * (0.5 / self.blueprint.steps)
+            elif over == "sum":
+                so_far += counts * now
             else:
                 so_far[:] = (np.maximum if over == "max" else np.minimum)(so_far, now) if counts else now
             before = now
         self.tiles[tile, :, lane] = self._rows(states, last_step).T
         return SUCCESS
+
+    @property
+    def remarks(self) -> list[str]:
+        return [] if self.is_rng_used else [RNG_UNUSED]
 
 
 @dataclass(frozen=True, kw_only=True)

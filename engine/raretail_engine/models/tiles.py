@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
-from raretail_engine.equations.kernels.layout import KERNEL, SUCCESS, Context
+from raretail_engine.equations.kernels.layout import FAULT_ROWS, KERNEL, SUCCESS, Context
 from raretail_engine.equations.kernels.loader import host, load
 from raretail_engine.equations.kernels.observing import emit_observe
 from raretail_engine.models.kind import Blueprint, Links, Snapshot, States
@@ -52,7 +52,7 @@ class TiledStates(States):
         self.compiled = compiled
         self.links = links
         self.lanes = compiled.shape.lanes
-        rows = compiled.shape.dynamics.rows
+        rows = compiled.shape.dynamics.stored_rows
         self.tiles = aligned((blueprint.slots // self.lanes, rows, self.lanes), blueprint.precision)
         self.so_far = aligned((blueprint.slots,), float)
         self.scratch = aligned((compiled.shape.scratch_rows, self.lanes), float)
@@ -89,9 +89,10 @@ class TiledStates(States):
     def snapshot(self, slot: int) -> Snapshot:
         alive = slice(self.links.context[Context.COUNT] - slot)
         shape = self.compiled.shape
-        ends = np.cumsum([shape.let_rows, shape.dynamics.normals, shape.dynamics.uniforms])
-        _, normals, uniforms, _ = np.split(self.scratch[:, alive], ends)
-        return Snapshot(self.tiles[slot // self.lanes, :, alive].astype(float), normals, uniforms)
+        dynamics = shape.dynamics
+        rows = [shape.let_rows, dynamics.normals, dynamics.uniforms, shape.jump_rows, FAULT_ROWS * bool(dynamics.jumps)]
+        _, *drawn, _ = np.split(self.scratch[:, alive], np.cumsum(rows))
+        return Snapshot(self.tiles[slot // self.lanes, : dynamics.rows, alive].astype(float), *drawn)
 
     @property
     def addresses(self) -> dict[str, int]:

@@ -11,6 +11,7 @@ from raretail_engine.equations.schemes.stability import rates_at
 from raretail_engine.equations.schemes.start import initial_state
 from raretail_engine.equations.tree import Node
 from raretail_engine.models.kind import Snapshot
+from raretail_engine.particles.jump_failures import jump_failure
 from raretail_engine.particles.memory import RunMemory
 from raretail_engine.particles.structures import Clock, Status
 from raretail_engine.problem import Problem
@@ -23,6 +24,8 @@ _CAUSES = {
     Cause.LOG: "takes the log of {:.3g}",
     Cause.ZERO_OVER_ZERO: "is 0/0",
     Cause.DIVISION: "divides {:.3g} by zero",
+    Cause.DOMAIN: "takes {name} of {:.3g}",
+    Cause.LAW: "asks for a random draw with {given}, which its law does not allow",
     Cause.OVERFLOW: "overflows",
 }
 _REMEDIES = {
@@ -30,6 +33,8 @@ _REMEDIES = {
     Cause.POWER: "Guard its base, as in maximum(x, 0)^p.",
     Cause.LOG: "Keep its argument above zero, with maximum or where.",
     Cause.ZERO_OVER_ZERO: "Give its limit there, as in where(abs(x) < 1e-6, 1, x/(1 - exp(-x))).",
+    Cause.DOMAIN: "Keep its argument within the function's domain, with clip.",
+    Cause.LAW: "A mean count, spread or scale cannot be negative, a chance is from 0 to 1, and trials are whole.",
     Cause.DIVISION: "Keep the divisor away from zero, with maximum or where.",
 }
 
@@ -78,7 +83,7 @@ class _Scene:
         return diagnose(self.system, fields, evaluate, self.largest)
 
     def fields(self, *, initial: bool) -> dict[str, Node]:
-        own = {field: node for field, node in self.system.fields.items() if field.startswith("model.state.")}
+        own = {field: node for field, node in self.system.fields.items() if not field.startswith("model.let.")}
         return {field: node for field, node in own.items() if field.endswith(".initial") == initial}
 
     def furthest(self) -> tuple[int, int]:
@@ -108,7 +113,7 @@ class _Scene:
         state = self.snapshot.states[:, [self.furthest()[1]]]
         size = np.abs(state).max()
         for scale in (1.0, size**-0.5, size**-0.9):
-            drawn_in = _Scene(self.problem, Snapshot(state * scale, *(d[:, :1] for d in self.snapshot[1:])), 0)
+            drawn_in = _Scene(self.problem, Snapshot(state * scale, *(d[:, :1] for d in self.snapshot[1:3])), 0)
             if np.isfinite(drift := drawn_in.changes).all():
                 direction, pull = (x.ravel() / (np.abs(x).max() or 1.0) for x in (state, drift))
                 return bool(direction @ pull > OUTWARD)
@@ -116,7 +121,8 @@ class _Scene:
 
 
 def _in_words(fault: Diagnosis) -> str:
-    return f"{fault.field} {_CAUSES[fault.cause].format(fault.argument)}"
+    given = " and ".join(f"{argument:.6g}" for argument in fault.arguments[1:])
+    return f"{fault.field} {_CAUSES[fault.cause].format(fault.arguments[0], name=fault.operation, given=given)}"
 
 
 def _smaller_step(problem: Problem) -> str:
@@ -162,6 +168,8 @@ def _of_a_step(scene: _Scene, is_at_the_start: bool) -> str:
     later = equations if scene.problem.is_differential else {}
     fault = scene.fault(equations)
     is_at_the_start = is_at_the_start and fault is not None
+    if not fault and not scene.system.dynamics.flows:
+        return "a jump's change is not a finite number. Check the changes, and the arguments of their draws."
     fault = fault or scene.fault(later | {"the observable": scene.problem.observable}, a_step_on=True)
     if fault and fault.cause != Cause.OVERFLOW and not scene.has_run_away():
         return _of_a_domain(scene, fault, is_at_the_start)
@@ -200,6 +208,8 @@ def failure(memory: RunMemory, status: Status, pause_step: int) -> str:
         )
     with np.errstate(all="ignore"):
         scene = _Scene(problem, memory.states.snapshot(slot), step)
+        if is_blown_up and (of_jumps := jump_failure(problem, scene.snapshot, scene.has_run_away())):
+            return of_jumps
         if is_blown_up:
             opening = "cannot start" if step == 0 and scene.fault(scene.fields(initial=False)) else f"blew up at {when}"
             return f"The model {opening}: {_of_a_step(scene, step == 0)}"

@@ -89,6 +89,8 @@ class RunMemory:
         context = self.now.context
         simulation = self.simulation
         arrays = {
+            Context.CLONE_NOISE: simulation.settings.clone_noises,
+            Context.LOG_WEIGHT: self.now.log_weight,
             Context.DIRECTION: simulation.direction,
             Context.BRIDGE: self.now.bridge,
             Context.LEADING: self.now.leading,
@@ -104,7 +106,6 @@ class RunMemory:
         context[Context.ORIGIN] = simulation.problem.spin_up_steps
         context[Context.STRIDE] = len(self.past.parent)
         floats = context.view(np.float64)
-        floats[Context.CLONE_NOISE] = simulation.clone_noise
         floats[[Context.DECIDED, Context.FOLLOWED]] = simulation.extreme_limits
 
     def _kernels(self) -> Kernels:

@@ -43,7 +43,8 @@ class ParticleRun:
         work_per_step = simulation.setup.particles * problem.system.dynamics.rows
         repays_threads = work_per_step * problem.steps / len(simulation.setup.stops) > THREADED_WORK
         # Steps until the next pause.
-        self.stretch = max(1, int(FIRST_STRETCH_WORK / work_per_step)) if problem.traits.seconds_per_step else 1
+        is_foreseeable = problem.traits.seconds_per_step and not problem.traits.has_jumps
+        self.stretch = max(1, int(FIRST_STRETCH_WORK / work_per_step)) if is_foreseeable else 1
         self.memory = borrow(self, simulation, threads if repays_threads else 1)
         self.now = self.memory.now
         self.past = self.memory.past

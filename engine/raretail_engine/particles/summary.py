@@ -15,7 +15,7 @@ from raretail_engine.particles.resampling import SUMMARY_ROW
 from raretail_engine.particles.structures import Clock, Floats, History, Integers
 from raretail_engine.particles.twins import Replayer
 from raretail_engine.plan import TWINS
-from raretail_engine.records import Arrays, Contributions, RunRecord, narrowed, packed_rows
+from raretail_engine.records import REMARKING_REPLICAS, Arrays, Contributions, RunRecord, narrowed, packed_rows
 
 SUMMARY_SIZE = 2048
 MAX_PATHS = 512
@@ -92,6 +92,14 @@ def _crossings(memory: RunMemory) -> tuple[Integers, Integers, Contributions]:
     return places[order].astype(np.int64), routes[order].astype(np.int64), crossings
 
 
+def _remarks(memory: RunMemory, counted: Contributions) -> Arrays:
+    """What the model has to say, and the levels that some paths sit on."""
+    levels = memory.simulation.levels
+    ties = levels[np.isin(levels, counted.high)]
+    text = np.frombuffer("\n".join(memory.states.remarks).encode(), np.uint8)
+    return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
+
+
 def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayers: list[Replayer]) -> RunRecord:
     """Fills in the record of a run whose particles ended with these weights."""
     simulation = memory.simulation
@@ -112,6 +120,8 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
         paths["route"] = memory.now.route[slots[picked]]
         of_each = (tallies_at(counted.take(routes == route), simulation.levels) for route in range(len(names)))
         paths["route_tallies"] = np.stack(list(of_each))
+    if record.replica < REMARKING_REPLICAS:
+        paths |= _remarks(memory, counted)
     model_steps = record.model_steps
     for replayer in replayers:
         if record.replica < TWINS[replayer.kind].replicas:

@@ -17,9 +17,9 @@ class TiltedGaussianRun(ParticleRun):
     def final_log_weights(self) -> Floats:
         """w <- w exp(-c (x - m + c sd^2 / 2)), the plain density over the tilted one, whose mean is m."""
         spec = self.simulation.problem.spec
-        mean = sign_of(spec) * spec.model.parameters["mean"]
+        mean = sign_of(spec) * spec.model.numbers["mean"]
         tilt = self.runner.tilt
-        half_shift = tilt * spec.model.parameters["sd"] ** 2 / 2
+        half_shift = tilt * spec.model.numbers["sd"] ** 2 / 2
         return super().final_log_weights() - tilt * (self.now.outcome[: self.count] - mean + half_shift)
 
 
@@ -28,7 +28,7 @@ class TiltedGaussianRunner(ParticleRunner):
         """Tilting a normal law by exp(c x) moves its mean by c sd^2."""
         assert isinstance(settings.rule, Exponential)
         spec = settings.problem.spec
-        given = spec.model.parameters
+        given = spec.model.numbers
         self.tilt = settings.rule.c
         moved = given | {"mean": given["mean"] + sign_of(spec) * self.tilt * given["sd"] ** 2}
         spec = spec.model_copy(update={"model": spec.model.model_copy(update={"parameters": moved})})

@@ -14,7 +14,7 @@ from raretail_engine.equations.kernels.layout import KERNEL, Context
 from raretail_engine.equations.kernels.loader import host, load
 from raretail_engine.equations.kernels.replay import Twin, emit_replay
 from raretail_engine.estimates.tallies import level_with, log_weight_beyond
-from raretail_engine.estimates.twins import SAMPLED_DEPTH
+from raretail_engine.estimates.twins import LOG_RATIO, SAMPLED_DEPTH
 from raretail_engine.models.tiles import address_of, aligned
 from raretail_engine.particles.memory import RunMemory
 from raretail_engine.particles.structures import Floats, History, Integers
@@ -63,7 +63,10 @@ class Replayer:
         self.settings = settings
         self.substeps = TWINS[kind].substeps
         watch = problem.stepping.watch if kind == "step" or problem.is_continuous else None
-        self.shape = replace(blueprint.shape(host().vector_bytes), watch=watch, most_lanes=MOST_LANES)
+        dynamics = problem.stepping.dynamics
+        histories = tuple(history._replace(slots=history.slots * self.substeps) for history in dynamics.histories)
+        shape = replace(blueprint.shape(host().vector_bytes), watch=watch, most_lanes=MOST_LANES)
+        self.shape = replace(shape, dynamics=replace(dynamics, histories=histories))
         self.library = load(emit_replay, self.shape, Twin(self.substeps, problem.is_continuous))
         self.twin_constants = problem.stepping.constants_for(problem.dt / self.substeps, blueprint.system.constants)
 
@@ -73,7 +76,7 @@ class Replayer:
         stride = math.ceil(count / lanes) * lanes
         chosen = memory.chosen.take(np.pad(slots[0], (0, stride - count), mode="edge"), axis=1)
         stops = memory.simulation.setup.stops
-        outcomes = np.empty((3, stride))
+        outcomes = np.empty((4, stride))
         arrays = {
             Context.SCRATCH: aligned((self.shape.scratch_rows, self.shape.lanes), float),
             Context.STOPS: stops,
@@ -93,7 +96,11 @@ class Replayer:
         kernel = KERNEL(self.library.address("replay"))
         for first in range(0, count, lanes):  # A tile at a time, so that a job can be cancelled between.
             kernel(address_of(context), first, first + lanes, 0, 0)
-        return sign_of(self.settings.problem.spec) * outcomes[:, :count]
+        spec = self.settings.problem.spec
+        outcomes[:LOG_RATIO] *= sign_of(spec)
+        if spec.inclusive:
+            outcomes[:LOG_RATIO] = np.nextafter(outcomes[:LOG_RATIO], np.inf)
+        return outcomes[:, :count]
 
     def _local_errors(self, memory: RunMemory, slots: Integers, bridges: Floats) -> Floats:
         """For each number of the state: the error of one step, over what a step changes it by."""

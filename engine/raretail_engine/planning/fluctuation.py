@@ -45,11 +45,11 @@ def _target(problem: Problem, rule: FluctuationPath) -> float | None:
 
 def _has_closed_form(problem: Problem) -> bool:
     spec = problem.spec
-    is_plain = (spec.observable.expression, spec.spin_up) == ("x", 0) and spec.observable.over != "mean"
+    is_plain = (spec.observable.expression, spec.spin_up) == ("x", 0) and not problem.accumulates
     return (
         spec.model.name == "ornstein_uhlenbeck"
         and is_plain
-        and abs(spec.model.parameters["rate"]) * problem.horizon > 1e-6
+        and abs(spec.model.numbers["rate"]) * problem.horizon > 1e-6
     )
 
 
@@ -62,6 +62,8 @@ def check_solvable(problem: Problem, rule: FluctuationPath, field: str) -> None:
             else "a Python model has none"
         )
         raise refusal(f"{field}.kind", f"a fluctuation path needs noisy equations, and {kind}; use the auto method")
+    if not problem.traits.is_differentiable:
+        raise refusal(f"{field}.kind", "a fluctuation path is not found for jumps or delays; use the auto method")
     if dynamics.step_draws("uniform") or not dynamics.step_draws("normal"):
         raise refusal(f"{field}.kind", "a fluctuation path needs normal noise, with no uniform(); use the auto method")
     if problem.is_survival:
@@ -75,7 +77,7 @@ def check_solvable(problem: Problem, rule: FluctuationPath, field: str) -> None:
 
 
 def _ornstein_uhlenbeck(problem: Problem, target: float) -> Solution:
-    rate, sigma, start = (problem.spec.model.parameters[name] for name in ("rate", "sigma", "x0"))
+    rate, sigma, start = (problem.spec.model.numbers[name] for name in ("rate", "sigma", "x0"))
     times = np.linspace(0, problem.horizon, problem.steps + 1)
     mean = start * np.exp(-rate * times)
     variance = -(sigma * sigma) * np.expm1(-2 * rate * times) / (2 * rate)
@@ -93,9 +95,8 @@ class Shooting:
         self.constants = problem.system.constants
         self.times: Any = (np.arange(problem.trajectory_steps + 1) - problem.spin_up_steps) * problem.dt
         self.shares = np.zeros(len(self.times))
-        if problem.spec.observable.over == "mean":
-            self.shares[problem.spin_up_steps :] = 1 / problem.steps
-            self.shares[[problem.spin_up_steps, -1]] /= 2
+        if problem.accumulates:
+            self.shares = problem.shares_in_time()
         else:
             self.shares[-1] = 1
 
@@ -149,7 +150,7 @@ class Shooting:
             adjoint[n - 1] = pulled[:rows]
             gradient[n] = pulled[rows:]
         gradient[0] = self.initial(draws, slopes=True)[rows:] @ (adjoint[0] + self.shares[0] * slope[:rows, 0])
-        if self.problem.spec.observable.over != "mean":
+        if not self.problem.accumulates:
             adjoint[-1] = slope[:rows, -1]
         return float(value @ self.shares), gradient, states, adjoint
 
@@ -197,7 +198,7 @@ def fluctuation_rule(problem: Problem, rule: FluctuationPath) -> tuple[Learned, 
     if not (math.isfinite(solution.multiplier) and np.isfinite(states).all() and np.isfinite(costates).all()):
         raise JobFailedError(f"No most likely path to {target:g} was found. Try another target, or the auto method.")
     features = list(problem.system.variables)
-    averages = spec.observable.over == "mean"
+    averages = problem.accumulates
     steps = selection_steps(selections_of(spec.method), problem.horizon, problem.steps)
     rows = [costates[step].tolist() + [float(solution.multiplier)] * averages for step in steps]
     return Learned(features=features + ["so_far"] * averages, coefficients=rows), _curves(problem, states)
@@ -214,6 +215,7 @@ def _curves(problem: Problem, states: Array) -> list[Curve]:
     so_far = {
         "final": observed,
         "mean": (np.cumsum(observed) - (observed + observed[0]) / 2) / problem.steps,
+        "sum": np.cumsum(observed) - observed[0],
         "max": np.maximum.accumulate(observed),
         "min": np.minimum.accumulate(observed),
     }

@@ -26,7 +26,7 @@ def estimate_group(method: FixedMethod, index: int | None = None, rule: AnyRule 
 def check_groups(problem: Problem, estimates: list[Group]) -> list[Group]:
     """The runs that the spec's checks add. Each is as large as what it is compared with."""
 
-    def variant(group: Group, role: Role, **changes: float) -> Group:
+    def variant(group: Group, role: Role, **changes: object) -> Group:
         return Group(role=role, method=group.method.model_copy(update=changes), rule_index=group.rule_index)
 
     groups = []
@@ -37,7 +37,7 @@ def check_groups(problem: Problem, estimates: list[Group]) -> list[Group]:
             role="unperturbed",
             method=BruteForce(particles=method.particles, replicas=replicas, selections=selections_of(method)),
         )
-        groups += [plain, variant(plain, "perturbed", clone_noise=method.clone_noise)]
+        groups += [plain, variant(plain, "perturbed", clone_noise=method.clone_noise, clone_scales=method.clone_scales)]
         groups += [variant(group, "half_noise", clone_noise=method.clone_noise / 2) for group in estimates]
     if problem.spec.checks.time_step:
         groups += [variant(group, "half_step") for group in estimates]

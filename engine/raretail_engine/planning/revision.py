@@ -42,7 +42,7 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     method = problem.spec.method
     if any(plan.missing(evidence.done)):
         return plan  # A cancelled job that was extended first finishes what it had begun.
-    if problem.twins:
+    if problem.twins or problem.is_continuous:
         evidence.plan = plan = _with_the_step_seen_to(problem, evidence, limits)
         problem = problem.with_dt(plan.step.dt)
         if not plan.step.is_settled:

@@ -48,7 +48,9 @@ def observable_in_words(spec: JobSpec) -> str:
 
 
 def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
-    return f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'} {threshold})"
+    return (
+        f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'}{'=' * bool(spec.inclusive)} {threshold})"
+    )
 
 
 def threshold_in_words(threshold: float) -> str:

@@ -16,8 +16,13 @@ from raretail_engine.errors import printable, quoted, suggestion
 MAX_EXPRESSION_LENGTH = 4000
 MAX_EXACT_INTEGER = 2**53 - 1
 # Keys of the job itself, which land in the last table when they are added at the end of a file.
-JOB_KEYS = ("horizon", "dt", "spin_up", "observable", "thresholds", "tail", "seed", "precision", "paths", "checks")
+JOB_KEYS = (
+    *("horizon", "dt", "spin_up", "observable", "thresholds", "tail", "inclusive"),
+    *("seed", "precision", "paths", "checks"),
+)
+MAX_LISTED_NUMBERS = 100_000  # In all of a model's parameters.
 PASTED_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
+_NUMBER_LIKE = re.compile(r"\s*+[-+]?(?:[\d.,][\d_.,\s]*+(?:e[-+]?\d+)?|nan|inf|infinity|)\s*", re.IGNORECASE)
 
 
 def _real(value: object) -> float:
@@ -51,6 +56,35 @@ def _whole(value: object) -> int:
 def _parameter(value: object) -> int | float:
     number = _real(value)
     return int(number) if number.is_integer() and abs(number) <= MAX_EXACT_INTEGER else number
+
+
+def _number_or_expression(value: object) -> int | float | str:
+    """Text that is meant as a number stays one, so that "1,5" and "nan" are refused as numbers."""
+    if not isinstance(value, str) or _NUMBER_LIKE.fullmatch(value.translate(PASTED_SIGNS)):
+        return _parameter(value)
+    if len(value) > MAX_EXPRESSION_LENGTH:
+        raise ValueError(f"an expression has at most {MAX_EXPRESSION_LENGTH} characters")
+    return value
+
+
+def _parameter_value(value: object) -> object:
+    if isinstance(value, dict):
+        raise ValueError(
+            "must be a number, an expression or a list. A table that names a CSV file is read by raretail's client "
+            "and command line, and never by a server"
+        )
+    if not isinstance(value := listed(value), list):
+        return _number_or_expression(value)
+    rows = [listed(row) for row in value]
+    lengths = {len(row) if isinstance(row, list) else None for row in rows}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError("must be a list of numbers, or of rows that are equally long, and not empty")
+    (width,) = lengths
+    if len(rows) * (width or 1) > MAX_LISTED_NUMBERS:
+        raise ValueError(f"has more than the limit of {MAX_LISTED_NUMBERS:,} numbers")
+    if width is None:
+        return list(map(_number_or_expression, rows))
+    return [list(map(_number_or_expression, row)) for row in rows]
 
 
 def _expression(value: object) -> str:
@@ -88,7 +122,8 @@ Count = Annotated[int, Field(ge=1, le=MAX_EXACT_INTEGER), BeforeValidator(_whole
 Index = Annotated[int, Field(ge=0, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
 Seed = Annotated[int, Field(ge=0, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
 Reals = Annotated[list[Real], Field(min_length=1), BeforeValidator(listed)]
-Parameter = Annotated[int | float, BeforeValidator(_parameter)]
+Entry = int | float | str
+Parameter = Annotated[Entry | list[Entry] | list[list[Entry]], BeforeValidator(_parameter_value)]
 Name = Annotated[str, AfterValidator(_name)]
 Label = Annotated[str, Field(max_length=200), AfterValidator(_label)]
 Expression = Annotated[

@@ -84,6 +84,7 @@ class JobSpec(Table):
     observable: Annotated[Observable, BeforeValidator(lambda value: value, Observable | str)] = Observable()
     thresholds: Thresholds | None = Field(None, description="Left out: a grid over what was reached")
     tail: Literal["upper", "lower"] = "upper"
+    inclusive: bool | None = optional("Whether a path that ends exactly on a threshold counts; default: false")
     seed: Seed | None = Field(None, description="Left out: drawn and recorded")
     precision: Literal["float64", "float32"] = Field("float64", description="Of the state alone")
     method: Method = Auto()

@@ -1,13 +1,14 @@
 """The `method` table of a spec."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, Tag
+from pydantic import BeforeValidator, Field, Tag, TypeAdapter, model_validator
 
 from raretail_engine.spec.fields import (
     Count,
     Expression,
     Fraction,
+    Label,
     NonNegative,
     Positive,
     Reals,
@@ -15,6 +16,7 @@ from raretail_engine.spec.fields import (
     Target,
     by_shape,
     listed,
+    optional,
     tagged,
 )
 from raretail_engine.spec.rules import Weight
@@ -28,9 +30,28 @@ Selections = Annotated[
 ]
 Resampling = Literal["systematic", "floor", "multinomial", "residual"]
 Perturb = Literal["clones", "all"]
+NoiseScales = Annotated[dict[Label, NonNegative], Field(min_length=1, max_length=1000)]
 
 
-class Auto(Table):
+class Perturbing(Table):
+    """A method with `clone_noise`. A table there, by variable, stands for its largest entry and `clone_scales`."""
+
+    clone_scales: NoiseScales | None = optional("By variable or site, a factor of the clone noise; 0 if not listed")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _noise_by_variable(cls, table: Any) -> Any:
+        if not (isinstance(table, dict) and isinstance(table.get("clone_noise"), dict)) or "clone_scales" in table:
+            return table
+        try:
+            noises = TypeAdapter(NoiseScales).validate_python(table["clone_noise"])
+        except ValueError:
+            raise ValueError("a table under clone_noise needs a number, 0 or more, for each variable in it") from None
+        largest = max(noises.values())
+        return table | {"clone_noise": largest, "clone_scales": {k: v / (largest or 1) for k, v in noises.items()}}
+
+
+class Auto(Perturbing):
     """Pilots choose the settings; fresh runs are then added until the target error is met."""
 
     name: Literal["auto"] = "auto"
@@ -46,7 +67,7 @@ class Sampling(Table):
     replicas: Count = Field(10, description="Independent runs for each weight")
 
 
-class BruteForce(Sampling):
+class BruteForce(Sampling, Perturbing):
     """No selection. With `clone_noise`, every particle is perturbed at the times in `selections`."""
 
     name: Literal["brute_force"] = "brute_force"
@@ -69,7 +90,7 @@ class Importance(Sampling):
     selections: Selections | None = Field(None, description="Only the times for paths")
 
 
-class Selecting(Sampling):
+class Selecting(Sampling, Perturbing):
     weights: Weights
     resampling: Resampling = "systematic"
     selections: Selections = Field(32, description="A count of evenly spaced selections, or their times")
@@ -78,6 +99,7 @@ class Selecting(Sampling):
     perturb: Perturb = "clones"
     ess_threshold: Fraction | None = Field(None, description="Select only below this effective sample size")
     stratified_noise: Reals | None = Field(None, description="The direction, over the noises, to stratify")
+    boost_jumps: bool | None = optional("Make rare jumps and large jump sizes likelier, and weigh paths to undo that")
 
 
 class Genealogical(Selecting):

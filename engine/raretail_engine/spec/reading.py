@@ -112,10 +112,14 @@ def read_file(path: str | os.PathLike[str]) -> Any:
         raise refusal("", f"cannot read {printable(os.fspath(path))}: {error.strerror}") from None
 
 
-def load_spec(spec: SpecLike) -> JobSpec:
-    """A spec from a dictionary, the path of a JSON or TOML file, or such a file's text."""
+def document_of(spec: SpecLike) -> Any:
+    """From a dictionary, the path of a JSON or TOML file, or such a file's text."""
     if isinstance(spec, str) and "\n" in spec:
-        return validate(JobSpec, parse_document(spec.encode(errors="backslashreplace")))
+        return parse_document(spec.encode(errors="backslashreplace"))
     if isinstance(spec, str | os.PathLike):
-        return validate(JobSpec, read_file(spec))
-    return validate(JobSpec, dict(spec) if isinstance(spec, Mapping) else spec)
+        return read_file(spec)
+    return dict(spec) if isinstance(spec, Mapping) else spec
+
+
+def load_spec(spec: SpecLike) -> JobSpec:
+    return validate(JobSpec, document_of(spec))

@@ -1,10 +1,13 @@
 """The kernels that move particles: start, advance, copy and perturb."""
 
+from collections.abc import Iterator
+
 from llvmlite import ir
 
 from raretail_engine.equations.kernels.expressions import ModelKernel
+from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
-from raretail_engine.equations.kernels.paths import Path, is_beyond
+from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
 from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
 
@@ -49,30 +52,52 @@ class _Runaways:
                 path.look(step + 1)
 
 
+def _pieces(path: Path, draws: Draws, step: Value, log_weight: Local) -> Iterator[None]:
+    """Of a step. Without jumps it is one."""
+    kernel = path.kernel
+
+    def fail(fault: Value, time: Value) -> None:
+        kernel.jump_faults[0] = fault
+        kernel.jump_faults[1] = time
+        kernel.fail_if(fault.test(">", 0), draws.tile)
+
+    if not kernel.dynamics.jumps:
+        return iter([None])
+    return Jumper(path, draws, log_weight).pieces(step, kernel.is_alive(draws.tile), fail)
+
+
 def _advance(module: ir.Module, shape: Shape) -> None:
     """advance(context, first slot, last slot, first step, last step). A tile that fails is left as it was."""
     kernel = ModelKernel(module, "advance", shape)
     first_step, last_step = kernel.arguments[3:]
-    *buffers, saved = (kernel.reserve(shape.dynamics.rows + 1, kernel.real) for _ in range(5))
-    bridges = kernel.array(Context.BRIDGE, F64, kernel.lanes)
+    state = kernel.reserve(shape.dynamics.stored_rows + 1, kernel.real)
+    *stages, saved = (kernel.reserve(shape.dynamics.rows + 1, kernel.real) for _ in range(4))
+    bridges, log_weights = (kernel.array(entry, F64, kernel.lanes) for entry in (Context.BRIDGE, Context.LOG_WEIGHT))
     for tile in kernel.tiles():
         draws = draws_of(kernel, tile)
         bridge = Local(bridges[tile])
-        path = Path(kernel, buffers)
-        kernel.copy_rows(kernel.tile(tile), path.state)
+        log_weight = Local(log_weights[tile])
+        path = Path(kernel, [state, *stages])
+        kernel.copy_particles(kernel.tile(tile), path.state)
+        if shape.jump_rows:
+            kernel.jump_faults[0] = kernel.constant(0, F64, kernel.lanes)
         if shape.over != "final":
             path.so_far.set(kernel.so_far[tile])
             path.look(first_step)
         for step in kernel.loop(first_step, last_step):
-            draws.for_a_step(step, bridge, kernel.context(Context.BRIDGE_END))
             runaways = _Runaways(path, saved, step) if path.is_extreme else None
-            path.take_step(step, draws.get("uniform", step, Purpose.BETWEEN_STEPS, 0) if shape.watch else None)
+            for _ in _pieces(path, draws, step, log_weight):
+                draws.for_a_step(step, bridge, kernel.context(Context.BRIDGE_END))
+                path.take_step(step, draws.get("uniform", step, Purpose.BETWEEN_STEPS, 0) if shape.watch else None)
+            path.end_step(step)
             if runaways:
                 runaways.hold(step)
         kernel.fail_if(path.state_is_not_finite() | path.so_far.get().not_finite(), tile)
-        kernel.copy_rows(path.state, kernel.tile(tile))
+        kernel.copy_particles(path.state, kernel.tile(tile))
         if shape.over != "final":
             kernel.so_far[tile] = path.so_far.get()
+        if shape.boosts_jumps:
+            log_weights[tile] = log_weight.get()
         bridges[tile] = bridge.get()
     kernel.finish(SUCCESS)
 
@@ -90,7 +115,7 @@ def _copy(module: ir.Module, shape: Shape) -> None:
         source, target = (kernel.array(entry, I32)[move].to(I64) for entry in (Context.SOURCES, Context.TARGETS))
         parent = _particle(kernel, source)
         child = _particle(kernel, target)
-        for row in kernel.rows():
+        for row in kernel.stored_rows():
             child[row * kernel.lanes] = parent[row * kernel.lanes]
         if shape.over != "final":
             so_far[target] = so_far[source]
@@ -102,12 +127,12 @@ def _perturb(module: ir.Module, shape: Shape) -> None:
     kernel = ModelKernel(module, "perturb", shape)
     rows = shape.dynamics.rows
     width = 32 if rows > 16 else 16 if rows > 4 else 4
-    size = kernel.context_float(Context.CLONE_NOISE)
+    sizes = kernel.array(Context.CLONE_NOISE, F64, width)
     for index in kernel.loop(*kernel.arguments[1:3]):
         slot = kernel.array(Context.TARGETS, I32)[index].to(I64)
         for vector in kernel.loop(0, -(-rows // width)):
             noise = kernel.stream.along(width, slot, kernel.arguments[3], Purpose.CLONE_NOISE, vector)
-            kernel.scratch.viewed(width)[vector] = noise * size
+            kernel.scratch.viewed(width)[vector] = noise * sizes[vector]
         child = _particle(kernel, slot)
         for row in kernel.rows():
             child[row * kernel.lanes] = child[row * kernel.lanes] + kernel.scratch.viewed(None)[row].to(kernel.real)

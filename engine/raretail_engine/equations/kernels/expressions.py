@@ -1,15 +1,17 @@
 """Vector code for one evaluation of a model's expressions."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from llvmlite import ir
 
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS
 from raretail_engine.equations.kernels import maths
-from raretail_engine.equations.kernels.layout import Context, Shape
+from raretail_engine.equations.kernels.layout import FAULT_ROWS, Context, Shape
+from raretail_engine.equations.kernels.lookups import interpolated, lagged
 from raretail_engine.equations.kernels.random import Stream
 from raretail_engine.equations.kernels.vector import F32, F64, I64, Code, Index, Local, Memory, Value
 from raretail_engine.equations.tree import DRAWS, DT, Node
@@ -41,6 +43,15 @@ class Kernel(Code):
         return Stream(self.context(Context.SEED), self.context(Context.RUN))
 
 
+class Piece(NamedTuple):
+    """The part of a step between two jumps. It stands in for the step, with a start and a length for each lane."""
+
+    step: Value
+    number: Value
+    start: Value
+    length: Value
+
+
 class ModelKernel(Kernel):
     """A kernel over tiles of one model's particles."""
 
@@ -52,6 +63,7 @@ class ModelKernel(Kernel):
         self.real = F64 if shape.itemsize == 8 else F32
         self.constants = self.array(Context.CONSTANTS, F64)
         self.substeps = 1  # Of the steps that are being written, in each of the run's.
+        self.piece: Piece | None = None
         self.so_far = self.array(Context.SO_FAR, F64, self.lanes)
         self.scratch = self.array(Context.SCRATCH, F64, self.lanes)
         self.lets = self.reserve(shape.let_rows, F64)
@@ -59,6 +71,9 @@ class ModelKernel(Kernel):
             "normal": self.reserve(self.dynamics.normals, F64),
             "uniform": self.reserve(self.dynamics.uniforms, F64),
         }
+        self.rates = self.reserve(shape.jump_rows, F64)
+        self.jump_faults = self.reserve(FAULT_ROWS * bool(shape.jump_rows), F64)
+        self.draws["fired"] = self.reserve(shape.jump_rows, F64)
 
     def reserve(self, rows: int, element: Any) -> Memory:
         reserved = self.scratch
@@ -66,7 +81,7 @@ class ModelKernel(Kernel):
         return reserved.viewed(self.lanes, element)
 
     def tile(self, index: Value) -> Memory:
-        return self.array(Context.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.rows)
+        return self.array(Context.STATE, self.real, self.lanes) + self.integer(index * self.dynamics.stored_rows)
 
     def tiles(self) -> Iterator[Value]:
         """A loop over the tiles that hold the slots from the kernel's first argument up to its second."""
@@ -76,24 +91,40 @@ class ModelKernel(Kernel):
     def rows(self) -> Iterator[Index]:
         return self.each(self.dynamics.rows, self.dynamics.rows <= UNROLLED_ROWS)
 
+    def stored_rows(self) -> Iterator[Index]:
+        return self.each(self.dynamics.stored_rows, self.dynamics.stored_rows <= UNROLLED_ROWS)
+
     def copy_rows(self, source: Memory, target: Memory) -> None:
         for row in self.rows():
+            target[row] = source[row]
+
+    def copy_particles(self, source: Memory, target: Memory) -> None:
+        for row in self.stored_rows():
             target[row] = source[row]
 
     def context_float(self, entry: Context) -> Value:
         return self.context(entry).bits_as(F64)
 
+    def once_for_each_dt(self) -> Any:
+        """For values that depend only on the step's length."""
+        return nullcontext() if self.piece else self.at_entry()
+
     def run_constant(self, index: int, element: Any = F64) -> Value:
+        if self.piece and index == DT:
+            return (self.piece.length * (1 / self.substeps)).to(element)
         with self.at_entry():
             return self.constants[index].to(element).splat(self.lanes)
 
     def time(self, step: Value, fraction: float = 0.0) -> Value:
-        steps = (step - self.context(Context.ORIGIN) * self.substeps).to(F64) + fraction
-        return self.run_constant(DT) * steps
+        first = self.piece.step if self.piece else self.context(Context.ORIGIN)
+        elapsed = self.run_constant(DT) * ((step - first * self.substeps).to(F64) + fraction)
+        return self.piece.start + elapsed if self.piece else elapsed
+
+    def is_alive(self, tile: Value) -> Value:
+        return (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
 
     def fail_if(self, bad: Value, tile: Value) -> None:
-        alive = (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
-        with self.when((bad & alive).any(), likely=False):
+        with self.when((bad & self.is_alive(tile)).any(), likely=False):
             self.finish(tile * self.lanes)
 
 
@@ -120,6 +151,7 @@ class Evaluation:
     element: Any = F64
     so_far: Value | None = None
     known: dict[Any, Value] = field(default_factory=dict)
+    particle: Memory | None = None  # With its histories, where `state` is only a stage.
 
     def prepare(self, *roots: Node) -> "Evaluation":
         lets = self.kernel.dynamics.lets
@@ -150,7 +182,7 @@ class Evaluation:
                 self.value(node)
             else:
                 pending.extend(node.args)
-                offsets += [_nearest_way(node)] if node.op in ("state", "let") else []
+                offsets += [_nearest_way(node)] if node.op in ("state", "let", "lag") else []
         is_unrolled = count == 1 or (unroll and count * terms <= UNROLLED_TERMS)
         is_split = unroll and not is_unrolled and any(offsets) and terms <= SPLIT_TERMS
         loaded: dict[Any, Value] = {}
@@ -180,10 +212,14 @@ class Evaluation:
             return self.reduce(node)
         if node.op == "@":
             return self.row_times_ring(node, site)
+        if node.op == "lag":
+            return self.lagged(node, site).to(self.element)
         if self.element != F64 and node.size is None and node.uses("t") and not node.uses("state", "let"):
             # A forcing's phase would drift if time were rounded like the state.
             return replace(self, element=F64, known={}).value(node).to(self.element)
         args = [self.value(arg, site, loaded) for arg in node.args]
+        if node.op in ("interp", "interp_slope"):
+            return self.interpolated(node, args[0].to(F64)).to(self.element)
         if node.op == "**" and node.args[1].op == "number":
             exponent = node.args[1].number
             if exponent == 0.5:
@@ -193,6 +229,21 @@ class Evaluation:
         function = OPERATIONS[node.op]
         element = self.element if function.takes_float32 else F64
         return function.vector(*(arg.to(element) for arg in args)).to(self.element)
+
+    def interpolated(self, node: Node, x: Value) -> Value:
+        kernel = self.kernel
+        if kernel.piece or kernel.dynamics.depends_on([node], "state", "lag", "so_far", *DRAWS):
+            return interpolated(node, kernel.constants, x)
+        return interpolated(node, kernel.constants, x.lane(0)).splat(kernel.lanes)
+
+    def lagged(self, node: Node, site: Index) -> Value:
+        kernel = self.kernel
+        particle = self.particle or self.state
+        assert isinstance(particle, Memory)
+        delay = replace(self, element=F64, known={}).value(node.args[0])
+        steps = (self.time.lane(0) - delay.lane(0)) / kernel.run_constant(DT).lane(0)
+        position = steps + (kernel.context(Context.ORIGIN) * kernel.substeps).to(F64)
+        return lagged(kernel.dynamics, particle, node.index, self.neighbour(node, site), position)
 
     def reduce(self, node: Node) -> Value:
         reduction = REDUCTIONS[node.op]
@@ -236,7 +287,7 @@ class Evaluation:
             return self.so_far
         if node.op == "t":
             return self.time
-        if node.op in DRAWS:
+        if node.op in kernel.draws:
             drawn = kernel.draws[node.op][site + node.index]
             rounds_to_one = node.op == "uniform" and self.element != F64
             return maths.minimum(drawn, drawn.like(1 - 2.0**-24)) if rounds_to_one else drawn

@@ -20,6 +20,8 @@ CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
 CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
 STATE_BUFFERS = 6
+MAX_PIECES = 2**20
+FAULT_ROWS = 2  # A lane's `JumpFault`, and its time.
 CHOSEN_PATTERNS = 4  # Of shifted draws, that one particle can have.
 
 
@@ -43,7 +45,7 @@ class Context(IntEnum):
     STRIDE = 16  # The distance from one expression to the next, in both.
     SOURCES = 17
     TARGETS = 18
-    CLONE_NOISE = 19  # The bits of a float64.
+    CLONE_NOISE = 19  # Its size for each row.
     SAFEGUARD = 20  # A second sum of the features, whose coefficients follow the score's.
     DECIDED = 21  # The bits of the float64 beyond which an extreme has passed every threshold...
     FOLLOWED = 22  # ...and of that beyond which a path is not followed.
@@ -66,6 +68,7 @@ class Context(IntEnum):
     SHARES = 36  # For each step, of the observable in the outcome; and then of the given costate.
     COSTATE = 37
     LEADING = 38  # Which of the score's sums is the largest.
+    LOG_WEIGHT = 39
 
 
 class Purpose(IntEnum):
@@ -80,6 +83,26 @@ class Purpose(IntEnum):
     BETWEEN_STEPS = 6
     TWIN_NORMAL = 7
     TWIN_UNIFORM = 8
+    JUMP = 9
+    JUMP_NORMAL = 10
+    JUMP_UNIFORM = 11
+
+
+class JumpFault(IntEnum):
+    """Why a lane's jumps stopped."""
+
+    RATE = 1
+    CEILING = 2
+    TOO_MANY = 3
+
+
+def rows_in_a_piece(dynamics: Dynamics) -> int:
+    """Each piece of a step with jumps has its own rows of draws."""
+    return max(dynamics.normals, dynamics.uniforms, 4)
+
+
+def most_pieces(dynamics: Dynamics) -> int:
+    return min(MAX_PIECES, 2**PURPOSE_SHIFT // rows_in_a_piece(dynamics) - 1)
 
 
 @dataclass(frozen=True)
@@ -94,6 +117,7 @@ class Shape:
     watch: Watch | None = None  # With one, an extreme counts what happens between steps.
     most_lanes: int = PADDING
     shifted_uniforms: int | None = None  # If the draws are shifted: how many uniforms are the model's own.
+    boosts_jumps: bool = False
 
     @property
     def lanes(self) -> int:
@@ -107,10 +131,15 @@ class Shape:
         return sum(let.size or 0 for let in self.dynamics.lets)
 
     @property
+    def jump_rows(self) -> int:
+        return self.dynamics.jumps.rows if self.dynamics.jumps else 0
+
+    @property
     def scratch_rows(self) -> int:
-        """In rows of float64: the lets, two sets of draws, and the state with its stages and copies."""
-        draws = self.dynamics.normals + self.dynamics.uniforms
-        return self.let_rows + 2 * draws + STATE_BUFFERS * self.dynamics.rows + PADDING
+        """In rows of float64: the lets; two sets of draws, jumps and histories; the state, with stages and copies."""
+        dynamics = self.dynamics
+        twice = dynamics.normals + dynamics.uniforms + self.jump_rows + dynamics.stored_rows - dynamics.rows
+        return self.let_rows + 2 * twice + STATE_BUFFERS * dynamics.rows + PADDING
 
 
 @dataclass(frozen=True)
@@ -122,3 +151,4 @@ class Probes:
     sign: float
     is_learned: bool = False
     alternatives: int = 0  # Further sums of the features. The score is the largest.
+    is_inclusive: bool = False

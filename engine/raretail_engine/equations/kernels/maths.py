@@ -35,7 +35,7 @@ LN2 = _pieces(Fraction(Decimal(2).ln()), 2)
 HALF_PI = _pieces(Fraction("3.14159265358979323846264338327950288419716939937510582097494459") / 2, 4)
 
 
-def _subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
+def subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
     """Emits the function once in a module, and leaves it to LLVM whether to inline the calls."""
 
     @wraps(body)
@@ -51,13 +51,13 @@ def _subroutine(body: Callable[..., Value]) -> Callable[..., Value]:
     return call
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Even and odd powers apart, which halves the chain of operations that wait on each other."""
     square = x * x
-    return _horner(square, coefficients[1::2]).times_plus(x, _horner(square, coefficients[::2]))
+    return horner(square, coefficients[1::2]).times_plus(x, horner(square, coefficients[::2]))
 
 
-def _horner(x: Value, coefficients: Sequence[float]) -> Value:
+def horner(x: Value, coefficients: Sequence[float]) -> Value:
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total.times_plus(x, coefficient)
@@ -78,7 +78,7 @@ def _power_of_two(exponent: Value) -> Value:
 
 
 def _small_expm1(r: Value) -> Value:
-    return (r * r).times_plus(_polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return (r * r).times_plus(polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
 
 
 def maximum(a: Value, b: Value) -> Value:
@@ -90,7 +90,7 @@ def minimum(a: Value, b: Value) -> Value:
     return a.intrinsic("minimum", b)
 
 
-@_subroutine
+@subroutine
 def exp(x: Value) -> Value:
     x = x.test("<", -750).choose(-750, x.test(">", 710).choose(710, x))
     k, r = _reduce(x, LN2)
@@ -104,12 +104,17 @@ def exp_of_negative(x: Value) -> Value:
     return _power_of_two(k).times_plus(_small_expm1(r), _power_of_two(k))
 
 
-@_subroutine
+def moderate_expm1(x: Value) -> Value:
+    """For x within 700 of zero."""
+    k, r = _reduce(x, LN2)
+    scale = _power_of_two(k)
+    return scale.times_plus(_small_expm1(r), scale - 1)
+
+
+@subroutine
 def tanh(x: Value) -> Value:
     size = x.intrinsic("fabs")
-    k, r = _reduce(size.test(">", 20).choose(20, size) * 2, LN2)
-    scale = _power_of_two(k)
-    expm1 = scale.times_plus(_small_expm1(r), scale - 1)
+    expm1 = moderate_expm1(size.test(">", 20).choose(20, size) * 2)
     return (expm1 / (expm1 + 2)).intrinsic("copysign", x)
 
 
@@ -121,12 +126,12 @@ def log_of_normal(x: Value) -> Value:
     f = ((bits & MANTISSA) + root_half_bits).bits_as(F64) - 1
     s = f / (f + 2)
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
-    series = _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
+    series = polynomial(s * s, [2 / n for n in range(3, 23, 2)])
     fraction = s.times_plus((s * s).times_plus(series, -f), exponent.times_plus(LN2[1], f))
     return exponent.times_plus(LN2[0], fraction)
 
 
-@_subroutine
+@subroutine
 def log(x: Value) -> Value:
     tiny = x.test("<", 2.0**-1022)
     result = log_of_normal(tiny.choose(x * 2.0**54, x)) - tiny.choose(54 * math.log(2), 0)
@@ -138,8 +143,8 @@ def log(x: Value) -> Value:
 def small_sin_cos(r: Value) -> tuple[Value, Value]:
     """For angles within pi/4 of zero."""
     square = r * r
-    odd = _polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 18, 2)])
-    even = _polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(0, 17, 2)])
+    odd = polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 18, 2)])
+    even = polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(0, 17, 2)])
     return (r * square).times_plus(odd, r), even
 
 
@@ -155,12 +160,12 @@ def _wave(x: Value, name: str, quarter_turns: int) -> Value:
     return result.get()
 
 
-@_subroutine
+@subroutine
 def sin(x: Value) -> Value:
     return _wave(x, "sin", 0)
 
 
-@_subroutine
+@subroutine
 def cos(x: Value) -> Value:
     return _wave(x, "cos", 1)
 
@@ -174,7 +179,7 @@ def whole_power(x: Value, exponent: int) -> Value:
     return root * root * x if exponent % 2 else root * root
 
 
-@_subroutine
+@subroutine
 def power(x: Value, y: Value) -> Value:
     """Whole exponents go by repeated squaring, so that 2**n is exact and ties stay ties."""
     code = x.code
@@ -209,9 +214,9 @@ def _scaled_tail() -> list[float]:
     return list(Chebyshev.interpolate(scaled, 21).convert(kind=Polynomial).coef)
 
 
-@_subroutine
+@subroutine
 def normal_cdf(x: Value) -> Value:
     """Strictly between 0 and 1, and with a relative error of about 1e-13 in the lower tail."""
     t = x.like(TAIL_SCALE) / (x.intrinsic("fabs") + TAIL_SCALE)
-    tail = exp_of_negative(x * x * -0.5) * t * _polynomial(t * 2 - 1, _scaled_tail())
+    tail = exp_of_negative(x * x * -0.5) * t * polynomial(t * 2 - 1, _scaled_tail())
     return x.test("<", 0).choose(tail, minimum(1 - tail, x.like(1 - 2.0**-53)))

@@ -5,10 +5,16 @@ from llvmlite import ir
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Shape
 from raretail_engine.equations.kernels.paths import is_beyond
-from raretail_engine.equations.kernels.vector import F64, Index, Local, Value
+from raretail_engine.equations.kernels.vector import F64, I64, Index, Local, Value
 
 LARGEST_FEATURE = 1e140  # So that its square is finite.
 HEADROOM = 1e20  # So that the rules can add scores up without overflow.
+
+
+def _next_up(x: Value) -> Value:
+    """So that what equals a level is beyond it, and nothing else in the engine need know of `inclusive`."""
+    bits = (x + 0.0).bits_as(I64)  # Adding zero turns minus zero into zero.
+    return x.test("<", 0).choose(bits - 1, bits + 1).bits_as(F64)
 
 
 def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
@@ -52,6 +58,7 @@ def emit_observe(module: ir.Module, shape: Shape, probes: Probes) -> None:
             kernel.array(Context.LEADING, F64, lanes)[tile] = leading
         for entry, total in zip((Context.SCORE, Context.SAFEGUARD), sums, strict=False):
             kernel.array(entry, F64, lanes)[tile] = total.get()
-        kernel.array(Context.OUTCOME, F64, lanes)[tile] = evaluation.so_far * probes.sign
+        outcome = evaluation.so_far * probes.sign
+        kernel.array(Context.OUTCOME, F64, lanes)[tile] = _next_up(outcome) if probes.is_inclusive else outcome
         kernel.fail_if((sums[0].get() * HEADROOM).not_finite() | evaluation.so_far.not_finite(), tile)
     kernel.finish(SUCCESS)

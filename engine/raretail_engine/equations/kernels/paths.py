@@ -1,17 +1,18 @@
-"""A tile of paths inside a kernel: their draws, their steps, and the observable's running mean or extreme."""
+"""A tile of paths inside a kernel: their draws, their steps, and the observable's running mean, sum or extreme."""
 
 from raretail_engine.equations.functions import REDUCTIONS
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
-from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES, Context, Purpose
+from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES, Context, Purpose, rows_in_a_piece
+from raretail_engine.equations.kernels.lookups import in_history
 from raretail_engine.equations.kernels.maths import log_of_normal
 from raretail_engine.equations.kernels.runge_kutta import take_step
 from raretail_engine.equations.kernels.vector import F64, Index, Local, Memory, Value
-from raretail_engine.equations.tree import DT, HORIZON, Node
+from raretail_engine.equations.tree import DT, HORIZON, History, Node
 
 
-def is_beyond(kernel: ModelKernel, value: Value, entry: Context) -> Value:
+def is_beyond(kernel: ModelKernel, value: Value, entry: Context, or_equal: str = "") -> Value:
     """In the direction of the observable's extreme."""
-    return value.test(">" if kernel.shape.over == "max" else "<", kernel.context_float(entry))
+    return value.test((">" if kernel.shape.over == "max" else "<") + or_equal, kernel.context_float(entry))
 
 
 class Draws:
@@ -23,6 +24,8 @@ class Draws:
         self.slots = slots
 
     def get(self, kind: str, step: Value, purpose: Purpose, row: Index) -> Value:
+        if piece := self.kernel.piece:
+            row = piece.number * rows_in_a_piece(self.kernel.dynamics) + row
         if self.slots is None:
             return self.kernel.stream.across(kind, self.kernel.lanes, self.tile, step, purpose, row)
         return self.kernel.stream.gathered(kind, self.slots, step, purpose, row)
@@ -63,7 +66,7 @@ def extreme_of_bridge(over: str, start: Value, end: Value, variance: Value, unif
 
 
 class Path:
-    """`buffers` are the state, and room for the three stages of a step."""
+    """`buffers` are the state with its histories, and room for the three stages of a step."""
 
     def __init__(self, kernel: ModelKernel, buffers: list[Memory]) -> None:
         zero = kernel.constant(0, F64, kernel.lanes)
@@ -94,9 +97,17 @@ class Path:
         for equation in equations:
             for site, (value,) in evaluation.sites(equation.rows, equation.initial):
                 self.state[site + equation.row] = value
+        for history in kernel.dynamics.histories:
+            for slot in kernel.loop(0, history.slots):
+                self._remember(history, slot)
         self.look(zero)
         if self.is_extreme:
             self.so_far.set(self.observed.get())
+
+    def _remember(self, history: History, step: Value) -> None:
+        slot = in_history(self.kernel.dynamics, self.state, history.row, step)
+        for site in self.kernel.each(history.rows, history.rows == 1):
+            slot[site] = self.state[site + history.row]
 
     def state_is_not_finite(self) -> Value:
         """Zero times a number is zero, unless the number is infinite or NaN."""
@@ -106,8 +117,19 @@ class Path:
         return zeros.get().not_finite()
 
     def move(self, step: Value) -> None:
-        with self.kernel.fusing():
-            take_step(self.kernel, self.buffers, step)
+        if self.kernel.dynamics.flows:
+            with self.kernel.fusing():
+                take_step(self.kernel, self.buffers, step)
+        for history in self.kernel.dynamics.histories:
+            self._remember(history, step + 1)
+
+    def move_and_look(self, step: Value) -> tuple[Value, Value]:
+        """Gives the observable before the step, and the variance of its noise during it."""
+        before = self.observed.get()
+        variance = self.variance.get()
+        self.move(step)
+        self.look(step + 1)
+        return before, (variance + self.variance.get()) * 0.5
 
     def has_begun(self, step: Value) -> Value:
         """Whether the step from `step` lies after the spin-up. Until then, a mean or an extreme starts afresh."""
@@ -117,22 +139,29 @@ class Path:
         further = REDUCTIONS[self.kernel.shape.over].combine(extreme.get(), reached)
         extreme.set(self.has_begun(step).choose(further, self.observed.get()))
 
+    def look_after_a_jump(self, step: Value) -> None:
+        if self.kernel.shape.over not in ("final", "sum"):
+            self.look(step)
+        if self.is_extreme:
+            self.extend(self.so_far, step, self.observed.get())
+
+    def end_step(self, step: Value) -> None:
+        """After a whole step of the run, however many pieces or halves it was taken in."""
+        if self.kernel.shape.over == "sum":
+            first = step * self.kernel.substeps
+            self.look(first + self.kernel.substeps)
+            self.so_far.set(self.has_begun(first).choose(self.so_far.get() + self.observed.get(), 0))
+
     def take_step(self, step: Value, uniform: Value | None = None) -> None:
         """With the draws that have been made. `uniform` draws an extreme between the two ends."""
         kernel = self.kernel
         over = kernel.shape.over
-        self.move(step)
-        if over == "final":
-            return
-        before = self.observed.get()
-        variance = self.variance.get()
-        self.look(step + 1)
+        if over in ("final", "sum"):
+            return self.move(step)
+        before, variance = self.move_and_look(step)
         now = self.observed.get()
-        if over == "mean":
-            half_share = kernel.run_constant(DT) / kernel.run_constant(HORIZON) * 0.5
-            self.so_far.set(self.has_begun(step).choose((before + now).times_plus(half_share, self.so_far.get()), 0))
-        elif uniform is None:
-            self.extend(self.so_far, step, now)
-        else:
-            variance = (variance + self.variance.get()) * 0.5
-            self.extend(self.so_far, step, extreme_of_bridge(over, before, now, variance, uniform))
+        if over != "mean":
+            reached = now if uniform is None else extreme_of_bridge(over, before, now, variance, uniform)
+            return self.extend(self.so_far, step, reached)
+        half_share = kernel.run_constant(DT) / kernel.run_constant(HORIZON) * 0.5
+        return self.so_far.set(self.has_begun(step).choose((before + now).times_plus(half_share, self.so_far.get()), 0))

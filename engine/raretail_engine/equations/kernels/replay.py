@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from llvmlite import ir
 
 from raretail_engine.equations.kernels.expressions import ModelKernel
+from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
 from raretail_engine.equations.kernels.paths import Draws, Path, extreme_of_bridge
 from raretail_engine.equations.kernels.shifts import draws_of
@@ -35,7 +36,10 @@ def _furthest(over: str, a: Value, b: Value) -> Value:
 
 
 class _Pair:
-    """A tile of paths and their twins. `watched` is the twins' extreme in continuous time."""
+    """A tile of paths and their twins. `watched` is the twins' extreme in continuous time.
+
+    A twin makes its path's jumps, and `log_ratio` is how much likelier its own rates make them.
+    """
 
     def __init__(self, kernel: ModelKernel, twin: Twin) -> None:
         rows = kernel.dynamics.rows + 1
@@ -43,7 +47,8 @@ class _Pair:
         self.twin = twin
         self.between = kernel.reserve(kernel.dynamics.normals, F64)
         self.twin_constants = kernel.array(Context.TWIN_CONSTANTS, F64)
-        state, twin_state, self.earlier, *stages = (kernel.reserve(rows, F64) for _ in range(6))
+        state, twin_state = (kernel.reserve(kernel.dynamics.stored_rows + 1, F64) for _ in range(2))
+        self.earlier, *stages = (kernel.reserve(rows, F64) for _ in range(4))
         self.buffers = [memory.viewed(kernel.lanes, kernel.real) for memory in (state, *stages)]
         self.twin_buffers = [twin_state, *stages]
 
@@ -62,6 +67,7 @@ class _Pair:
             self.other = Path(self.kernel, self.twin_buffers)
             self.other.start()
         self.watched = Local(self.other.so_far.get())
+        self.log_ratio = Local(self.kernel.constant(0, F64, self.kernel.lanes))
 
     def _extend(self, path: Path, extreme: Local, step: Value, reached: Value) -> None:
         """`step` is of the length that is being written."""
@@ -75,13 +81,10 @@ class _Pair:
         watch = kernel.shape.watch
         if not path.is_extreme:
             return path.take_step(step)
-        before = path.observed.get()
-        variance = path.variance.get()
-        path.move(step)
-        path.look(step + 1)
+        before, variance = path.move_and_look(step)
         reached = now = path.observed.get()
         if watch and self.twin.is_continuous:
-            variance = (variance + path.variance.get()) * (0.5 / self.twin.substeps)
+            variance = variance * (1 / self.twin.substeps)
             ends = [before, now]
             if self.twin.substeps == 2:
                 normals = kernel.draws["normal"]
@@ -100,14 +103,11 @@ class _Pair:
         shape = self.kernel.shape
         if not other.is_extreme:
             return other.take_step(substep)
-        before = other.observed.get()
-        variance = other.variance.get()
-        other.move(substep)
-        other.look(substep + 1)
+        before, variance = other.move_and_look(substep)
         reached = other.observed.get()
         if shape.watch:
             uniform = own.get("uniform", substep, Purpose.BETWEEN_STEPS, 0)
-            reached = extreme_of_bridge(shape.over, before, reached, (variance + other.variance.get()) * 0.5, uniform)
+            reached = extreme_of_bridge(shape.over, before, reached, variance, uniform)
         return self._extend(other, self.watched, substep, reached)
 
     def _split_the_normals(self, is_second: Value) -> None:
@@ -116,7 +116,7 @@ class _Pair:
             first = (normals[row] + self.between[row]) * HALF_ROOT
             normals[row] = is_second.choose(normals[row] - self.between[row] * (2 * HALF_ROOT), first)
 
-    def step(self, own: Draws, step: Value) -> None:
+    def _flow(self, own: Draws, step: Value) -> None:
         kernel = self.kernel
         is_halved = self.twin.substeps == 2
         if is_halved:
@@ -132,15 +132,41 @@ class _Pair:
         if self.other.is_extreme:
             self._extend(self.other, self.other.so_far, step, self.other.observed.get())
 
-    def step_and_rejoin(self, own: Draws, step: Value) -> None:
-        """Where the context has room for gaps: adds the squares of each number's error and change, and puts the
-        twin back on the path. So chaos has no time to part them."""
+    def _pieces(self, draws: Draws, step: Value) -> Iterator[None]:
+        kernel = self.kernel
+        if not kernel.dynamics.jumps:
+            return iter([None])
+        zero = kernel.constant(0, F64, kernel.lanes)
+        jumper = Jumper(self.path, draws, Local(zero))
+
+        def land_the_twin(length: Value) -> None:
+            with self._as_twin():
+                if jumper.jumps.follows_flow:
+                    self.log_ratio.set(self.log_ratio.get() + jumper.log_ratio_of(self.other, step, length))
+                jumper.land(self.other, step)
+                if self.other.is_extreme:
+                    self._extend(self.other, self.watched, step * kernel.substeps, self.other.observed.get())
+
+        return jumper.pieces(step, zero.test("==", 0), lambda fault, time: None, land_the_twin)
+
+    def step(self, own: Draws, draws: Draws, step: Value, bridge: Local, bridge_end: Value) -> None:
+        for _ in self._pieces(draws, step):
+            draws.for_a_step(step, bridge, bridge_end)
+            self._flow(own, step)
+        self.path.end_step(step)
+        with self._as_twin():
+            self.other.end_step(step)
+
+    @contextmanager
+    def rejoining(self) -> Iterator[None]:
+        """Around a step, where the context has room for gaps: adds the squares of each number's error and change, and
+        puts the twin back on the path. So chaos has no time to part them."""
         kernel = self.kernel
         gaps = kernel.array(Context.GAPS, F64, kernel.lanes)
         is_wanted = kernel.context(Context.GAPS).test("!=", 0)
         with kernel.when(is_wanted):
             kernel.copy_rows(self.other.state, self.earlier)
-        self.step(own, step)
+        yield
         with kernel.when(is_wanted):
             for row in kernel.loop(0, kernel.dynamics.rows):
                 error = self.other.state[row] - self.path.state[row].to(F64)
@@ -182,9 +208,9 @@ def emit_replay(module: ir.Module, shape: Shape, twin: Twin) -> None:
             bridge = Local(bridges[stop * tiles_per_row + tile])
             bridge_end = (stratifies & stop.test(">", 0)).choose(stops[stop], 0)
             for step in kernel.loop(reached.get(), stops[stop]):
-                draws.for_a_step(step, bridge, bridge_end)
-                pair.step_and_rejoin(own, step)
+                with pair.rejoining():
+                    pair.step(own, draws, step, bridge, bridge_end)
             reached.set(stops[stop])
-        for row, outcome in enumerate(pair.outcomes(reached.get())):
+        for row, outcome in enumerate([*pair.outcomes(reached.get()), pair.log_ratio.get()]):
             kernel.array(Context.OUTCOME, F64, kernel.lanes)[tiles_per_row * row + tile] = outcome
     kernel.finish(SUCCESS)

@@ -30,15 +30,16 @@ STAGES = {
 
 
 def _times_dt(kernel: ModelKernel, fraction: float) -> Value:
-    with kernel.at_entry():
+    with kernel.once_for_each_dt():
         return (kernel.run_constant(DT) * fraction).to(kernel.real)
 
 
 def _slope(kernel: ModelKernel, change: Value, *noise: Value) -> Value:
     if not noise:
         return change
-    with kernel.at_entry():
-        per_root_dt = (1 / kernel.run_constant(DT).intrinsic("sqrt")).to(kernel.real)
+    with kernel.once_for_each_dt():
+        dt = kernel.run_constant(DT)
+        per_root_dt = dt.test(">", 0).choose(1 / dt.intrinsic("sqrt"), 0).to(kernel.real)  # An idle lane's piece is 0.
     return noise[0].times_plus(per_root_dt, change)
 
 
@@ -52,9 +53,8 @@ def _stage_by_stage(kernel: ModelKernel, buffers: list[Memory], step: Value) -> 
     state, total, *ahead = buffers
     source = state
     for number, stage in enumerate(stages):
-        evaluation = Evaluation(kernel, source, kernel.time(step, stage.time), kernel.real).prepare(
-            *dynamics.step_roots
-        )
+        evaluation = Evaluation(kernel, source, kernel.time(step, stage.time), kernel.real, particle=state)
+        evaluation.prepare(*dynamics.step_roots)
         source = ahead[number % 2]
         for equation in dynamics.equations:
             for site, parts in evaluation.sites(equation.rows, *equation.parts, unroll=True):
@@ -97,9 +97,8 @@ def _as_a_wavefront(kernel: ModelKernel, state: Memory, step: Value) -> None:
     @cache
     def evaluation(number: int) -> Evaluation:
         rows = _OnDemand(partial(point, number))
-        return Evaluation(kernel, rows, kernel.time(step, stages[number].time), kernel.real).prepare(
-            *dynamics.step_roots
-        )
+        time = kernel.time(step, stages[number].time)
+        return Evaluation(kernel, rows, time, kernel.real, particle=state).prepare(*dynamics.step_roots)
 
     @cache
     def slope(number: int, row: int) -> Value:

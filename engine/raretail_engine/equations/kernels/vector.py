@@ -53,11 +53,15 @@ class Value:
     __rsub__ = _operator("fsub", "sub", reflected=True)
     __truediv__ = _operator("fdiv", "sdiv")
     __rtruediv__ = _operator("fdiv", "sdiv", reflected=True)
+    __mod__ = _operator("frem", "srem")
     __and__ = _operator(None, "and_")
     __or__ = _operator(None, "or_")
     __xor__ = _operator(None, "xor")
     __lshift__ = _operator(None, "shl")
     __rshift__ = _operator(None, "lshr")
+
+    def __abs__(self) -> "Value":
+        return self.intrinsic("fabs")
 
     def __neg__(self) -> "Value":
         return self.wrap(self.code.builder.fneg(self.raw))
@@ -104,7 +108,7 @@ class Value:
         if element == self.element:
             return self
         if self.is_float:
-            cast = {F64: "fpext", F32: "fptrunc"}[element]
+            cast = {F64: "fpext", F32: "fptrunc", I64: "fptosi"}[element]
         elif element in (I32, I64):
             cast = "sext" if element == I64 else "trunc"
         else:
@@ -152,6 +156,15 @@ class Memory:
         loaded = self.code.builder.load((self + index).pointer, align=BYTES[self.element], typ=self.item)
         return Value(self.code, loaded)
 
+    def gathered(self, indices: Value) -> Value:
+        """From an array of scalars: the one at a scalar index, or one for each lane of a vector of them."""
+        if not indices.lanes:
+            return self[indices]
+        vector = ir.Constant(indices.shaped(self.element), ir.Undefined)
+        for lane in range(indices.lanes):
+            vector = self.code.builder.insert_element(vector, self[indices.lane(lane)].raw, I32(lane))
+        return Value(self.code, vector)
+
     def __setitem__(self, index: Index, value: Value) -> None:
         self.code.builder.store(value.to(self.element).raw, (self + index).pointer, align=BYTES[self.element])
 
@@ -171,6 +184,9 @@ class Local:
 
     def set(self, value: Value) -> None:
         self.code.builder.store(value.raw, self.slot)
+
+    def set_where(self, test: Value, value: Operand) -> None:
+        self.set(test.choose(value, self.get()))
 
 
 class Code:
@@ -239,6 +255,20 @@ class Code:
         self.builder.position_at_end(body)
         yield index
         counter.set(index + 1)
+        self.builder.branch(head)
+        self.builder.position_at_end(done)
+
+    def while_any(self, test: Callable[[], Value]) -> Iterator[Value]:
+        """Use like `loop`: it repeats while the test holds in any lane, and counts the turns from 0."""
+        counter = Local(self.integer(0))
+        head, body, done = (self.function.append_basic_block() for _ in range(3))
+        self.builder.branch(head)
+        self.builder.position_at_end(head)
+        turn = counter.get()
+        self.builder.cbranch(test().any().raw, body, done)
+        self.builder.position_at_end(body)
+        yield turn
+        counter.set(turn + 1)
         self.builder.branch(head)
         self.builder.position_at_end(done)
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
 from raretail_engine.equations.schemes.stability import Rates, rates_at
-from raretail_engine.equations.schemes.start import initial_state, interpreter_at
+from raretail_engine.equations.schemes.start import initial_state, interpreter_at, usual_rate_of_jumps
 from raretail_engine.equations.schemes.stepping import SCHEMES
 from raretail_engine.equations.structure import forcings, has_additive_noise, has_linear_drift, is_noiseless
-from raretail_engine.equations.system import System
+from raretail_engine.equations.system import System, has_a_matrix_in_its_noise
 from raretail_engine.equations.tree import Node
 
 FEWEST_STEPS = 64  # Selection needs these, whatever accuracy needs.
@@ -23,6 +23,8 @@ CHEAP_IMPLICIT_ROWS = 32  # Up to here, multiplying by a matrix costs about as m
 MOST_RK4_STEPS = 4096  # Beyond these, a stiff model without noise is better off with the implicit scheme.
 # The trapezoidal rule damps a mode that is far too fast only by exp(-4 steps / (rate step)).
 STEPS_PER_STIFFNESS = 10
+STEPS_PER_DELAY = 2
+MOST_JUMPS_IN_A_STEP = 10_000  # So that a run can pause.
 # A forcing is resolved when straight lines between steps miss it by this share of its spread.
 FORCING_ERROR = 0.03
 FORCING_SAMPLES = 4096
@@ -49,13 +51,17 @@ class Timescales:
         return float(np.abs(self.rates).max())
 
     def allows_implicit(self, dt: float) -> bool:
-        """Its matrix has a pole where a mode grows too fast."""
-        return self.system.dynamics.rows <= MAX_IMPLICIT_ROWS and self.rates.real.max() * dt < 1
+        """Its matrix is for one length of step, and has a pole where a mode grows too fast."""
+        dynamics = self.system.dynamics
+        is_suited = dynamics.rows <= MAX_IMPLICIT_ROWS and not (dynamics.jumps or has_a_matrix_in_its_noise(dynamics))
+        return is_suited and self.rates.real.max() * dt < 1
 
     def _explicit(self) -> str:
         if is_noiseless(self.system):
             return "rk4"
-        return "heun" if has_additive_noise(self.system.dynamics) else "weak2"
+        if has_additive_noise(self.system.dynamics):
+            return "heun"
+        return "euler" if has_a_matrix_in_its_noise(self.system.dynamics) else "weak2"
 
     def scheme_for(self, dt: float) -> str:
         explicit = self._explicit()
@@ -106,7 +112,11 @@ class Timescales:
         lasting = np.abs(rates[np.abs(rates.imag) + rates.real >= 0]).max(initial=0)
         fastest = self.fastest * self.horizon
         stable = math.sqrt(STEPS_PER_STIFFNESS * fastest) if scheme == "implicit" else fastest / EXPLICIT_LIMIT
-        return max(self._steps_for_the_forcing, float(lasting) / RESOLVED, stable)
+        for_delays = (
+            STEPS_PER_DELAY * self.horizon / min((delay for _, delay in self.system.scope.delays), default=math.inf)
+        )
+        for_jumps = min(usual_rate_of_jumps(self.system) * self.horizon / MOST_JUMPS_IN_A_STEP, MOST_FORCING_STEPS)
+        return max(self._steps_for_the_forcing, float(lasting) / RESOLVED, stable, for_delays, for_jumps)
 
     def unstable_rate(self, scheme: str, dt: float) -> complex | None:
         """The rate of a mode that the equations damp or keep, but that the scheme amplifies or leaves ringing."""

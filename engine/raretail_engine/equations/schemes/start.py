@@ -27,3 +27,15 @@ def initial_state(system: System, time: float) -> Array:
 
 def value_at(system: System, node: Node, state: Array, time: float) -> float:
     return float(interpreter_at(system, state[:, None], time)(node)[0].item())
+
+
+def initial_rates(system: System, time: float) -> list[Array]:
+    """Of each jump, at each of its sites."""
+    jumps = system.dynamics.jumps
+    evaluate = interpreter_at(system, initial_state(system, time)[:, None], time) if jumps else None
+    return [evaluate(rate)[0][:, 0] for rate in jumps.rates] if jumps and evaluate else []
+
+
+def usual_rate_of_jumps(system: System) -> float:
+    """A guess, from the start."""
+    return float(sum(np.nan_to_num(rates, posinf=0).clip(0, 1e100).sum() for rates in initial_rates(system, 0.0)))

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from raretail_engine.equations.algebra import Algebra
-from raretail_engine.equations.checking import parameter
 from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.schemes.domains import bounds_of, kept_within
 from raretail_engine.equations.schemes.implicit import Resolvent, implicit_step
@@ -15,6 +14,7 @@ from raretail_engine.equations.schemes.stability import Rates, jacobian
 from raretail_engine.equations.schemes.start import initial_state
 from raretail_engine.equations.schemes.watching import Watch, watch_of
 from raretail_engine.equations.schemes.weak2 import Increments, weak2_step
+from raretail_engine.equations.scope import parameter
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import DT, Dynamics, Node
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.estimates.twins import PATH, TWIN
+from raretail_engine.estimates.twins import LOG_RATIO, PATH, TWIN
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Gap, Group, Plan, TwinKind
+from raretail_engine.planning.accuracy.memory import refinement_for_selections, times_to_look
 from raretail_engine.planning.accuracy.refining import (
     LARGEST_REFINEMENT,
     affordable_refinement,
@@ -45,8 +46,9 @@ def _read(problem: Problem, evidence: Evidence, group: int, kind: TwinKind) -> P
     furthest = max((abs(evidence.sign * threshold - median) for threshold in evidence.plan.thresholds), default=0.0)
     scale = spread or furthest / DEEPEST or abs(median) or 1.0
     local_errors = run[f"{kind}_local_errors"]
+    gaps = np.abs(outcomes[TWIN] - outcomes[PATH]) / scale + np.abs(outcomes[LOG_RATIO])
     gap = Gap(
-        of_outcome=min(float(np.quantile(np.abs(outcomes[TWIN] - outcomes[PATH]), GAP_QUANTILE)) / scale, 1e100),
+        of_outcome=min(float(np.quantile(gaps, GAP_QUANTILE)), 1e100),
         of_one_step=float(local_errors.max()),
         variable=problem.system.name_of(int(local_errors.argmax())),
         dt=problem.dt,
@@ -62,7 +64,8 @@ def refinement_for(problem: Problem, gap: Gap) -> int:
 
 
 def _with_a_pilot(problem: Problem, plan: Plan, particles: int) -> Plan:
-    pilot = Group(role="step_pilot", method=BruteForce(particles=particles, replicas=1), twins=problem.twins)
+    method = BruteForce(particles=particles, replicas=1, selections=times_to_look(problem.with_dt(plan.step.dt)))
+    pilot = Group(role="step_pilot", method=method, twins=problem.twins)
     plan = plan.changed(groups=[*plan.groups, pilot])
     return plan.changed(expected_steps=particles * TRAJECTORIES_PER_PARTICLE * problem.trajectory_steps)
 
@@ -83,9 +86,12 @@ def settle_step(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
         and found["rounding"].gap.of_one_step > found.get("step", found["rounding"]).gap.of_one_step / 2
     )
     if problem.is_continuous and not is_rounded:
-        factor = affordable_refinement(problem, evidence, limits, refinement_for(problem, found["step"].gap))
-        if factor > 1:
+        wanted = refinement_for_selections(problem, *evidence.part(len(plan.groups) - 1, "paths"))
+        wanted = max(wanted, refinement_for(problem, found["step"].gap)) if "step" in found else wanted
+        if (factor := affordable_refinement(problem, evidence, limits, wanted)) > 1:
             return _with_a_pilot(problem, plan.changed(step=step.changed(dt=problem.dt / factor)), particles)
+    if not found:
+        return plan.changed(step=step.changed(is_settled=True))
     plain = found[problem.twins[0]]
     is_chaotic = "step" in found and plain.gap.of_outcome > PARTED and is_resolved(problem, plain.gap)
     return plan.changed(

@@ -32,8 +32,8 @@ LOST_TO_ROUNDING = 0.01  # Of a step's change.
 
 
 def order_of(problem: Problem) -> int:
-    """Of the answer. Extremes and bounds are only sure of the first."""
-    is_rough = (problem.is_extreme and problem.is_continuous) or problem.stepping.has_bounds
+    """Of the answer. Extremes, bounds and delays are only sure of the first."""
+    is_rough = (problem.is_extreme and problem.is_continuous) or problem.stepping.has_bounds or problem.system.memories
     return 1 if is_rough else SCHEMES[problem.system.dynamics.scheme].order
 
 

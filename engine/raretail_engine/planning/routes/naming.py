@@ -70,8 +70,7 @@ def signature_of(search: RouteSearch, route: Route) -> Signature:
     problem = search.problem
     states = search.shooter.states(route.point)
     moved = states - search.usual
-    is_average = problem.spec.observable.over == "mean"
-    end = int(np.abs(np.nan_to_num(moved)).sum(axis=1).argmax()) if is_average else route.end
+    end = int(np.abs(np.nan_to_num(moved)).sum(axis=1).argmax()) if problem.accumulates else route.end
     slopes = np.ones(len(states[end]))
     if len(slopes) <= MAX_DIFFERENTIATED_ROWS:
         time = (end - problem.spin_up_steps) * problem.dt

@@ -69,9 +69,8 @@ class Shooter:
     def _weights_in_time(self, ends: NDArray[np.intp]) -> Floats:
         problem = self.problem
         weights = np.zeros((self.steps + 1, len(ends)))
-        if problem.spec.observable.over == "mean":
-            weights[problem.spin_up_steps :] = 1 / problem.steps
-            weights[[problem.spin_up_steps, -1]] /= 2
+        if problem.accumulates:
+            weights[:] = problem.shares_in_time()[:, None]
         else:
             weights[ends, np.arange(len(ends))] = 1
         return weights

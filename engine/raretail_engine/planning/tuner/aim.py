@@ -108,7 +108,9 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
     design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
     stops = _worthwhile(design, scores.useful_stops(best.pilot))
     particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
-    method = aimed(design, stops).model_copy(update={"particles": particles})
+    method = aimed(design, stops).model_copy(
+        update={"particles": particles, "boost_jumps": pilots.problem.traits.has_jumps or None}
+    )
     fitted = pilots.fitted(Group(role="estimate", method=method)).method
     assert isinstance(fitted, Genealogical)
     furthest = min(level, pilots.frontier(best.pilot))

@@ -9,10 +9,11 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.aim import Aim, aim
+from raretail_engine.planning.tuner.boosting import better_than, try_boosts
 from raretail_engine.planning.tuner.climb import climb
-from raretail_engine.planning.tuner.goals import thresholds_reached_by
+from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
 from raretail_engine.planning.tuner.guide import Guide, guide
-from raretail_engine.planning.tuner.noise import choose_noise
+from raretail_engine.planning.tuner.noise import choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.rounds import (
     FIRST_ROUND,
@@ -72,14 +73,21 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
     clone_noise = pilots.auto.clone_noise or 0.0
     about_noise = []
     if pilots.problem.traits.is_deterministic and not clone_noise:
+        pilots.clone_scales = pilots.auto.clone_scales or scales_of(pilots)
         if (bound := choose_noise(pilots, scores)) is None:
             return _plainly(pilots, WhyBruteForce.NO_HARMLESS_NOISE, wording.NO_HARMLESS_NOISE)
         clone_noise = bound.used
-        about_noise = wording.of_noise(bound)
+        about_noise = wording.of_noise(bound, pilots.clone_scales)
     selected = aim(pilots, scores, clone_noise, climb(pilots, scores, clone_noise))
     if guided and _shifts_are_cheaper(guided, selected):
         return _by_shifts(pilots, guided, list(selected.trials))
+    rarest = max(selected.thresholds, key=lambda threshold: pilots.evidence.sign * threshold)
+    boosts = try_boosts(pilots, rarest)
+    if boosted := better_than(boosts, selected.paths_per_family, pilots):
+        rivals = [*selected.trials, *(other.pilot for other in boosts if other is not boosted)]
+        return Choice(boosted.method, selected.thresholds, wording.of_boosts(boosted, pilots.spent), rivals=rivals)
     rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
+    rivals += [trial.pilot for trial in boosts]
     summary = wording.of_selection(selected) + about_noise
     return Choice(
         selected.method,
@@ -96,6 +104,10 @@ def choose(pilots: Pilots) -> Choice:
     scores = Scores(pilots)
     why = survey(pilots, scores)
     guided = None if why is WhyBruteForce.COMMON else guide(pilots)
+    if why not in (None, WhyBruteForce.COMMON) and problem.traits.has_jumps and pilots.evidence.plan.thresholds:
+        rarest = pilots.evidence.sign * goal(pilots, pilots.survey)
+        if boosted := better_than(try_boosts(pilots, rarest), math.inf, pilots):
+            return Choice(boosted.method, pilots.evidence.plan.thresholds, wording.of_boosts(boosted, pilots.spent))
     if why:
         return _by_shifts(pilots, guided, []) if guided else _plainly(pilots, why)
     if guided and guided.is_trusted:

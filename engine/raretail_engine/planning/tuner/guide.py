@@ -57,7 +57,7 @@ def can_be_guided(pilots: Pilots) -> bool:
     problem = pilots.problem
     dynamics = problem.system.dynamics
     draws = dynamics.normals + dynamics.uniforms
-    if not (problem.traits.has_equations and draws) or problem.is_survival or pilots.auto.clone_noise:
+    if not (problem.traits.is_differentiable and draws) or problem.is_survival or pilots.auto.clone_noise:
         return False
     # One noisy variable has one way over each side of its range. Selection by its own value finds both, and follows
     # a bending drift better than a fixed shift can.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raretail_engine.equations.tree import Node
 from raretail_engine.planning.tuner.design import rounded
 from raretail_engine.planning.tuner.learning import Floats
 from raretail_engine.planning.tuner.pilots import PILOT_SHARE, Pilots
@@ -28,10 +29,11 @@ TOLERANCE_RATIOS = np.array([1, 0.8, 6.0])
 ERRORS_IN_TOLERANCE = 6.0
 TRIALS_AFFORDED = 5
 SCREENING_SHARE = 1 / 8
-# The noises tried, as shares of the least spread of a variable: halvings, and then far smaller ones.
+# The noises tried, as shares of each variable's spread: halvings, and then far smaller ones.
 LARGEST_SHARE = 0.16
 RUNGS = (*(0.5**k for k in range(8)), 1e-3, 1e-5, 1e-8)
 DIGITS = 2
+UNLIKE = 3.0  # A ratio of spreads.
 # Rare paths feel a noise more than the likely ones that pilots see, so pilots try this many times the noise to be used.
 EXAGGERATION = 1.6
 PSEUDO_COUNT = 0.5  # Keeps the logarithm of an empty tail finite...
@@ -47,10 +49,37 @@ def samples_needed(target_error: float) -> int:
     return math.ceil((ERRORS_IN_TOLERANCE / tolerance(target_error)) ** 2)
 
 
+def _spreads(pilots: Pilots) -> dict[str, float]:
+    """Of each variable that moves; or of each of its sites, where those are unlike."""
+    problem = pilots.problem
+    dynamics = problem.system.dynamics
+    constant = {e.row for e in dynamics.equations if e.change in (Node("number"), e.variable) and not e.noises}
+    found: dict[str, float] = {}
+    for name, node in problem.traits.state.items():
+        spreads = sizes_of(pilots, name)[1]
+        if not any(spreads) or (problem.traits.has_equations and node.index in constant):
+            continue
+        if len(spreads) == node.rows and max(spreads) > UNLIKE * min(spreads):
+            found |= {problem.system.site_of(name, site): spread for site, spread in enumerate(spreads)}
+        else:
+            found[name] = min(spread for spread in spreads if spread)
+    return found
+
+
+def scales_of(pilots: Pilots) -> dict[str, float] | None:
+    """None if one noise suits the whole state."""
+    spreads = _spreads(pilots)
+    if not spreads or (len(spreads) == 1 and spreads.keys() == pilots.problem.traits.state.keys()):
+        return None
+    return {name: rounded(spread / max(spreads.values()), DIGITS) for name, spread in spreads.items()}
+
+
 def ladder(pilots: Pilots) -> list[float]:
-    names = pilots.problem.traits.state
-    spreads = [spread for name in names for spread in sizes_of(pilots, name)[1] if spread > 0]
-    top = LARGEST_SHARE * min(spreads, default=1.0)
+    """No variable gets more than the largest share of its spread."""
+    scales = pilots.clone_scales
+    own = {name: scales.get(name, scales.get(name.partition("[")[0], 0)) if scales else 1 for name in _spreads(pilots)}
+    units = (spread / own[name] for name, spread in _spreads(pilots).items() if own[name])
+    top = LARGEST_SHARE * min(units, default=1.0)
     return [rounded(top * rung, DIGITS) for rung in RUNGS]
 
 

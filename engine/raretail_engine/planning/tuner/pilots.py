@@ -70,6 +70,7 @@ class Pilots:
         self.position = len(evidence.plan.indices("step_pilot"))
         self.survey = self.position  # The pilot of plain trajectories.
         self.spent = 0
+        self.clone_scales = auto.clone_scales
         self.outcomes = cache(self._outcomes)
         self.history = cache(self._history)
 
@@ -107,7 +108,9 @@ class Pilots:
         return in_time and trajectories <= self.affordable
 
     def fitted(self, group: Group) -> Group:
-        """With more runs of fewer particles, if that is what fits in memory."""
+        """With the scales of the clone noise; and more runs of fewer particles, if that is what fits in memory."""
+        if getattr(group.method, "clone_noise", 0):
+            group = group.changed(method=group.method.model_copy(update={"clone_scales": self.clone_scales}))
         while (
             group.method.particles > FEWEST_PARTICLES
             and Settings.of(group, self.problem).bytes_needed > self.limits.max_run_bytes

@@ -39,8 +39,8 @@ class Forecasts(NamedTuple):
         return quantiles
 
     def log_probabilities(self, start: Generation) -> Floats:
-        total: Floats = logsumexp(log_ndtr(self.quantiles(0, start)), axis=1)
-        return total - np.log(len(start.outcome))
+        total: Floats = logsumexp(log_ndtr(self.quantiles(0, start)), axis=1) - np.log(len(start.outcome))
+        return total
 
     def scores(self) -> list[Score]:
         """Particles are best shared out by the root mean square of their next committor, not by its mean.

@@ -43,11 +43,10 @@ class Scores:
 
     def _single_kinds(self) -> list[ScoreKind]:
         problem = self.problem
-        is_average = problem.spec.observable.over == "mean"
         hint: list[ScoreKind] = ["hint"] if self.pilots.auto.score else []
-        if len(self.scalars) == 1 and not is_average:
+        if len(self.scalars) == 1 and not (problem.accumulates or problem.system.memories):
             return [*hint, "observable"]  # It says all that a single variable does.
-        if problem.traits.is_deterministic or is_average:
+        if problem.traits.is_deterministic or problem.accumulates:
             return ["forecast", *hint]  # It has the observable among its features.
         has_distance = problem.is_first_passage and 1 < len(self.scalars) <= SMALL_STATE
         distance: list[ScoreKind] = ["distance"] if has_distance else []
@@ -94,8 +93,7 @@ class Scores:
         An event may have a second way to it, of which the pilots, following the first, saw nothing.
         """
         problem = self.problem
-        is_average = problem.spec.observable.over == "mean"
-        is_plain = not (is_average or problem.is_survival or problem.traits.is_deterministic)
+        is_plain = not (problem.accumulates or problem.is_survival or problem.traits.is_deterministic)
         if not (is_plain and 0 < len(self.scalars) <= SMALL_STATE) or design.kind == "distance":
             return self.along_the_observable(design, OBSERVABLE_SAFEGUARD_SHARE, design.level)
         return Safeguard(

@@ -13,7 +13,7 @@ from scipy.special import erf, log_ndtr, logsumexp
 from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.planning.routes.design_points import Floats, Search, drawn_in, lengths, unit
 from raretail_engine.planning.routes.naming import names_of, of_displacement
-from raretail_engine.planning.tuner.features import CONSTANT
+from raretail_engine.planning.tuner.features import CONSTANT, lags
 from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.route_scores import Planes, shares_of
 from raretail_engine.spec.rules import MAX_ROUTE_SCORES
@@ -84,9 +84,9 @@ def route_planes(pilots: Pilots, level: float) -> Planes | None:
     variables = problem.traits.state
     if sum(node.rows for node in variables.values()) > len(pilots.features) or not np.isfinite(level):
         return None
-    names = [f"{name}[{site}]" if node.size else name for name, node in variables.items() for site in range(node.rows)]
+    names = [problem.system.site_of(name, site) for name, node in variables.items() for site in range(node.rows)]
     texts = [pilots.units.standard(name) for name in names]
-    is_suited = not (problem.traits.is_deterministic or problem.is_survival or problem.spec.observable.over == "mean")
+    is_suited = not (problem.traits.is_deterministic or problem.is_survival or problem.accumulates)
     if not is_suited or not set(texts) <= set(pilots.features):
         return None
     rows = [pilots.features.index(text) for text in texts]
@@ -123,4 +123,5 @@ def route_planes(pilots: Pilots, level: float) -> Planes | None:
     by_row = np.pad(slopes, ((0, 0), (first_row, 0)))
     signatures = [of_displacement(problem, *pair) for pair in zip(moved, by_row, strict=True)]
     foreseen = shares_of(_log_crossings(pilots, coefficients) if problem.is_extreme else log_ndtr(-lengths(points)))
-    return Planes(coefficients, names_of(signatures), foreseen, rows, pilots.features.index(CONSTANT))
+    past = [pilots.features.index(text) for text in lags(problem, pilots.units) if text in pilots.features]
+    return Planes(coefficients, names_of(signatures), foreseen, rows + past, pilots.features.index(CONSTANT))

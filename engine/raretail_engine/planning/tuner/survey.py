@@ -7,7 +7,7 @@ import numpy as np
 
 from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import rounded
-from raretail_engine.planning.tuner.features import MAX_LISTED_SITES, Units, mean_of_product
+from raretail_engine.planning.tuner.features import MAX_LISTED_SITES, Units, mean_of_product, mean_square
 from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.learning import ROUNDING
 from raretail_engine.planning.tuner.pilots import PARTICLES_PER_RUN, REACHED, Pilots
@@ -56,11 +56,11 @@ def sizes_of(pilots: Pilots, name: str) -> tuple[float, list[float]]:
     units = pilots.units
     last = dict(zip(pilots.features, pilots.history(pilots.survey)[-1].features, strict=True))
     sites = min(pilots.problem.system.variables[name].rows, MAX_LISTED_SITES)
-    texts = map(units.standard, (name, *(f"{name}[{site}]" for site in range(sites))))
+    texts = (units.standard(pilots.problem.system.site_of(name, site)) for site in range(sites))
     if listed := [last[text] for text in texts if text in last]:
         mean = float(np.mean(listed))
         spreads = [float(values.std()) for values in listed]
-    elif (square := mean_of_product(name, units, 0)) in last:
+    elif (square := mean_square(name, units, pilots.problem)) in last:
         means = last[mean_of_product(name, units)]
         mean = float(means.mean())
         variance = last[square].mean() - mean**2

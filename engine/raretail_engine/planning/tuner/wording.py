@@ -4,6 +4,7 @@ import math
 
 from raretail_engine.errors import printable
 from raretail_engine.planning.tuner.aim import Aim
+from raretail_engine.planning.tuner.boosting import Boosted
 from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.guide import Guide
 from raretail_engine.planning.tuner.noise import TAIL, NoiseBound
@@ -63,6 +64,14 @@ def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
     ]
 
 
+def of_boosts(boosted: Boosted, pilot_trajectories: int) -> list[str]:
+    how = "Particles are spread evenly over the observable" if boosted.selects else "There is no selection"
+    return [
+        f"Rare jumps and large jump sizes are made likelier, with weights that undo it. {how}. "
+        f"That did best among {pilot_trajectories:,} pilot trajectories."
+    ]
+
+
 def of_a_neglected_route(name: str) -> str:
     return (
         f"too few paths came through {printable(name)}, which looks like one of the ways to the event; selection is "
@@ -76,10 +85,11 @@ def of_a_takeover(method: FixedMethod) -> list[str]:
     ]
 
 
-def of_noise(bound: NoiseBound) -> list[str]:
+def of_noise(bound: NoiseBound, scales: dict[str, float] | None) -> list[str]:
     mean, spread, tail = bound.effect.bounds
+    scaled = ", times each variable's spread over the largest" if scales else ""
     return [
-        f"The clone noise is {bound.used:g}. With 95% confidence each, even {bound.tried:g} on every particle "
+        f"The clone noise is {bound.used:g}{scaled}. With 95% confidence each, even {bound.tried:g} on every particle "
         f"moves the observable's mean by less than {mean:.2g} standard deviations, its spread by less than "
         f"{math.expm1(spread):.1%}, and the probability of its furthest {TAIL:.0%} by less than "
         f"{math.expm1(tail):.0%}. Deeper thresholds rest on that bound."

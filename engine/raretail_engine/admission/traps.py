@@ -1,0 +1,105 @@
+"""What is easily typed, and seldom meant."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from raretail_engine.equations.reading import jump_field
+from raretail_engine.equations.schemes.start import initial_rates
+from raretail_engine.equations.syntax import names_in
+from raretail_engine.equations.tree import DRAWS, Node
+from raretail_engine.errors import refusal
+from raretail_engine.particles.jump_failures import NEGATIVE_RATE
+from raretail_engine.problem import Problem
+from raretail_engine.spec.fields import JOB_KEYS
+from raretail_engine.spec.job import JobSpec
+
+MAX_REMEMBERED = 1_000_000  # Numbers of one particle's history.
+FEW_STEPS = 1000  # Beyond these, the trapezoid's ends change a probability of 1e-6 by less than 2%.
+BINARY_DIGITS = 20  # Multiples of a step with no more after the point are exact.
+_STAIRCASES = ("floor", "ceil", "round", "trunc", "sign", "heaviside", "<", "<=", ">", ">=", "==", "!=")
+
+
+def check_delays_and_rates(problem: Problem) -> None:
+    system = problem.system
+    dynamics = system.dynamics
+    lags = (node for node in dynamics.nodes(*dynamics.step_roots) if node.op == "lag")
+    shortest = min((system.scope.constants[node.args[0].index] for node in lags), default=problem.dt)
+    if problem.is_differential and shortest < problem.dt * (1 - 1e-9):
+        raise refusal("dt", f"must be at most the shortest delay, {shortest:.6g}; or leave it out")
+    if (remembered := dynamics.stored_rows - dynamics.rows) > MAX_REMEMBERED:
+        message = f"the delays need {remembered:,} past numbers at a step of {problem.dt:.3g}"
+        raise refusal("model", f"{message}; the limit is {MAX_REMEMBERED:,}")
+    if dynamics.depends_on([equation.initial for equation in dynamics.equations], *DRAWS):
+        return
+    pairs = zip(problem.spec.model.jumps or [], initial_rates(system, -problem.spec.spin_up), strict=True)
+    for index, (jump, rates) in enumerate(pairs):
+        if (rates < 0).any():
+            raise refusal(f"{jump_field(index, jump)}.rate", f"is {rates.min():.6g} at the start. {NEGATIVE_RATE}")
+
+
+def _names(value: Any) -> set[str]:
+    """In all the text of a part of a spec."""
+    if isinstance(value, dict | list):
+        return set().union(*map(_names, value.values() if isinstance(value, dict) else value))
+    return names_in(value) if isinstance(value, str) else set()
+
+
+def _unused(spec: JobSpec) -> Iterator[str]:
+    model = spec.model
+    jumps = [[jump.rate, *jump.change, *jump.change.values()] for jump in model.jumps or []]
+    used = _names([spec.model_dump(include={"observable", "paths", "method"}), jumps])
+    used |= _names(model.model_dump(include={"parameters", "state", "let"}))
+    for table, names in (("parameters", model.parameters), ("let", model.let)):
+        for name in sorted(names.keys() - used):
+            if name in JOB_KEYS:
+                yield (
+                    f"model.{table}.{name} is not used by the model, and is not the job's {name}. In TOML, the job's "
+                    "keys go above the first [table]."
+                )
+    if unused := sorted(model.parameters.keys() - used - set(JOB_KEYS)):
+        yield f"Nothing uses the parameter{'s' * (len(unused) > 1)} {', '.join(unused)}."
+
+
+def _equality_on_time(problem: Problem) -> Iterator[str]:
+    system = problem.system
+
+    def runs_with_time(root: Node) -> bool:
+        pending, seen = [root], set()
+        while pending:
+            if (node := pending.pop()).op == "t":
+                return True
+            if node.op == "let" and node.index not in seen:
+                seen.add(node.index)
+                pending.append(system.dynamics.lets[node.index])
+            pending.extend(() if node.op in _STAIRCASES else node.args[node.op == "where" :])
+        return False
+
+    if not problem.is_differential and (problem.dt * 2**BINARY_DIGITS).is_integer():
+        return
+    for field, root in (system.fields | {"observable": problem.observable}).items():
+        whole = system.dynamics.lets[root.index] if field.startswith("model.let.") else root
+        if any(node.op in ("==", "!=") and any(map(runs_with_time, node.args)) for node in whole.walk()):
+            why = "an instant has no effect" if problem.is_differential else "3*0.1 is not 0.3 in floating point"
+            instead = "abs(t - 0.3) < 0.05" if problem.is_differential else "abs(t - 0.3) < dt/2"
+            yield f"{field} uses == or != on t, which may never match: {why}. Test an interval, as in {instead}."
+
+
+def _about_steps(problem: Problem, given: JobSpec) -> Iterator[str]:
+    model = given.model
+    if not any(variable.step for variable in model.state.values()):
+        return
+    uses_dt = "dt" in _names(model.model_dump(include={"parameters", "state", "let"}))
+    if uses_dt and given.dt is None:
+        yield "The steps use dt, but the spec gives none, so it is 1. Give dt, or write drift and noise instead."
+    if given.observable.over == "mean" and not uses_dt and problem.steps < FEW_STEPS:
+        yield (
+            'over = "mean" is the trapezoidal average, which counts the initial value and the last step by half. For '
+            f'the plain mean of the steps, use over = "sum" and divide the expression by {problem.steps}.'
+        )
+
+
+def traps_in(problem: Problem, given: JobSpec) -> list[str]:
+    """Warnings, for equations that were typed."""
+    if not given.model.state:
+        return []
+    return [*_unused(given), *_equality_on_time(problem), *_about_steps(problem, given)]
