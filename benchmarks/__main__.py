@@ -2,9 +2,12 @@
 
 import sys
 
-from benchmarks import engine, profile, service
+from benchmarks import engine, models, profile, service
 
-known = {benchmark.__name__: benchmark for benchmark in (*engine.BENCHMARKS, *service.BENCHMARKS, profile.profile)}
+known = {
+    benchmark.__name__: benchmark
+    for benchmark in (*engine.BENCHMARKS, *models.BENCHMARKS, *service.BENCHMARKS, profile.profile)
+}
 if unknown := set(sys.argv[1:]) - known.keys():
     sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(known)}")
 print("| Work | Measured | Goal | Met |\n|---|---|---|---|", flush=True)

@@ -66,8 +66,10 @@ def packed_rows(rows: NDArray[np.float64]) -> Arrays:
     return {"origins": origins, "scales": scales, "rows": rows.astype(np.float32)}
 
 
-def unpacked_rows(arrays: Arrays) -> NDArray[np.float64]:
-    rows: NDArray[np.float64] = arrays["rows"] * arrays["scales"] + arrays["origins"]
+def unpacked_rows(arrays: Arrays, columns: slice = slice(None)) -> NDArray[np.float64]:
+    rows: NDArray[np.float64] = arrays["rows"][:, columns].astype(float)
+    rows *= arrays["scales"]
+    rows += arrays["origins"]
     return rows
 
 

@@ -54,6 +54,10 @@ def has_linear_drift(dynamics: Dynamics) -> bool:
     return _are_linear(dynamics, [equation.change for equation in dynamics.equations], math.inf)
 
 
+def is_linear_in_the_state(dynamics: Dynamics, node: Node) -> bool:
+    return _are_linear(dynamics, [node], 0)
+
+
 def is_linear(dynamics: Dynamics) -> bool:
     """In the normal draws, at every time. Then the state is Gaussian, and only the observable can branch."""
     roots = [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]

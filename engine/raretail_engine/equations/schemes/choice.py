@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
 from raretail_engine.equations.schemes.stability import Rates, rates_at
 from raretail_engine.equations.schemes.start import initial_state, interpreter_at, usual_rate_of_jumps
@@ -24,7 +25,8 @@ MOST_RK4_STEPS = 4096  # Beyond these, a stiff model without noise is better off
 # The trapezoidal rule damps a mode that is far too fast only by exp(-4 steps / (rate step)).
 STEPS_PER_STIFFNESS = 10
 STEPS_PER_DELAY = 2
-MOST_JUMPS_IN_A_STEP = 10_000  # So that a run can pause.
+MOST_JUMPS_IN_A_STEP = 10_000
+STEPS_IN_A_BURST = 24
 # A forcing is resolved when straight lines between steps miss it by this share of its spread.
 FORCING_ERROR = 0.03
 FORCING_SAMPLES = 4096
@@ -106,6 +108,27 @@ class Timescales:
                 steps *= 2
         return steps
 
+    @cached_property
+    def jumps_by_then(self) -> Array | None:
+        """Where rates vary in time: the share of the jumps that has come by each of many evenly spaced times, if the
+        state stayed as it starts."""
+        dynamics = self.system.dynamics
+        if not (dynamics.jumps and dynamics.depends_on(list(dynamics.jumps.rates), "t")):
+            return None
+        count = max(2, min(MOST_FORCING_STEPS, FORCING_NUMBERS // dynamics.jumps.rows))
+        state = initial_state(self.system, -self.spin_up)[:, None]
+        evaluate = interpreter_at(self.system, state, (np.arange(count) + 0.5) * self.horizon / count)
+        total = sum((evaluate(rate)[0].sum(axis=0) for rate in dynamics.jumps.rates), np.zeros(count))
+        reached = np.cumsum(np.nan_to_num(total, posinf=0).clip(0, 1e100))
+        return reached / reached[-1] if reached[-1] else None
+
+    def _steps_for_jumps(self) -> float:
+        """No step may hold a burst, which selection could not split, or so many jumps that a run could not pause."""
+        shares = self.jumps_by_then
+        for_bursts = 0 if shares is None else np.diff(shares, prepend=0).max() * len(shares) * STEPS_IN_A_BURST
+        for_pauses = usual_rate_of_jumps(self.system) * self.horizon / MOST_JUMPS_IN_A_STEP
+        return min(max(for_bursts, for_pauses), MOST_FORCING_STEPS)
+
     def fewest_steps(self, scheme: str) -> float:
         """Enough to be stable, and to follow every oscillation, growth and forcing. Pilots find what accuracy needs."""
         rates = self.rates * self.horizon
@@ -115,8 +138,7 @@ class Timescales:
         for_delays = (
             STEPS_PER_DELAY * self.horizon / min((delay for _, delay in self.system.scope.delays), default=math.inf)
         )
-        for_jumps = min(usual_rate_of_jumps(self.system) * self.horizon / MOST_JUMPS_IN_A_STEP, MOST_FORCING_STEPS)
-        return max(self._steps_for_the_forcing, float(lasting) / RESOLVED, stable, for_delays, for_jumps)
+        return max(self._steps_for_the_forcing, float(lasting) / RESOLVED, stable, for_delays, self._steps_for_jumps())
 
     def unstable_rate(self, scheme: str, dt: float) -> complex | None:
         """The rate of a mode that the equations damp or keep, but that the scheme amplifies or leaves ringing."""

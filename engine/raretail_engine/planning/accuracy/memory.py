@@ -1,4 +1,4 @@
-"""Jumps are exact at any step. But selections fall on steps, so the observable must not forget much within one."""
+"""Jumps are exact at any step. But selections fall on steps, so the observable must not move far within one."""
 
 import math
 
@@ -10,6 +10,7 @@ from raretail_engine.spec.method import Auto
 
 PAIRS = 16
 FORGOTTEN = 0.12  # What a step may take off the observable's correlation with itself.
+MOVES_TO_THE_THRESHOLD = 20  # At least, each as large as a step's usual one.
 MOST_STEPS = 2048
 
 
@@ -25,13 +26,16 @@ def times_to_look(problem: Problem) -> list[float] | None:
     return [float(step) * problem.dt for end in ends for step in (end - 1, end)]
 
 
-def refinement_for_selections(problem: Problem, paths: Arrays) -> int:
+def refinement_for_selections(problem: Problem, paths: Arrays, thresholds: list[float]) -> int:
     if not matters(problem):
         return 1
     with np.errstate(all="ignore"):
         values = paths["values"][0, 1:].astype(float)
         before, after = values[::2], values[1::2]
-        forgotten = (after - before).var(axis=1).sum() / (before.var(axis=1) + after.var(axis=1)).sum()
-    if not forgotten > FORGOTTEN:
-        return 1
-    return max(min(2 ** math.ceil(math.log2(forgotten / FORGOTTEN)), MOST_STEPS // problem.steps), 1)
+        moves = (after - before).var(axis=1).mean()
+        factors = [moves / (before.var(axis=1) + after.var(axis=1)).mean() / FORGOTTEN]
+        if problem.is_first_passage and thresholds:
+            distance = np.abs(np.array(thresholds) - np.median(paths["values"][0, 0])).max()
+            factors.append(moves * (MOVES_TO_THE_THRESHOLD / distance) ** 2)
+    factor = min(max([1, *(factor for factor in factors if math.isfinite(factor))]), MOST_STEPS)
+    return max(min(1 << math.ceil(math.log2(factor)), MOST_STEPS // problem.steps), 1)

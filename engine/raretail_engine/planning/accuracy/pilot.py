@@ -86,7 +86,7 @@ def settle_step(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
         and found["rounding"].gap.of_one_step > found.get("step", found["rounding"]).gap.of_one_step / 2
     )
     if problem.is_continuous and not is_rounded:
-        wanted = refinement_for_selections(problem, *evidence.part(len(plan.groups) - 1, "paths"))
+        wanted = refinement_for_selections(problem, evidence.part(len(plan.groups) - 1, "paths")[0], plan.thresholds)
         wanted = max(wanted, refinement_for(problem, found["step"].gap)) if "step" in found else wanted
         if (factor := affordable_refinement(problem, evidence, limits, wanted)) > 1:
             return _with_a_pilot(problem, plan.changed(step=step.changed(dt=problem.dt / factor)), particles)

@@ -15,14 +15,23 @@ from raretail_engine.spec.method import Genealogical
 from raretail_engine.spec.rules import Exponential, Flat
 
 TRIAL_SIZE = 2  # Times a pilot's.
-LEAST_FAMILIES = 8  # For a trial to be chosen.
+ENOUGH_FAMILIES = 8  # With these, going on as the trial did costs about as much as learning to do better.
 
 
 @dataclass(frozen=True)
 class Boosted:
     method: Genealogical
     pilot: int
-    paths_per_family: float
+    families: float
+    paths: int
+
+    @property
+    def paths_per_family(self) -> float:
+        return self.paths / self.families if self.families else math.inf
+
+    @property
+    def is_good_enough(self) -> bool:
+        return self.families >= ENOUGH_FAMILIES
 
     @property
     def selects(self) -> bool:
@@ -34,10 +43,11 @@ def _trial(pilots: Pilots, method: Genealogical) -> Group:
     return pilots.fitted(Group(role="pilot", method=sized, tentative=True))
 
 
-def try_boosts(pilots: Pilots, threshold: float) -> list[Boosted]:
+def try_boosts(pilots: Pilots, level: float) -> list[Boosted]:
     """Boosted jumps alone, and with particles spread evenly over the observable."""
-    if not pilots.problem.traits.has_jumps:
+    if not (pilots.problem.traits.has_jumps and math.isfinite(level)):
         return []
+    threshold = pilots.evidence.sign * level
     times = path_times(pilots.problem)
     methods = [
         Genealogical(weights=[Exponential(c=0)], selections=times, ess_threshold=NEVER_SELECT, boost_jumps=True),
@@ -51,18 +61,14 @@ def try_boosts(pilots: Pilots, threshold: float) -> list[Boosted]:
         if pilots.frontier(pilot) == -math.inf:
             continue
         found = pilots.evidence.pooled(pilot, [threshold])[0]
-        per_path = found.families / (TRIAL_SIZE * pilots.size)
-        sized = method.model_copy(update={"particles": particles_for(per_path or 1e-9, pilots.trajectories)})
+        paths = TRIAL_SIZE * pilots.size
+        per_path = max(found.families, 1) / paths
+        sized = method.model_copy(update={"particles": particles_for(per_path, pilots.trajectories)})
         fitted = pilots.fitted(Group(role="estimate", method=sized)).method
         assert isinstance(fitted, Genealogical)
-        trials.append(Boosted(fitted, pilot, 1 / per_path if found.reached else math.inf))
+        trials.append(Boosted(fitted, pilot, found.families, paths))
     return trials
 
 
-def better_than(trials: list[Boosted], paths_per_family: float, pilots: Pilots) -> Boosted | None:
-    """A trial with few families is believed only if the learned tuning found nothing at all."""
-    best = min(trials, key=lambda trial: trial.paths_per_family, default=None)
-    if best is None or best.paths_per_family >= paths_per_family:
-        return None
-    is_believed = TRIAL_SIZE * pilots.size >= LEAST_FAMILIES * best.paths_per_family or paths_per_family == math.inf
-    return best if is_believed else None
+def best_of(trials: list[Boosted]) -> Boosted | None:
+    return min((trial for trial in trials if trial.families), key=lambda trial: trial.paths_per_family, default=None)

@@ -9,7 +9,7 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.aim import Aim, aim
-from raretail_engine.planning.tuner.boosting import better_than, try_boosts
+from raretail_engine.planning.tuner.boosting import Boosted, best_of, try_boosts
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
 from raretail_engine.planning.tuner.guide import Guide, guide
@@ -53,6 +53,12 @@ def _by_shifts(pilots: Pilots, guided: Guide, rivals: list[int]) -> Choice:
     return Choice(guided.method, guided.thresholds, wording.of_shifts(guided, pilots.spent), rivals=rivals)
 
 
+def _by_boosts(pilots: Pilots, chosen: Boosted, trials: list[Boosted], rivals: list[int]) -> Choice:
+    rivals = [*rivals, *(trial.pilot for trial in trials if trial is not chosen)]
+    thresholds = thresholds_reached_by(pilots, chosen.pilot)
+    return Choice(chosen.method, thresholds, wording.of_boosts(chosen, pilots.spent), rivals=rivals)
+
+
 def _plainly(pilots: Pilots, why: WhyBruteForce, *warnings: str) -> Choice:
     thresholds = thresholds_reached_by(pilots, pilots.survey)
     return Choice(brute_force(pilots), thresholds, wording.of_brute_force(why), [*warnings])
@@ -78,14 +84,16 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
             return _plainly(pilots, WhyBruteForce.NO_HARMLESS_NOISE, wording.NO_HARMLESS_NOISE)
         clone_noise = bound.used
         about_noise = wording.of_noise(bound, pilots.clone_scales)
-    selected = aim(pilots, scores, clone_noise, climb(pilots, scores, clone_noise))
+    explorer = climb(pilots, scores, clone_noise)
+    boosts = try_boosts(pilots, goal(pilots, pilots.survey))
+    boosted = best_of(boosts)
+    if boosted and boosted.is_good_enough and not scores.planes:
+        return _by_boosts(pilots, boosted, boosts, [explorer] if explorer != pilots.survey else [])
+    selected = aim(pilots, scores, clone_noise, explorer)
     if guided and _shifts_are_cheaper(guided, selected):
         return _by_shifts(pilots, guided, list(selected.trials))
-    rarest = max(selected.thresholds, key=lambda threshold: pilots.evidence.sign * threshold)
-    boosts = try_boosts(pilots, rarest)
-    if boosted := better_than(boosts, selected.paths_per_family, pilots):
-        rivals = [*selected.trials, *(other.pilot for other in boosts if other is not boosted)]
-        return Choice(boosted.method, selected.thresholds, wording.of_boosts(boosted, pilots.spent), rivals=rivals)
+    if boosted and selected.paths_per_family == math.inf:
+        return _by_boosts(pilots, boosted, boosts, list(selected.trials))
     rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
     rivals += [trial.pilot for trial in boosts]
     summary = wording.of_selection(selected) + about_noise
@@ -104,10 +112,10 @@ def choose(pilots: Pilots) -> Choice:
     scores = Scores(pilots)
     why = survey(pilots, scores)
     guided = None if why is WhyBruteForce.COMMON else guide(pilots)
-    if why not in (None, WhyBruteForce.COMMON) and problem.traits.has_jumps and pilots.evidence.plan.thresholds:
-        rarest = pilots.evidence.sign * goal(pilots, pilots.survey)
-        if boosted := better_than(try_boosts(pilots, rarest), math.inf, pilots):
-            return Choice(boosted.method, pilots.evidence.plan.thresholds, wording.of_boosts(boosted, pilots.spent))
+    if why and why is not WhyBruteForce.COMMON:
+        boosts = try_boosts(pilots, goal(pilots, pilots.survey))
+        if boosted := best_of(boosts):
+            return _by_boosts(pilots, boosted, boosts, [])
     if why:
         return _by_shifts(pilots, guided, []) if guided else _plainly(pilots, why)
     if guided and guided.is_trusted:

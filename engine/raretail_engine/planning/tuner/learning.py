@@ -42,11 +42,11 @@ def generations(traces: list[Arrays]) -> list[Generation]:
     counts = np.array([trace["counts"] for trace in traces])
     ends = np.cumsum(counts, axis=1)
     before = np.cumsum(counts, axis=0) - counts
-    unpacked = [unpacked_rows(trace) for trace in traces]
     joined = []
     for stop in range(counts.shape[1]):
         spans = [slice(end - count, end) for end, count in zip(ends[:, stop], counts[:, stop], strict=True)]
-        rows = np.concatenate([own[:, span] for own, span in zip(unpacked, spans, strict=True)], axis=1)
+        unpacked = list(map(unpacked_rows, traces, spans))
+        rows = np.concatenate(unpacked, axis=1) if len(traces) > 1 else unpacked[0]
         parents = [
             trace["parent"][span] + shift for trace, span, shift in zip(traces, spans, before[:, stop - 1], strict=True)
         ]
@@ -109,26 +109,36 @@ def present_value(problem: Problem, generation: Generation) -> Floats:
     return sign_of(problem.spec) * generation.features[0] if problem.is_extreme else generation.outcome
 
 
-def _regress(features: Floats, target: Floats, plain: int) -> Floats:
-    """Uses the features beyond the first `plain` only if they earn their place, since noise in a product of
-    variables is amplified where the next pilot goes beyond this one."""
-    centred = features - features.mean(axis=1, keepdims=True)
-    scale = np.sqrt(np.square(centred).mean(axis=1))
-    scale[scale <= ROUNDING * np.abs(features).max(axis=1)] = np.inf  # It is constant.
-    centred /= scale[:, None]
-    count = len(target)
-    target = target - target.mean()
-    gram = np.einsum("fn,gn->fg", centred, centred) + RIDGE * count * np.eye(len(scale))
-    moments = np.einsum("fn,n->f", centred, target)
-    small = np.zeros(len(scale))
-    full = np.linalg.solve(gram, moments)
-    small[:plain] = np.linalg.solve(gram[:plain, :plain], moments[:plain])
-    gained = ((full - small) * moments).sum()
-    extra = len(scale) - plain
-    noise = max(np.square(target).sum() - (full * moments).sum(), TRACE_PRECISION * np.square(target).sum()) / count
-    by_chance = extra + CHANCE_DEVIATIONS * math.sqrt(2 * extra) + CHANCE_MARGIN
-    coefficients: Floats = (full if gained > noise * by_chance else small) / scale
-    return coefficients
+class _Regression:
+    """On one sample's features, for any number of targets.
+
+    It uses the features beyond the first `plain` only if they earn their place, since noise in a product of variables
+    is amplified where the next pilot goes beyond this one.
+    """
+
+    def __init__(self, features: Floats, plain: int) -> None:
+        self.plain = plain
+        self.centred = features - features.mean(axis=1, keepdims=True)
+        self.scale = np.sqrt(np.square(self.centred).mean(axis=1))
+        self.scale[self.scale <= ROUNDING * np.abs(features).max(axis=1)] = np.inf  # It is constant.
+        self.centred /= self.scale[:, None]
+        ridge = RIDGE * features.shape[1] * np.eye(len(features))
+        self.gram = np.einsum("fn,gn->fg", self.centred, self.centred) + ridge
+
+    def coefficients(self, target: Floats) -> Floats:
+        plain = self.plain
+        target = target - target.mean()
+        moments = np.einsum("fn,n->f", self.centred, target)
+        small = np.zeros(len(moments))
+        full = np.linalg.solve(self.gram, moments)
+        small[:plain] = np.linalg.solve(self.gram[:plain, :plain], moments[:plain])
+        gained = ((full - small) * moments).sum()
+        extra = len(moments) - plain
+        squares = np.square(target).sum()
+        noise = max(squares - (full * moments).sum(), TRACE_PRECISION * squares) / len(target)
+        by_chance = extra + CHANCE_DEVIATIONS * math.sqrt(2 * extra) + CHANCE_MARGIN
+        coefficients: Floats = (full if gained > noise * by_chance else small) / self.scale
+        return coefficients
 
 
 def learn_scores(problem: Problem, steps: list[Transition], plain: int) -> list[Score]:
@@ -139,14 +149,18 @@ def learn_scores(problem: Problem, steps: list[Transition], plain: int) -> list[
     """
     scores: list[Score] = []
     realised = None
+    sample = None
     for now, later in reversed(steps):
+        if now is not sample:  # Pooled steps are the same at every stop.
+            sample = now
+            regression = _Regression(now.features[:, later.parent], plain)
         target = present_value(problem, later)
         if scores:
             forecast = scores[-1].of(later) + scores[-1].offset
             forecast = forecast if realised is None else np.where(np.isnan(realised), forecast, realised)
             extreme = np.maximum if problem.is_first_passage else np.minimum
             target = extreme(forecast, target) if problem.is_extreme else forecast
-        score = Score(_regress(now.features[:, later.parent], target, plain))
+        score = Score(regression.coefficients(target))
         scores.append(score._replace(offset=float((target - score.of(now)[later.parent]).mean())))
         if problem.traits.is_deterministic:
             children = np.bincount(later.parent, minlength=len(now.outcome))

@@ -18,12 +18,14 @@ from raretail_engine.planning.tuner.learning import TRACE_PRECISION, Floats, Gen
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings
 from raretail_engine.spec.method import Auto, BruteForce, Genealogical
+from raretail_engine.timeline import selection_steps
 
 PILOT_SHARE = 0.4  # Of the budget, at most...
 PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the budget.
 # Noise can move the committor at any step. Chaos is slower, and its regressions need more particles instead.
 NOISY_STOPS = 256
 DETERMINISTIC_STOPS = 32
+CROWDED_STOPS = 48
 STOPS_PER_FOLD = 16  # Near the end: as the time left shrinks by a factor of e...
 EVEN_THINNING = 1.5  # ...for which the earlier ones are this much further apart.
 NOISY_PARTICLES_PER_FEATURE = 50
@@ -44,6 +46,17 @@ class PilotNeededError(Exception):
 
 
 def _selections(problem: Problem, stops: int) -> int | list[float]:
+    """With more of them where jumps crowd together."""
+    usual = _usual_selections(problem, stops)
+    shares = problem.timescales.jumps_by_then if problem.traits.has_jumps else None
+    if shares is None or problem.steps <= stops:
+        return usual
+    crowded = (np.searchsorted(shares, np.arange(1, CROWDED_STOPS) / CROWDED_STOPS) + 1) * problem.steps // len(shares)
+    steps = {*selection_steps(usual, problem.horizon, problem.steps), *crowded.tolist()} - {0}
+    return [step * problem.dt for step in sorted(steps)]
+
+
+def _usual_selections(problem: Problem, stops: int) -> int | list[float]:
     """Evenly spaced. But a final value depends most on the last moments, however short the system's memory is, so for
     that the stops come ever closer together towards the end."""
     if problem.steps <= stops or problem.spec.observable.over != "final" or problem.traits.is_deterministic:

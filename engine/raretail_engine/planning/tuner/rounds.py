@@ -102,7 +102,7 @@ def _with_rivals_heard(evidence: Evidence) -> tuple[Plan, Dissent | None, Verdic
             return plan, found, verdict
         evidence.plan = plan = second_opinion.closed(plan, found)
         if verdict is Verdict.TAKES_OVER and plan.tuning:
-            method = plan.groups[found.rival].method
+            method = second_opinion.settings_of(plan, found)
             estimate = Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None)
             tuning = Tuning(summary=wording.of_a_takeover(method), spec=plan.tuning.spec)
             evidence.plan = plan.changed(groups=[*plan.as_pilots(), estimate], tuning=tuning)

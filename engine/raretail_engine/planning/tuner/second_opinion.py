@@ -97,8 +97,15 @@ def _verdict_of_runs(evidence: Evidence, index: int, found: Dissent) -> Verdict:
     return Verdict.TAKES_OVER if log_ratio > math.log(OVERRULING) else Verdict.UNDECIDED
 
 
-def more_runs(plan: Plan, found: Dissent) -> Group:
+def settings_of(plan: Plan, found: Dissent) -> FixedMethod:
+    """A pilot that was to be learned from left jumps as they are. Its further runs must not be blind to rare ones."""
     method = plan.groups[found.rival].method
+    is_boosted = any(getattr(group.method, "boost_jumps", None) for group in plan.groups)
+    return method.model_copy(update={"boost_jumps": True}) if is_boosted else method
+
+
+def more_runs(plan: Plan, found: Dissent) -> Group:
+    method = settings_of(plan, found)
     so_far = sum(plan.groups[group].method.replicas for group in plan.indices("second_opinion"))
     return Group(role="second_opinion", method=method).with_replicas(GROWTH * so_far or FIRST_RUNS * method.replicas)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import erf, log_ndtr, logsumexp
 
 from raretail_engine.equations.schemes.start import interpreter_at
+from raretail_engine.equations.structure import is_linear_in_the_state
 from raretail_engine.planning.routes.design_points import Floats, Search, drawn_in, lengths, unit
 from raretail_engine.planning.routes.naming import names_of, of_displacement
 from raretail_engine.planning.tuner.features import CONSTANT, lags
@@ -83,6 +84,8 @@ def route_planes(pilots: Pilots, level: float) -> Planes | None:
     problem = pilots.problem
     variables = problem.traits.state
     if sum(node.rows for node in variables.values()) > len(pilots.features) or not np.isfinite(level):
+        return None
+    if problem.traits.has_equations and is_linear_in_the_state(problem.system.dynamics, problem.observable):
         return None
     names = [problem.system.site_of(name, site) for name, node in variables.items() for site in range(node.rows)]
     texts = [pilots.units.standard(name) for name in names]

@@ -67,8 +67,8 @@ def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
 def of_boosts(boosted: Boosted, pilot_trajectories: int) -> list[str]:
     how = "Particles are spread evenly over the observable" if boosted.selects else "There is no selection"
     return [
-        f"Rare jumps and large jump sizes are made likelier, with weights that undo it. {how}. "
-        f"That did best among {pilot_trajectories:,} pilot trajectories."
+        f"{how}, as chosen on {pilot_trajectories:,} pilot trajectories.",
+        "Any rare jumps and large jump sizes are made likelier, with weights that undo it.",
     ]
 
 

@@ -1,0 +1,74 @@
+"""Jumps, grids and matrices beside their rivals."""
+
+import os
+import statistics
+import subprocess
+import time
+
+import numpy as np
+
+import raretail
+from benchmarks.engine import whole_runs
+from benchmarks.measuring import BUILD, RIVALS, environment_with, in_turns, one_core, report, rival
+from tests.specs import brute_force, final_values
+from validation.models import FUTILE_CYCLE, MODELS, plate
+
+CYCLE = MODELS["The enzymatic futile cycle"]
+SEEDS = 21
+
+
+def _reactions_in_a_trajectory():
+    jumps = [jump | {"change": jump["change"] | {"count": 1}} for jump in FUTILE_CYCLE["jumps"]]
+    counting = {"state": FUTILE_CYCLE["state"] | {"count": {"initial": 0}}, "jumps": jumps}
+    return final_values(counting, "count", 10_000, horizon=100).mean()
+
+
+def reactions():
+    """Ours also follows the minimum of S5 through every jump."""
+    python = environment_with("reactions", "libroadrunner", "antimony", "gillespy2", "scons")
+    ours = whole_runs(CYCLE.spec | {"seed": 1, "method": brute_force(8000)}, 4)
+    steps = ours.runner.simulation.problem.steps
+    count = _reactions_in_a_trajectory()
+    for name, argument in (("libroadrunner", "roadrunner"), ("GillesPy2", "gillespy2")):
+        with one_core(), rival([python, RIVALS / "futile_cycle.py", argument], 48, 50) as theirs:
+            step, trajectory = in_turns(ours, theirs)
+        ratio = trajectory / (step * steps)
+        rates = f"{count / (step * steps):.2g} against {count / trajectory:.2g} reactions a second"
+        report(f"The futile cycle, against {name}", f"{ratio:.0f}x: {rates}", "10x", ratio >= 10)
+
+
+def reactions_answered():
+    def cpu_seconds(seed):
+        began = time.process_time()
+        (point,) = raretail.estimate(CYCLE.spec | {"seed": seed}, threads=1).tail.points
+        if point.status != "ok":
+            raise SystemExit(f"the futile cycle is {point.status}")
+        return time.process_time() - began
+
+    with one_core():
+        times = [cpu_seconds(seed) for seed in range(SEEDS + 1)][1:]
+    mean = statistics.mean(times)
+    figure = f"{mean:.2f} s of CPU on average, {min(times):.2f} to {max(times):.2f}"
+    report("The futile cycle to 10%, untuned", figure, "under 0.5 s", mean < 0.5)
+
+
+def _against_c(work, argument, model, observable, particles, answers):
+    BUILD.mkdir(parents=True, exist_ok=True)
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math"]
+    program = BUILD / "noisy_models"
+    subprocess.run([os.environ.get("CC", "cc"), *flags, RIVALS / "noisy_models.c", "-lm", "-o", program], check=True)
+    spec = {"model": model | {"scheme": "euler"}, "horizon": 1, "dt": 0.01, "observable": observable, "seed": 1}
+    with one_core(), rival([program, argument], *answers) as c:
+        ours, theirs = in_turns(whole_runs(spec | {"method": brute_force(particles)}), c, rounds=21)
+    figure = f"{ours / theirs:.2f}x: {ours * 1e9:,.0f} against {theirs * 1e9:,.0f} ns"
+    report(f"{work}, against C", figure, "at most 1.3x", ours <= 1.3 * theirs)
+
+
+def grid_and_matrix():
+    _against_c("A noisy 64 x 64 grid", "grid", plate(64, "no_flux"), "u[0, 0]", 64, (0.12, 0.135))
+    matrix = 0.2 * np.sin(np.subtract.outer(range(20), range(20))) - np.eye(20)
+    model = {"parameters": {"A": matrix}, "state": {"x": {"size": 20, "initial": 0, "drift": "A @ x", "noise": 1}}}
+    _against_c("A noisy 20 x 20 matrix model", "matrix", model, "x[0]", 8192, (0.42, 0.45))
+
+
+BENCHMARKS = (reactions, reactions_answered, grid_and_matrix)
