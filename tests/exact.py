@@ -127,11 +127,11 @@ def chain_maximum(factor, shift, deviation, steps, level, lowest):
     return float(passes[-1])
 
 
-def master_equation(start, jumps, horizon, is_event, is_absorbing=True, is_kept=lambda state: True):
-    """`jumps` are pairs of a rate, as a function of the state, and a change. States that are not kept absorb too."""
+def master_equation(start, jumps, horizon, is_event, is_kept=lambda state: True):
+    """Of a first passage. `jumps` are pairs of a rate, as a function of the state, and a change."""
     states, places, entries = [tuple(start)], {tuple(start): 0}, []
     for source, state in enumerate(states):
-        for rate, change in jumps if is_kept(state) and not (is_absorbing and is_event(state)) else ():
+        for rate, change in jumps if is_kept(state) and not is_event(state) else ():
             if (value := rate(*state)) > 0:
                 target = tuple(a + b for a, b in zip(state, change, strict=True))
                 if places.setdefault(target, len(states)) == len(states):

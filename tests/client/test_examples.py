@@ -4,12 +4,15 @@ import math
 import shutil
 import subprocess
 import sys
+from collections import deque
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.integrate import solve_ivp
 
 import raretail
+from raretail.spec_files import read_spec
 from tests import exact
 from tests.conftest import ROOT, needs
 from tests.servers import Server
@@ -35,7 +38,68 @@ def oscillator(threshold):
     return stats.norm.sf(threshold / math.sqrt(exact.continuous_covariance([[0, 1], [-4, -0.5]], [[0], [1]], 5)[0, 0]))
 
 
+def linear_inverse(threshold):
+    given = read_spec(EXAMPLES / "linear_inverse.toml").model.parameters
+    drift, seasonal, noise, pattern, index = (
+        np.array(given[name]) for name in ("L", "seasonal", "S", "pattern", "index")
+    )
+    months, forcing = np.loadtxt(EXAMPLES / "forcing.csv", delimiter=",", skiprows=1).T
+
+    def change(time, moments):
+        matrix = drift + math.cos(2 * math.pi * time / 12) * seasonal
+        product = matrix @ moments[3:].reshape(3, 3)
+        pushed = matrix @ moments[:3] + pattern * np.interp(time, months, forcing)
+        return np.append(pushed, product + product.T + noise @ noise.T)
+
+    moments = solve_ivp(change, (0, 24), np.append([0.5, -0.3, 0], np.zeros(9)), rtol=1e-8, atol=1e-10).y[:, -1]
+    return stats.norm.sf(threshold, index @ moments[:3], math.sqrt(index @ moments[3:].reshape(3, 3) @ index))
+
+
+def epidemic(threshold):
+    jumps = [(lambda well, ill: 0.18 * well * ill / 150, [-1, 1]), (lambda well, ill: ill / 5, [0, -1])]
+    return exact.master_equation([147, 3], jumps, 100, lambda state: state[1] >= threshold)
+
+
+def gene_switch(threshold):
+    jumps = [(lambda a, b: 80 / (1 + (b / 10) ** 2), [1, 0]), (lambda a, b: 80 / (1 + (a / 10) ** 2), [0, 1])]
+    jumps += [(lambda a, b: a, [-1, 0]), (lambda a, b: b, [0, -1])]
+    return exact.master_equation([78, 1], jumps, 20, lambda s: s[1] - s[0] >= threshold, lambda s: max(s) < 150)
+
+
+def highest_by_heun(drift, noise, state, observe, dt, steps, spin_up=0, back=0):
+    """Plain NumPy paths, with a Brownian bridge between steps. `drift` also gets the state `back` steps ago."""
+    rng = np.random.default_rng(0)
+    past = deque([state] * (back + 2), maxlen=back + 2)
+    variance = noise**2 * dt / state[0].size  # Of a mean over the sites.
+    highest = np.full(len(state), -np.inf)
+    for step in range(spin_up + steps):
+        kick = noise * math.sqrt(dt) * rng.normal(size=state.shape)
+        slope = drift(state, past[1])
+        state = state + kick + dt / 2 * (slope + drift(state + dt * slope + kick, past[min(2, back + 1)]))
+        before, after = observe(past[-1]), observe(state)
+        reach = np.sqrt((after - before) ** 2 - 2 * variance * np.log(rng.uniform(size=len(state))))
+        highest = np.maximum(highest, (before + after + reach) / 2) if step >= spin_up else highest
+        past.append(state)
+    return highest
+
+
+def enso():
+    start = np.full(40_000, 0.5)
+    return highest_by_heun(lambda x, past: x - x * x * x - 0.75 * past, 0.2, start, np.array, 0.02, 2000, 2000, 200)
+
+
+def reaction_diffusion():
+    along = exact.second_differences(8, "no_flux")
+    laplacian = np.kron(along, np.eye(8)) + np.kron(np.eye(8), along)
+    start = np.full((12_000, 64), -1.0)
+    return highest_by_heun(lambda u, _: u @ laplacian / 2 + u - u * u * u, 0.6, start, lambda u: u.mean(1), 0.02, 250)
+
+
+BRUTE_FORCE = {"enso": enso, "reaction_diffusion": reaction_diffusion}
 TRUTHS = {
+    "linear_inverse": linear_inverse,
+    "epidemic": epidemic,
+    "gene_switch": gene_switch,
     "heat_wave": heat_wave,
     "ruin": lambda threshold: ruin(30 - threshold),
     "oscillator": oscillator,
@@ -53,9 +117,20 @@ def test_an_example_gives_the_right_answer(name):
         assert_agrees(point, TRUTHS[name](point.threshold), 0.01, resolves=0.42)
 
 
+@pytest.mark.parametrize("name", BRUTE_FORCE)
+@pytest.mark.slow
+def test_an_example_with_no_exact_answer_agrees_with_numpy_where_that_can_tell(name):
+    result = raretail.estimate(EXAMPLES / f"{name}.toml")
+    assert not result.warnings
+    common, rare = result.tail.points
+    passed = BRUTE_FORCE[name]() > common.threshold
+    assert_agrees(common, passed.mean(), passed.sum() ** -0.5, resolves=0.5)
+    assert rare.status == "ok"
+
+
 @pytest.mark.slow
 def test_the_demo_is_ok_at_1800_and_agrees_with_brute_force():
-    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, "lorenz96"}
+    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, *BRUTE_FORCE, "lorenz96"}
     for point in raretail.estimate(EXAMPLES / "lorenz96.toml").tail.points[1:4]:
         assert_agrees(point, *exact.LORENZ96_TAIL[point.threshold], resolves=0.5)
 

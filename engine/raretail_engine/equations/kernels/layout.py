@@ -20,6 +20,7 @@ CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
 CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16
 STATE_BUFFERS = 6
+ROWS_THAT_FILL_A_CACHE = 2048
 MAX_PIECES = 2**20
 FAULT_ROWS = 2  # A lane's `JumpFault`, and its time.
 CHOSEN_PATTERNS = 4  # Of shifted draws, that one particle can have.
@@ -123,7 +124,8 @@ class Shape:
     def lanes(self) -> int:
         """Small models take several vectors at once, because one chain of operations leaves the CPU waiting."""
         rows = self.dynamics.rows
-        vectors = 8 if rows <= 2 else 4 if rows <= 4 else 2 if rows <= 12 or self.dynamics.is_random else 1
+        is_wider_for_draws = self.dynamics.is_random and rows < ROWS_THAT_FILL_A_CACHE
+        vectors = 8 if rows <= 2 else 4 if rows <= 4 else 2 if rows <= 12 or is_wider_for_draws else 1
         return min(vectors * self.vector_bytes // self.itemsize, self.most_lanes)
 
     @property

@@ -31,8 +31,16 @@ class Draws:
         return self.kernel.stream.gathered(kind, self.slots, step, purpose, row)
 
     def fill(self, kind: str, rows: int, step: Value, purpose: Purpose) -> None:
-        for row in self.kernel.each(rows, rows <= 1):
-            self.kernel.draws[kind][row] = self.get(kind, step, purpose, row)
+        kernel = self.kernel
+        is_one_vector = kernel.lanes * 8 <= kernel.shape.vector_bytes
+        pairs = rows // 2 if is_one_vector and self.slots is None and not kernel.piece else 0
+        for pair in kernel.each(pairs, not pairs):
+            drawn = kernel.stream.across_two_rows(
+                kind, kernel.lanes, self.tile, step, purpose, kernel.integer(pair * 2)
+            )
+            kernel.draws[kind].viewed(2 * kernel.lanes)[pair] = drawn
+        for row in kernel.each(rows - 2 * pairs, rows - 2 * pairs <= 1):
+            kernel.draws[kind][row + 2 * pairs] = self.get(kind, step, purpose, row + 2 * pairs)
 
     def for_the_start(self) -> None:
         zero = self.kernel.integer(0)

@@ -76,6 +76,14 @@ class Stream:
         pairs = self.seed.code.lane_numbers(lanes // 2) + vector * (lanes // 2)
         return (normal_pairs if kind == "normal" else uniform_pairs)(*self.words(lanes, pairs, step, purpose, row))
 
+    def across_two_rows(self, kind: str, lanes: int, vector: Value, step: Value, purpose: int, row: Value) -> Value:
+        """What `across` gives for this row and the next, side by side. One row alone would fill half a vector."""
+        numbers = self.seed.code.lane_numbers(lanes)
+        half = lanes // 2
+        pairs = (numbers & (half - 1)) + vector * half
+        words = self.words(2 * lanes, pairs, step, purpose, (numbers >> (half.bit_length() - 1)) + row)
+        return (normal_pairs if kind == "normal" else uniform_pairs)(*words)
+
     def gathered(self, kind: str, positions: Value, step: Value, purpose: int, row: Index) -> Value:
         """The draws that `across` gives at these positions."""
         lanes = positions.lanes or 1

@@ -16,6 +16,7 @@ from raretail_engine.equations.system import System, has_a_matrix_in_its_noise
 from raretail_engine.equations.tree import Node
 
 FEWEST_STEPS = 64  # Selection needs these, whatever accuracy needs.
+FEWEST_STEPS_OF_JUMPS = 32  # Lanes wait for each other at the end of each, and a pilot finds if more are needed.
 # In rate times step. Up to the first, an explicit scheme of order 2 has a variance within 2%; rk4 is stable to 2.8.
 RESOLVED = 0.25
 RK4_RESOLVED = 2.0
@@ -101,7 +102,7 @@ class Timescales:
             triples = zip(exact, values(whole * dt), values((whole + 1) * dt), strict=True)
             return all((a + (b - a) * part - at).std() <= FORCING_ERROR * at.std() for at, a, b in triples)
 
-        steps = FEWEST_STEPS
+        steps = FEWEST_STEPS if dynamics.flows or nodes else FEWEST_STEPS_OF_JUMPS
         with np.errstate(all="ignore"):
             exact = values(times)
             while steps < MOST_FORCING_STEPS and not is_resolved(self.horizon / steps):

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from raretail_engine.planning.routes.as_shifts import as_shifts
-from raretail_engine.planning.routes.search import MAX_NUMBERS, RouteSearch
+from raretail_engine.planning.routes.search import MAX_NUMBERS, RouteSearch, TooManyRoutesError
 from raretail_engine.planning.routes.shooter import OverBudgetError
 from raretail_engine.problem import Problem
 from raretail_engine.records import Arrays, RunRecord
@@ -77,7 +77,7 @@ class SearchRun:
         began = time.thread_time()
         settings = self.runner.settings
         search = RouteSearch(settings.problem, settings.method.particles * settings.problem.trajectory_steps)
-        with suppress(OverBudgetError):  # Some of the routes would be worse than none.
+        with suppress(OverBudgetError, TooManyRoutesError):  # Some of the routes would be worse than none.
             self.findings = find_routes(search, self.runner.levels)
         self.model_steps = search.shooter.model_steps
         self.cpu_seconds = time.thread_time() - began

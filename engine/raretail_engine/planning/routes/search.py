@@ -5,28 +5,39 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, logsumexp
 
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.planning.routes.design_points import Evaluate, Flags, Floats, Search, drawn_in, unit
 from raretail_engine.planning.routes.shooter import Shooter
-from raretail_engine.planning.routes.starts import candidate_steps, state_directions, steady_pushes, stepped_draws
+from raretail_engine.planning.routes.starts import (
+    candidate_steps,
+    has_too_many_branches,
+    state_directions,
+    steady_pushes,
+    stepped_draws,
+)
 from raretail_engine.problem import Problem
 from raretail_engine.shift_table import ring_size, turns
-from raretail_engine.spec.shifts import MAX_KICKS
+from raretail_engine.spec.shifts import MAX_KICKS, MAX_SHIFTS
 
 RAY = 14.0  # In standard deviations: how far out a start may lie.
 KICK = 8.0  # And a single draw; a uniform is then 6e-16 from its end.
 ITERATIONS = 40
 ITERATING_SHARE = 0.5  # Of the budget. After that, points stay as near as they have come.
 MAX_NUMBERS = 6_000_000  # In all the starts together.
-MAX_ROUTES = 48
+MAX_ROUTES = 128
+LOG_DISPENSABLE = math.log(0.01)  # The share of the probability that routes beyond those may have.
 MAX_KICKED_DRAWS = 64
 LARGE_KICK = 4.0  # A draw's effect is this many times its tangent's, for it to count as one large event.
 LOG_NEGLIGIBLE = math.log(1e-4)  # Of the likeliest route. Curvature may make a route far likelier than it looks.
 SAME_BY_A_TURN = 2.0  # In standard deviations.
 PLAIN_PATHS = 16
 CHAOTIC = 30.0  # The gradient's length over the outcome's spread.
+
+
+class TooManyRoutesError(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -260,6 +271,8 @@ class RouteSearch:
 
     def routes_to(self, levels: list[float]) -> list[list[Route]]:
         """For each level, in ascending order. They are searched for at the last, and followed down from there."""
+        if not self.is_symmetric and has_too_many_branches(self.problem, self.most_starts):
+            raise TooManyRoutesError
         ends = [self.last]
         if self.problem.is_first_passage and not (self.problem.traits.is_autonomous and self.is_linear):
             ends += [
@@ -271,6 +284,9 @@ class RouteSearch:
         ]
         smooth = sorted(smooth, key=lambda route: -route.log_probability)
         smooth = self._without_turned_repeats(smooth) if self.is_symmetric else smooth
+        logs = [route.log_probability for route in smooth]
+        if len(logs) > MAX_ROUTES and logsumexp(logs[MAX_ROUTES:]) > logsumexp(logs) + LOG_DISPENSABLE:
+            raise TooManyRoutesError
         smooth = [replace(route, origin=number) for number, route in enumerate(smooth[:MAX_ROUTES])]
         if self.problem.is_first_passage:
             smooth = self._at_other_times(smooth, levels[-1])
@@ -285,7 +301,7 @@ class RouteSearch:
                 for route in smooth
                 if not any(_holds_the_kick(route, other, self.shooter.width) for other in kicked)
             ]
-            found.append(self._worthwhile(alone + kicked, MAX_ROUTES * 8))
+            found.append(self._worthwhile(alone + kicked, MAX_SHIFTS))
         return found[::-1]
 
 

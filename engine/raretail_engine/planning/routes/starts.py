@@ -37,6 +37,13 @@ def _branches(problem: Problem, state: Floats) -> Floats:
     return _distinct(np.hstack([np.empty((len(state), 0)), *slopes]))[:, :MAX_BRANCHES]
 
 
+def has_too_many_branches(problem: Problem, most_starts: int) -> bool:
+    """Whether the observable is the extreme of more sites than can each have a start, in both directions."""
+    dynamics = problem.system.dynamics
+    sites = sum(node.args[0].rows for node in dynamics.nodes(problem.observable) if node.op in ("max", "min"))
+    return sites > min(MAX_BRANCHES, most_starts // 2) or (sites > 0 and dynamics.rows > MAX_LISTED_ROWS)
+
+
 def state_directions(problem: Problem, state: Floats, is_symmetric: bool) -> Floats:
     """Columns in the state to push along, both ways. In a ring whose sites are alike, one site stands for all."""
     rows = len(state)

@@ -44,17 +44,20 @@ def _trial(pilots: Pilots, method: Genealogical) -> Group:
 
 
 def try_boosts(pilots: Pilots, level: float) -> list[Boosted]:
-    """Boosted jumps alone, and with particles spread evenly over the observable."""
-    if not (pilots.problem.traits.has_jumps and math.isfinite(level)):
+    """With particles spread evenly over the observable; and without selection, where one jump may do it all."""
+    jumps = pilots.problem.system.dynamics.jumps
+    if not (jumps and math.isfinite(level)):
         return []
     threshold = pilots.evidence.sign * level
     times = path_times(pilots.problem)
     methods = [
-        Genealogical(weights=[Exponential(c=0)], selections=times, ess_threshold=NEVER_SELECT, boost_jumps=True),
         Genealogical(weights=[Flat()], selections=pilots.selections, boost_jumps=True),
+        Genealogical(weights=[Exponential(c=0)], selections=times, ess_threshold=NEVER_SELECT, boost_jumps=True),
     ]
-    trials = []
+    trials: list[Boosted] = []
     for method in methods:
+        if any(trial.is_good_enough for trial in trials) and not any(jumps.has_draws):
+            break
         if not pilots.can_afford(TRIAL_SIZE * pilots.size):
             break
         pilot = pilots.run(partial(_trial, pilots, method))

@@ -23,7 +23,7 @@ from raretail_engine.planning.tuner.rounds import (
     next_round,
 )
 from raretail_engine.planning.tuner.scores import Scores
-from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, look_closer, survey
+from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, look_closer, look_more_often, survey
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting
@@ -85,6 +85,9 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
         clone_noise = bound.used
         about_noise = wording.of_noise(bound, pilots.clone_scales)
     explorer = climb(pilots, scores, clone_noise)
+    while pilots.frontier(explorer) < goal(pilots, explorer) and look_more_often(pilots):
+        scores = Scores(pilots)
+        explorer = climb(pilots, scores, clone_noise)
     boosts = try_boosts(pilots, goal(pilots, pilots.survey))
     boosted = best_of(boosts)
     if boosted and boosted.is_good_enough and not scores.planes:

@@ -28,6 +28,8 @@ FORGETFUL = 0.85
 REMEMBERING = 0.93
 FORGOTTEN = 0.01
 MOST_STOPS = 2048
+MORE_OFTEN = 8
+LOOKS = 8  # Pilots that starting again must be able to afford.
 FORESEEABLE = 0.95  # The share of the outcome's spread that the first stop foretells.
 # Brute force: trajectories shorter than this come in larger runs, and the budget holds at least so many runs.
 SHORT_TRAJECTORY_STEPS = 64
@@ -102,6 +104,18 @@ def look_closer(pilots: Pilots) -> None:
     if (units != pilots.units or stops) and pilots.can_afford(pilots.size):
         pilots.look_again(units, stops or pilots.wanted_stops)
         pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+
+
+def look_more_often(pilots: Pilots) -> bool:
+    """Surveys again with more stops, if there can be. The last of the way to an extreme may be far quicker than
+    anything that plain paths show."""
+    problem = pilots.problem
+    is_of_use = problem.is_first_passage and not problem.traits.is_deterministic
+    if not (is_of_use and pilots.stops < min(problem.steps, MOST_STOPS) and pilots.can_afford(LOOKS * pilots.size)):
+        return False
+    pilots.look_again(pilots.units, min(MORE_OFTEN * pilots.stops, MOST_STOPS))
+    pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+    return True
 
 
 def _start_decides(pilots: Pilots, scores: Scores) -> bool:
