@@ -5,11 +5,11 @@ import math
 import pytest
 
 import raretail
+from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
 from raretail_engine.limits import Limits
 from raretail_engine.runners import RUNNERS
 from raretail_engine.settings import Settings
-from raretail_engine.spec.reading import load_spec
 from tests.exact import LORENZ96, OU
 
 STANDARD_ERRORS = 4
@@ -31,6 +31,11 @@ def one_variable(**keys):
     return {"state": {"x": {"initial": 0, **keys}}}
 
 
+def jumping(state, *jumps, **model):
+    state = {name: value if isinstance(value, dict) else {"initial": value} for name, value in state.items()}
+    return {"state": state, "jumps": [{"rate": rate, "change": change} for rate, change in jumps], **model}
+
+
 def lorenz96(particles, replicas):
     method = genealogical(0.005, particles=particles, replicas=replicas, selections=64, clone_noise=0.1)
     return LORENZ96 | {"thresholds": [1400, 1600], "seed": 1, "method": method}
@@ -41,7 +46,7 @@ ENDLESS = lorenz96(2000, 50_000)
 
 
 def admitted(spec, python=None):
-    return admit(load_spec(spec), Limits(), python)
+    return admit(read_spec(spec), Limits(), python)
 
 
 def fault_in(spec):

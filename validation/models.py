@@ -8,14 +8,10 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 from tests import exact
+from tests.specs import jumping
 from validation.cases import Case
 
 HIGHEST = {"observable": {"over": "max"}, "inclusive": True}
-
-
-def jumping(state, *jumps, **model):
-    state = {name: value if isinstance(value, dict) else {"initial": value} for name, value in state.items()}
-    return {"state": state, "jumps": [{"rate": rate, "change": change} for rate, change in jumps], **model}
 
 
 def case(model, horizon, threshold, truth, **spec):

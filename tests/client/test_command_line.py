@@ -72,7 +72,10 @@ def test_commands_use_the_folders_server_and_show_names_as_text(local, tmp_path)
 def test_a_terminal_shows_progress_and_ctrl_c_only_stops_the_waiting(local, tmp_path):
     screen, terminal = pty.openpty()
     command = [*COMMAND, "run", spec_file(tmp_path, ENDLESS), "--url", local.url]
+    # Tests that a shell has put in the background would pass on its order to ignore Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     process, shown = subprocess.Popen(command, stderr=terminal, env=environment(TERM="xterm")), b""
+    signal.signal(signal.SIGINT, inherited)
     while b"0:00:01" not in shown:
         shown += os.read(screen, 4096)
     process.send_signal(signal.SIGINT)

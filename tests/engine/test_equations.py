@@ -38,6 +38,10 @@ FORMS = {
     "(sin({}) - cos({}))": lambda a, b: np.sin(a) - np.cos(b),
     "(exp(-abs({})) + log(1 + sqrt(1 + {}^2)))": lambda a, b: np.exp(-abs(a)) + np.log(1 + np.sqrt(1 + b**2)),
     "(sum(x * {}) + max(x - {}))": lambda a, b: np.sum(RING * a) + np.max(RING - b),
+    "atan2({}, 1 + hypot({}, 1))": lambda a, b: np.arctan2(a, 1 + np.hypot(b, 1)),
+    "(clip({}, -1, 2)² + np.arcsinh({}))": lambda a, b: np.clip(a, -1, 2) ** 2 + np.arcsinh(b),
+    "(max({}, {}, 0.1) + x % 0.3)": lambda a, b: np.maximum(np.maximum(a, b), 0.1) + RING % 0.3,
+    "(log1p(abs({})) + expm1(atan({})))": lambda a, b: np.log1p(abs(a)) + np.expm1(np.arctan(b)),
     "(mean(floor(x) * {}) + min(x + {}))": lambda a, b: np.mean(np.floor(RING) * a) + np.min(RING + b),
 }
 
@@ -80,19 +84,46 @@ TOKENS = [
     "normal()",
     "x[i",
     "so_far",
+    *("@", "%", "⁻", "j", "A", "v", "g[i-1,j]", "lag(", "interp(", "gamma(", "poisson(", "clip(", "max(", "np.", "e"),
 ]
 
 
-@settings(max_examples=1500, deadline=None, derandomize=True, database=None)
-@given(st.text(max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join))
-def test_any_text_gives_a_valid_model_or_a_clean_error(text):
-    model = FIXED | {"let": {"a": text}, "state": FIXED["state"] | {"z": {"size": 5, "initial": 0, "step": "a"}}}
+def assert_valid_or_cleanly_refused(text):
+    parameters = {"p": 0.7, "v": [1, 2, 3, 4, 5], "A": np.eye(5).tolist()}
+    state = {"z": {"size": 5, "initial": 0, "step": "a"}, "g": {"size": [5, 5], "initial": 0, "boundary": "no_flux"}}
+    model = {"parameters": parameters, "let": {"a": text}, "state": FIXED["state"] | state}
     try:
         rows = admitted({"model": model, "horizon": 1, "observable": "y"}).problem.system.dynamics.rows
     except raretail.SpecError as error:
         assert all(fault.field.startswith("model") and fault.message.isprintable() for fault in error.faults)  # noqa: PT017
     else:
-        assert rows == 11
+        assert rows == 36
+
+
+@settings(max_examples=1500, deadline=None, derandomize=True, database=None)
+@given(st.text(max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join))
+def test_any_text_gives_a_valid_model_or_a_clean_error(text):
+    assert_valid_or_cleanly_refused(text)
+
+
+FORMS_OF_ANY_SHAPE = [
+    *(f"({{}} {sign} {{}})" for sign in ("+", "*", "/", "@", "@", "%", "^", "<")),
+    *(f"{name}({{}}, {{}})" for name in ("lag", "max", "atan2", "gamma", "binomial", "normal", "uniform")),
+    *(f"{name}({{}})" for name in ("sum", "max", "log", "poisson", "student_t", "-")),
+    *("interp({}, {}, {})", "interp({}, v, v)", "clip({}, {}, {})", "where({}, {}, {})", "lag({}, 2)"),
+    *("x[{}]", "v[{}]", "g[{}, {}]", "A[{}, {}]"),
+]
+SENTENCES = st.recursive(
+    st.sampled_from([*"xypvAgijt012", "-1", "1e308", "i-1", "j+2", "g[i+1, j]", "x[i-9]", "normal()"]),
+    lambda inner: st.builds(str.format, st.sampled_from(FORMS_OF_ANY_SHAPE), inner, inner, inner),
+    max_leaves=12,
+)
+
+
+@settings(max_examples=600, deadline=None, derandomize=True, database=None)
+@given(SENTENCES)
+def test_any_mixture_of_shapes_gives_a_valid_model_or_a_clean_error(text):
+    assert_valid_or_cleanly_refused(text)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +131,7 @@ def test_any_text_gives_a_valid_model_or_a_clean_error(text):
     [
         ("-rat*x", 2, "did you mean 'rate'"),
         ("λ^2 + xx", 1, "unknown name 'λ'"),
-        ("x^2 + ex(x)", 7, "did you mean 'exp'"),
+        ("x^2 + ex(x)", 7, "unknown function 'ex'"),
         ("x.real", 2, "attributes"),
         ("__import__('os')", 12, "text is not allowed"),
         ("open(x)", 1, "unknown function"),
@@ -110,7 +141,7 @@ def test_any_text_gives_a_valid_model_or_a_clean_error(text):
         ("x + * 2", 5, "missing"),
         ("x[0]", 1, "only the name of a ring"),
         ("sum(x)", 1, "single number"),
-        ("max(x, 0)", 1, "maximum(a, b)"),
+        ("np.max(x, 0)", 1, "other arguments in NumPy"),
         ("1,5*x", 1, "written with a point"),
         ("normal()", 1, "a drift has `noise`"),
         ("x + 9**9**9", 5, "not a finite number"),

@@ -14,6 +14,7 @@ ARGUMENTS = np.array(
     [[0.3, 0.7, 1.4, 2.6, -0.4, -1.2], [1.7, 0.2, 2.3, 0.6, 0.9, -0.5], [0.8, -2.1, 0.1, 1.9, 3.3, 0.4]]
 )
 STEP = 1e-6
+EXACTLY_DIFFERENTIATED = {name: entry for name, entry in OPERATIONS.items() if not entry.is_smoothed}
 
 
 def within_the_domain(function):
@@ -34,7 +35,7 @@ def test_the_vector_form_equals_the_numpy_form(function, precision):
     assert abs(ours - terms.sum()) < 30 * np.finfo(precision).eps * np.abs(terms).sum()
 
 
-@pytest.mark.parametrize("function", OPERATIONS.values(), ids=OPERATIONS)
+@pytest.mark.parametrize("function", EXACTLY_DIFFERENTIATED.values(), ids=EXACTLY_DIFFERENTIATED)
 def test_the_derivative_equals_differences(function):
     arguments = within_the_domain(function)
     slopes = function.derivative(function.numpy(*arguments), *arguments)

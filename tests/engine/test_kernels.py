@@ -1,6 +1,7 @@
 """The vector code itself: functions, random numbers, other CPUs, and the cache."""
 
 import json
+import math
 import platform
 import subprocess
 import sys
@@ -10,17 +11,16 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.equations.functions import FUNCTIONS
 from raretail_engine.equations.kernels import loader, random
 from raretail_engine.equations.kernels.arrays import emit_arrays
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
-from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import KERNEL
-from raretail_engine.equations.kernels.maths import cos, exp, log, normal_cdf, power, sin, tanh
-from raretail_engine.equations.kernels.vector import F64, I64
+from raretail_engine.equations.kernels.maths import normal_cdf, power
 from tests.servers import environment
 from tests.specs import SMALL, brute_force, final_values, finished_run, lorenz96, runner_of
+from tests.vectors import LANES, compiled
 
-LANES = 8
 SPECIAL = [
     0.0,
     -0.0,
@@ -41,38 +41,32 @@ SPECIAL = [
 ]
 
 
-def compiled(function, inputs, outputs):
-    """Runs `function` on vectors of the input arrays, and returns the vectors that it gives as rows."""
-    element, inputs = I64 if inputs[0].dtype == np.int64 else F64, np.array(inputs)
-    count = inputs.shape[1] // LANES
-
-    def emit(module):
-        kernel = Kernel(module, "f")
-        source, target = (kernel.memory(address, element, LANES) for address in kernel.arguments[1:3])
-        for vector in kernel.loop(0, count):
-            for row, value in enumerate(function(*(source[vector + row * count] for row in range(len(inputs))))):
-                target[vector + row * count] = value.bits_as(element)
-        kernel.finish(0)
-
-    library = loader.Library(loader.host().machine().emit_object(loader.optimised(loader.host(), emit)))
-    results = np.empty((outputs, inputs.shape[1]), inputs.dtype)
-    KERNEL(library.address("f"))(0, inputs.ctypes.data, results.ctypes.data, 0, 0)
-    return results
-
-
-@pytest.mark.parametrize("function", [exp, log, sin, cos, tanh])
-def test_functions_are_within_three_ulp_of_numpy(function):
-    rng, name = np.random.default_rng(0), function.__name__
-    wide = rng.choice([-1, 1], 80_000) * 10 ** rng.uniform(-300, 300, 80_000)
-    x = np.concatenate(
-        [SPECIAL, wide, rng.normal(0, [[1], [30], [1e5]], (3, 80_000)).ravel(), np.arange(8000) * np.pi / 2]
-    )
-    (ours,) = compiled(lambda x: [function(x)], [x], 1)
+def _exact(function, *arguments):
+    """In long double, where NumPy has that. SciPy's own erfc is off by more, far out."""
+    if function.name in ("erf", "erfc"):
+        return np.vectorize(getattr(math, function.name))(*arguments)
+    long = [argument.astype(np.longdouble) for argument in arguments]
     with np.errstate(all="ignore"):
-        exact = getattr(np, name)(x.astype(np.longdouble)).astype(float)
+        if function.name == "exprel":
+            return np.where(long[0] == 0, 1, np.where(long[0] > 1e3, np.inf, np.expm1(*long) / long[0])).astype(float)
+        return function.numpy(*long).astype(float)
+
+
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in ("where", "mod")])
+def test_functions_are_within_a_few_ulp(name):
+    rng = np.random.default_rng(0)
+    function = FUNCTIONS[name]
+    wide = rng.choice([-1, 1], 40_000) * 10 ** rng.uniform(-300, 300, 40_000)
+    usual = rng.normal(0, [[1], [30], [1e5]], (3, 40_000)).ravel()
+    x = np.concatenate([SPECIAL, wide, usual, np.arange(8000) * np.pi / 2])
+    arguments = [x, rng.permutation(x)][: function.arguments]
+    (ours,) = compiled(lambda *given: [function.vector(*given)], arguments, 1)
+    exact = _exact(function, *arguments)
     finite = np.isfinite(exact)
     np.testing.assert_array_equal(ours[~finite], exact[~finite])
-    np.testing.assert_array_max_ulp(ours[finite], exact[finite], 3)
+    np.testing.assert_array_max_ulp(
+        ours[finite], exact[finite], 3 if name in ("exp", "log", "sin", "cos", "tanh") else 5
+    )
 
 
 def test_the_normal_quantile_of_a_shifted_uniform_is_right_far_into_the_tail():

@@ -10,7 +10,19 @@ from raretail_engine.models.tiles import ThreadedStates
 from raretail_engine.records import pack, unpack
 from tests.exact import AVERAGE, LORENZ96, MAXIMUM, OU
 from tests.faulty import OrnsteinUhlenbeck, Raising
-from tests.specs import SMALL, brute_force, finished, finished_run, genealogical, lorenz96, one_variable, runner_of
+from tests.specs import (
+    SMALL,
+    brute_force,
+    fault_in,
+    final_values,
+    finished,
+    finished_run,
+    genealogical,
+    jumping,
+    lorenz96,
+    one_variable,
+    runner_of,
+)
 
 SHORT = OU | {"dt": 1 / 16, "spin_up": 0.25, "thresholds": [1, 2], "paths": ["x^2"], "seed": 1}
 SIZE = {"particles": 300, "selections": 5}
@@ -31,6 +43,16 @@ CASES = {
         SHORT
         | {"model": one_variable(drift="-x", noise="1 + x/4"), "observable": MAXIMUM, "checks": {"step_bias": True}}
         | {"method": genealogical(weights=["flat"], stratified_noise=[1], **SIZE)},
+        None,
+    ),
+    "jumping": (
+        SHORT
+        | {"model": jumping({"x": {"initial": 0, "drift": "-x", "noise": 1}}, ("1 + x^2", {"x": "normal(0, 0.3)"}))}
+        | {"observable": MAXIMUM, "method": genealogical(1, boost_jumps=True, **SIZE)},
+        None,
+    ),
+    "delayed": (
+        SHORT | {"model": one_variable(drift="-lag(x, 0.3)", noise=1), "method": genealogical(2, **SIZE)},
         None,
     ),
     "growing": (SHORT | {"method": genealogical(2, **SIZE) | {"name": "non_interacting"}}, None),
@@ -132,3 +154,12 @@ def test_a_python_model_that_misbehaves_fails_with_the_cause():
     for model, cause in causes.items():
         with pytest.raises(raretail.JobFailedError, match=cause):
             raretail.estimate({"horizon": 2, "method": brute_force(10)}, model())
+
+
+def test_clone_noise_can_differ_by_variable_and_site():
+    state = {"x": {"size": 2, "initial": 0, "step": "x"}, "y": {"initial": 0}, "z": {"initial": 0}}
+    method = brute_force(20_000, selections=[1], clone_noise={"x": 0.1, "x[1]": 3, "y": 200})
+    spreads = [final_values({"state": state}, name, method=method, horizon=2).std() for name in ("x[0]", "x[1]", *"yz")]
+    assert spreads == pytest.approx([0.1, 3, 200, 0], rel=4 / np.sqrt(40_000))
+    wrong = {"model": {"state": state}, "horizon": 2, "observable": "y", "method": method | {"clone_noise": {"w": 1}}}
+    assert fault_in(wrong).field == "method.clone_noise.w"

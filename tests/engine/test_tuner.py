@@ -19,7 +19,7 @@ from raretail_engine.planning.revision import revise
 from raretail_engine.planning.tuner import second_opinion
 from raretail_engine.planning.tuner.aim import aim
 from raretail_engine.planning.tuner.climb import climb
-from raretail_engine.planning.tuner.noise import Effect, choose_noise
+from raretail_engine.planning.tuner.noise import Effect, choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
@@ -83,6 +83,17 @@ def test_the_clone_noise_is_among_the_largest_whose_true_effect_is_within_the_to
     kicks = len(pilots.evidence.plan.groups[-1].method.selections)
     assert math.log(1 + kicks * bound.tried**2) / 2 < 0.04
     assert 0.01 < bound.used < bound.tried / 1.5
+
+
+def test_the_clone_noise_follows_each_variable_s_scale():
+    state = {
+        "x": {"initial": "normal()", "drift": "10*(y - x)"},
+        "y": {"initial": "normal()", "drift": "x*(28 - z/1000) - y"},
+        "z": {"initial": "1000*(25 + normal())", "drift": "1000*x*y - 8/3*z"},
+    }
+    spec = {"model": {"state": state}, "horizon": 4, "spin_up": 10, "dt": 0.01, "observable": "z", "thresholds": [46e3]}
+    scales = after_the_survey(lambda pilots, _: scales_of(pilots), spec)[0]
+    assert scales == pytest.approx({"x": 7.9 / 9000, "y": 9 / 9000, "z": 1}, rel=0.2)
 
 
 def test_a_noise_whose_effect_merely_went_unseen_is_not_accepted():

@@ -46,7 +46,7 @@ def test_from_the_form_to_the_figure(page):
     page.get_by_label("Name", exact=True).fill(NAME)
     page.get_by_label("Observable").fill("xx")
     page.get_by_role("button", name="Submit").click()
-    expect(page.locator("#field-observable .error")).to_contain_text("did you mean 'x'")
+    expect(page.locator("#field-observable .error")).to_contain_text("unknown name 'xx'")
     page.get_by_label("Observable").fill("x")
     page.get_by_label("Thresholds").fill("2,5")
     page.get_by_role("button", name="Submit").click()

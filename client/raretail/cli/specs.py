@@ -31,7 +31,8 @@ target_relative_error = 0.1
 _CONTINUOUS = "# dt = 0.01                # left out: the answer is for continuous time"
 _EQUATIONS = """\
 # The model, to change as you like. A variable has `initial`, and either `drift` (with optional `noise`)
-# or `step`, its next value. With `size` it is a ring, whose sites are x[i-1], x[i], x[i+1].
+# or `step`, its next value. With `size` it is a ring, whose sites are x[i-1], x[i], x[i+1],
+# or a grid. Reactions and other jumps go in `model.jumps`, as {rate = "k*x", change = {x = -1}}.
 """
 
 

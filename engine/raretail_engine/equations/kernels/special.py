@@ -43,7 +43,7 @@ def expm1(x: Value) -> Value:
 
 
 def exprel(x: Value) -> Value:
-    return x.test("==", 0).choose(1, expm1(x) / x)
+    return x.test("==", 0).choose(1, x.test("==", math.inf).choose(x, expm1(x) / x))
 
 
 @subroutine
