@@ -105,12 +105,20 @@ def _lag(checker: "Checker", at: ast.Call) -> Node:
         return checker.visit(at.args[0])
 
 
+def _begins_with_time(checker: "Checker", at: ast.Call) -> bool:
+    """As in x(t) or x(t - tau)."""
+    first = at.args[0].left if at.args and isinstance(at.args[0], ast.BinOp) else next(iter(at.args), None)
+    return first is not None and checker.syntax.name(first) == "t"
+
+
 def _name_called(checker: "Checker", at: ast.Call) -> str:
     typed = checker.syntax.name(at.func)
     name = SPELLINGS.get(bare := without_prefix(typed or ""), bare)
     is_taken = typed in checker.scope.names and typed not in ALWAYS_CALLED
     if typed is None or (is_taken and (name not in CALLABLE or len(at.args) == 1)):
         hint = f", or np.{typed} for the function" * (name in CALLABLE and name not in LAWS)
+        if typed and checker.lookup(typed, at).op in ("state", "let") and _begins_with_time(checker, at):
+            hint = f". At another time, it is lag({typed}, delay); now, it is just {typed}"
         raise checker.fault(at, f"this is not a function; write * for a product, or [ ] for a site{hint}")
     if name not in CALLABLE:
         raise checker.fault(at, about_a_function(bare))

@@ -12,6 +12,7 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
+FEW_REPLICAS = 8
 SCATTER_FACTOR = 1.6
 HARMLESS_SCATTER = 0.02
 MAX_WIDENING = 3.0
@@ -117,6 +118,8 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
         widening = _widening(estimates, tallies[:, 1])
         widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
+        if error is not None and replicas < FEW_REPLICAS and families < MIN_FAMILIES:  # They may agree by chance.
+            error = max(error, math.sqrt(max(1 / families - 1 / trials, 0.0)))
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1
         error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None

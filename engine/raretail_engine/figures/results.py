@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from raretail_engine.errors import printable
 from raretail_engine.figures.canvas import (
     BLUE,
     GREY,
@@ -45,6 +46,7 @@ def _estimates(axes: Axes, points: Sequence[Any], field: str) -> None:
         bounds = np.clip(low, y / 100, None)[doubtful], np.clip(high, None, y * 100)[doubtful]
         axes.vlines(x[doubtful], *bounds, color=VERMILION, linewidth=1, linestyle=":")
     if (y > 0).any() and (missed := [point.threshold for point in points if point.status == "not_reached"]):
+        axes.margins(y=0.15)  # Or the marks would seem to continue the curve.
         axes.plot(
             missed, [0.02] * len(missed), "x", color=GREY, transform=axes.get_xaxis_transform(), label="not reached"
         )
@@ -116,8 +118,8 @@ def _several_routes(axes: Axes, paths: Paths) -> None:
 
 def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     paths: Paths = ask("paths")
-    title = f"{spec.name}: " if spec.name else ""
-    heading = f"{title[:38]}paths past {threshold_in_words(paths.threshold)}"
+    title = f"{printable(spec.name, 34)}: " if spec.name else ""
+    heading = f"{title}paths past {threshold_in_words(paths.threshold)}"
     figure, axes = canvas(
         heading + " (unreliable)" * bool(paths.routes and paths.status != "ok"), "time t", as_text(paths.expression)
     )
