@@ -16,14 +16,17 @@ from raretail_engine.results.estimates import (
     CheckReport,
     Errors,
     FigureKind,
+    PassageTimes,
     Paths,
+    Quantiles,
     ReturnTimes,
     RunEstimate,
     Scgf,
     Tail,
 )
 from raretail_engine.results.jobs import Cost, Tuning
-from raretail_engine.results.rows import COLUMNS, HEADINGS, event_in_words, point_in_words, tail_rows
+from raretail_engine.results.rows import COLUMNS, event_in_words, tail_rows
+from raretail_engine.results.tables import TAIL, flat_rows, table_for
 from raretail_engine.spec.job import JobSpec
 
 if TYPE_CHECKING:
@@ -82,6 +85,24 @@ class Result:
         return cast(ReturnTimes, self._ask("return_times"))
 
     @cached_property
+    def passage_times(self) -> PassageTimes:
+        return cast(PassageTimes, self._ask("passage_times"))
+
+    @cached_property
+    def quantiles(self) -> Quantiles:
+        """The levels of the spec's `probabilities`."""
+        return cast(Quantiles, self._ask("quantiles"))
+
+    def quantiles_at(self, probabilities: float | Iterable[float]) -> Quantiles:
+        """At other probabilities than the spec's, as far as its runs can tell."""
+        return cast(Quantiles, self._ask("quantiles", probabilities=finite("probabilities", probabilities)))
+
+    @property
+    def _points(self) -> Any:
+        """Of what the spec asks for."""
+        return getattr(self, table_for(self.spec).question).points
+
+    @cached_property
     def runs(self) -> list[RunEstimate]:
         pages = [self._ask("runs", limit=1000)]
         while pages[-1].next:
@@ -121,14 +142,18 @@ class Result:
         return figure
 
     def to_pandas(self) -> Any:
-        """The tail as a DataFrame, with a row for each threshold."""
+        """The tail, or the passage times or levels that the spec asks for, as a DataFrame with a row for each."""
+        if table_for(self.spec) is not TAIL:
+            frame = _optional("pandas").DataFrame(flat_rows(self._points))
+            return frame.astype(dict.fromkeys(frame.columns, "float64") | {"status": "str"})
         types = dict.fromkeys(COLUMNS, "float64") | {"status": "str", "weight": "Int64"}
         return _optional("pandas").DataFrame(tail_rows(self.tail), columns=COLUMNS).astype(types)
 
     def to_xarray(self) -> Any:
-        """The tail as a Dataset along `threshold`, with the spec and seed as attributes."""
-        frame = self.to_pandas().astype({"weight": "float64", "status": "object"})
-        variables = {name: ("threshold", frame[name].to_numpy()) for name in COLUMNS}
+        """The same as a Dataset along `threshold`, or `probability`, with the spec and seed as attributes."""
+        frame = self.to_pandas()
+        frame = frame.astype(dict.fromkeys(frame.columns, "float64") | {"status": "object"})
+        variables = {name: (frame.columns[0], frame[name].to_numpy()) for name in frame.columns}
         return _optional("xarray").Dataset(
             variables, attrs={"spec": self.spec.model_dump_json(), "seed": str(self.spec.seed)}
         )
@@ -151,14 +176,15 @@ class Result:
             return held_result(*read_archive(stream))
 
     def __repr__(self) -> str:
-        return as_plain_text(self.spec, self.tail, self.warnings)
+        return as_plain_text(self.spec, self._points, self.tail.notes, self.warnings)
 
     def _repr_html_(self) -> str:
         def row(tag: str, cells: list[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         picture: Any = self.plot()
-        table = row("th", HEADINGS) + "".join(row("td", point_in_words(point)) for point in self.tail.points)
+        _, headings, in_words = table_for(self.spec)
+        table = row("th", headings) + "".join(row("td", in_words(point)) for point in self._points)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.tail.notes)
         notes += "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
         png = base64.b64encode(picture.encoded()).decode()

@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from raretail_engine.errors import printable
-from raretail_engine.results.estimates import Tail
-from raretail_engine.results.rows import HEADINGS, event_in_words, point_in_words
+from raretail_engine.results.rows import event_in_words
+from raretail_engine.results.tables import table_for
 from raretail_engine.spec.job import JobSpec
 
 
@@ -21,10 +22,11 @@ def columns(headings: Sequence[str], rows: Sequence[Sequence[str]], left: Sequen
     )
 
 
-def as_plain_text(spec: JobSpec, tail: Tail, warnings: Sequence[str]) -> str:
+def as_plain_text(spec: JobSpec, points: Sequence[Any], notes: Sequence[str], warnings: Sequence[str]) -> str:
     title = f"{printable(spec.name)}: {event_in_words(spec)}" if spec.name else event_in_words(spec)
-    table = columns(HEADINGS, [point_in_words(point) for point in tail.points])
-    return "\n".join([title, table, *map(printable, tail.notes), *(f"Warning: {printable(text)}" for text in warnings)])
+    _, headings, in_words = table_for(spec)
+    table = columns(headings, list(map(in_words, points)))
+    return "\n".join([title, table, *map(printable, notes), *(f"Warning: {printable(text)}" for text in warnings)])
 
 
 @contextmanager

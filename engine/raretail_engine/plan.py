@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_serializer
 from raretail_engine.records import RunRecord
 from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.results.rows import routes_in_words
+from raretail_engine.results.rows import routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import FixedMethod
 
@@ -25,6 +25,9 @@ Role = Literal[
     "half_step",
     "half_step_sample",
     "second_opinion",
+    "coarse_step",
+    "relaxation",
+    "trap_search",
 ]
 TwinKind = Literal["step", "rounding"]
 MOST_TWIN_LEVELS = 4
@@ -65,6 +68,10 @@ class Group(Stored):
     searches: bool = False  # For routes, with the method's particles as its budget of trajectories.
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
+    # For splitting:
+    coarsening: int = 1  # Its step is this many times the job's.
+    level_range: tuple[float, float] | None = None  # The first and the last level that it answers for.
+    least_log_weight: float | None = None  # Its runs end once all their paths together weigh less.
 
     @property
     def substeps(self) -> int:
@@ -137,7 +144,7 @@ class Accuracy(Stored):
     step: list[Bias] = []
     rounding: list[Bias] = []
     watching: list[Bias] = []  # Of continuous watching, over looking on the steps.
-    compared: Literal["paths", "distributions"] = "paths"
+    compared: Literal["paths", "distributions", "steps"] = "paths"
     tolerance: float = 1.0
     if_spoiled: str | None = None  # Why a point whose bias is beyond the tolerance is unreliable.
     doubt: str | None = None  # Why every point is.
@@ -175,12 +182,19 @@ class Plan(Stored):
     routes: dict[float, list[RouteShare]] = {}  # By threshold.
     weight_shapes: list[tuple[float, float]] = []  # Of importance weights: levels, and the Pareto shape at each.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
+    lasting_doubts: list[tuple[float, str]] = []  # Those of `doubts` that pilots raised.
+    deepenings: int = 0  # How often the search for levels has started again.
+    splits: bool = False  # `auto` has changed from selection to splitting.
+    still_running: float | None = None  # At the horizon: the weight of paths that `until` has not ended.
 
     @property
     def notes(self) -> list[str]:
         """What is said beneath the tail."""
         last = [threshold for threshold in self.thresholds if threshold in self.routes][-1:]
-        return [routes_in_words(threshold, self.routes[threshold]) for threshold in last] + self.accuracy.notes
+        running = [] if self.still_running is None else [still_running_in_words(self.still_running)]
+        return (
+            [routes_in_words(threshold, self.routes[threshold]) for threshold in last] + running + self.accuracy.notes
+        )
 
     def as_pilots(self) -> list[Group]:
         """The groups so far, once their runs are to count no more."""

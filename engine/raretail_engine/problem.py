@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.schemes.choice import Timescales
+from raretail_engine.equations.schemes.span import natural_span
 from raretail_engine.equations.schemes.start import initial_state, value_at
-from raretail_engine.equations.schemes.stepping import Stepping, stepping_of
+from raretail_engine.equations.schemes.stepping import Stepping, stepping_of, with_until
 from raretail_engine.equations.system import System, build_system
 from raretail_engine.equations.tree import Node
 from raretail_engine.models.kind import ModelKind, Traits
@@ -23,33 +24,50 @@ from raretail_engine.timeline import steps_that_hit
 # A path that has passed every threshold is followed to this many times as far from where it started.
 FOLLOWED_DISTANCES = 1000
 FOLLOWED_BY_JUMPS = 3  # Each of them takes time.
+STEPS_IN_A_SPAN = 64
+IDLE_STRETCH = 64
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The model and the event, apart from any method. `spec` must have its horizon, dt and observable.
+    """The model and the event, apart from any method. `spec` must have its dt and observable.
 
-    `step` stands in for the spec's dt.
+    `step` stands in for the spec's dt, and `span` for a horizon that it lacks.
     """
 
     spec: JobSpec
     model: ModelKind
     step: float | None = None
+    span: float = 1.0
     _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, spec: JobSpec) -> "Problem":
-        return cls(spec, resolve_model(spec.model, in_continuous_time=spec.dt == "auto")).with_first_step()
+        return (
+            cls(spec, resolve_model(spec.model, in_continuous_time=spec.dt == "auto")).with_a_span().with_first_step()
+        )
 
     def changed(self, **fields: Any) -> "Problem":
-        return Problem(self.spec.model_copy(update=fields), self.model, self.step)
+        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span)
 
     def with_dt(self, dt: float | None) -> "Problem":
         if dt is None or dt == self.dt:
             return self
         if dt not in self._by_step:
-            self._by_step[dt] = Problem(self.spec, self.model, dt)
+            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span)
         return self._by_step[dt]
+
+    def with_a_span(self) -> "Problem":
+        spec = self.spec
+        if spec.horizon:
+            return self
+        if not self.is_continuous:
+            return Problem(spec, self.model, span=STEPS_IN_A_SPAN * self.dt)
+        thresholds = sorted(spec.thresholds) if isinstance(spec.thresholds, list) else []
+        system, until = self._until
+        span = natural_span(system, self.observable, thresholds, until, -spec.spin_up)
+        # Jumps alone need no steps, unless cycles are to end on them.
+        return Problem(spec, self.model, span=span * (1 if self.has_step_bias or spec.passage_time else IDLE_STRETCH))
 
     def with_first_step(self) -> "Problem":
         """In continuous time: the longest step worth trying that the spin-up and the selections fall on."""
@@ -66,8 +84,7 @@ class Problem:
 
     @property
     def horizon(self) -> float:
-        assert self.spec.horizon
-        return self.spec.horizon
+        return self.spec.horizon or self.span
 
     @property
     def dt(self) -> float:
@@ -98,6 +115,17 @@ class Problem:
     def observable(self) -> Node:
         return self._checked[1]
 
+    @cached_property
+    def _until(self) -> tuple[System, Node | None]:
+        system = self.system.fork()
+        return system, system.expression(self.spec.until, "until", so_far=False) if self.spec.until else None
+
+    @property
+    def is_timeless(self) -> bool:
+        """Whether `until`, if there is one, is free of t."""
+        until = self._until[1]
+        return not (until and self.system.dynamics.depends_on([until], "t"))
+
     @property
     def is_differential(self) -> bool:
         return self.system.dynamics.scheme != "map"
@@ -107,7 +135,7 @@ class Problem:
         """Jumps alone have none, unless the observable has to be followed as it moves with time between them."""
         dynamics = self.system.dynamics
         is_followed = self.spec.observable.over not in ("final", "sum") and dynamics.depends_on([self.observable], "t")
-        return self.is_differential and (dynamics.flows or is_followed)
+        return self.is_differential and (dynamics.flows or is_followed or not self.is_timeless)
 
     @cached_property
     def timescales(self) -> Timescales:
@@ -122,9 +150,12 @@ class Problem:
 
     @cached_property
     def _stepped(self) -> tuple[System, Stepping]:
-        system = self.system.fork()
+        system = self._until[0].fork()
         is_watched = self.is_extreme and "step" in self.twins
-        return system, stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
+        stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
+        if until := self._until[1]:
+            stepping = with_until(stepping, system, until, self.observable, self.is_continuous)
+        return system, stepping
 
     @property
     def stepping(self) -> Stepping:

@@ -84,6 +84,12 @@ class Contributions(NamedTuple):
     family: NDArray[np.int32]
     low: NDArray[np.float64] | None = None
 
+    @classmethod
+    def joined(cls, parts: "list[Contributions]") -> "Contributions":
+        high, log_weight, family = (np.concatenate([part[k] for part in parts]) for k in range(3))
+        lows = [part.low for part in parts if part.low is not None]
+        return cls(high, log_weight, family, np.concatenate(lows) if lows else None)
+
     def take(self, chosen: NDArray[Any]) -> "Contributions":
         low = None if self.low is None else self.low[chosen]
         return Contributions(self.high[chosen], self.log_weight[chosen], self.family[chosen], low)

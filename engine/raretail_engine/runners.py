@@ -11,6 +11,7 @@ from raretail_engine.planning.routes.runner import SearchRunner
 from raretail_engine.problem import Problem
 from raretail_engine.records import Arrays, RunRecord
 from raretail_engine.settings import Settings
+from raretail_engine.splitting.run import SplittingRunner
 
 
 class Run(Protocol):
@@ -46,6 +47,7 @@ RUNNERS: dict[str, Callable[[Settings, list[float]], Runner]] = {
     "genealogical": ParticleRunner,
     "importance": ImportanceRunner,
     "non_interacting": ParticleRunner,
+    "splitting": SplittingRunner,
     "tilted_gaussian": TiltedGaussianRunner,
 }
 

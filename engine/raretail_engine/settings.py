@@ -55,11 +55,12 @@ class Settings:
     field: str = "method.weights[0]"
     twins: tuple[TwinKind, ...] = ()
     twin_levels: tuple[float, ...] | None = None  # None: every path is replayed.
+    group: Group | None = None
 
     @classmethod
     def of(cls, group: Group, problem: Problem, plan: Plan | None = None) -> "Settings":
         plan = plan or Plan()
-        problem = problem.with_dt((plan.step.dt or problem.dt) / group.substeps)
+        problem = problem.with_dt((plan.step.dt or problem.dt) * group.coarsening / group.substeps)
         return cls(
             problem=problem,
             method=group.method,
@@ -69,6 +70,7 @@ class Settings:
             tentative=group.tentative or plan.step.may_retry,
             twins=tuple(group.twins),
             twin_levels=None if group.role == "step_pilot" else tuple(plan.twin_levels(sign_of(problem.spec))),
+            group=group,
         )
 
     @cached_property
@@ -101,6 +103,9 @@ class Settings:
 
     @cached_property
     def blueprint(self) -> Blueprint:
+        return self._blueprint()
+
+    def _blueprint(self) -> Blueprint:
         problem = self.problem
         spec = problem.spec
         system = problem.fork_system()

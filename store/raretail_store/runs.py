@@ -67,4 +67,4 @@ def stored_tail(session: Session, job: Job) -> Tail:
         | {"routes": plan.routes.get(row.threshold, [])}
         for row in rows
     ]
-    return Tail.model_validate({"points": points, "notes": plan.notes})
+    return Tail.model_validate({"points": points, "notes": plan.notes, "still_running": plan.still_running})

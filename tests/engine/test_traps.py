@@ -45,7 +45,12 @@ def test_no_hint_offers_what_is_merely_alike(typed):
 
 @pytest.mark.parametrize(
     ("drift", "words"),
-    [("-x + xi", "own key, `noise`"), ("sigmoid(x)", "1/(1 + exp(-x))"), ("gamma(1 - x)", "write * for a product"), ("x(t - gamma)", "lag(x, delay)")],
+    [
+        ("-x + xi", "own key, `noise`"),
+        ("sigmoid(x)", "1/(1 + exp(-x))"),
+        ("gamma(1 - x)", "write * for a product"),
+        ("x(t - gamma)", "lag(x, delay)"),
+    ],
 )
 def test_a_hint_says_what_to_write(drift, words):
     model = one_variable(drift=drift) | {"parameters": {"gamma": 1}}

@@ -29,7 +29,9 @@ def _report(
     job: "Job", result: "Result", as_json: bool, plot: Path | None, save: Path | None, kind: Kind = "tail"
 ) -> None:
     if as_json:
-        print(result.tail.model_dump_json())
+        from raretail_engine.results.tables import table_for
+
+        print(getattr(result, table_for(result.spec).question).model_dump_json())
         notes = [f"Warning: {printable(warning)}" for warning in result.warnings]
     else:
         cost = f"{result.cost.model_steps:.3g} model steps, {result.cost.cpu_seconds:.1f} s of CPU"
@@ -49,15 +51,16 @@ def _report(
 def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: bool) -> None:
     from raretail.cli.connection import connect
     from raretail.terminal import columns
-    from raretail_engine.results.rows import HEADINGS, point_in_words
+    from raretail_engine.results.tables import table_for
     from raretail_engine.spec.job import SweepSpec
     from raretail_engine.spec.reading import validate
 
     sweep = validate(SweepSpec, document)
     with connect(url, data_dir, runs_jobs=True) as client:
         done = client.sweep(sweep.spec, sweep.field, sweep.values).wait()
-    rows = [[str(row.value), *point_in_words(point)] for row in done.rows for point in row.tail]
-    print(done.model_dump_json() if as_json else columns([done.field, *HEADINGS], rows))
+    question, headings, in_words = table_for(done.rows[0].job.spec)
+    rows = [[str(row.value), *in_words(point)] for row in done.rows for point in getattr(row, question)]
+    print(done.model_dump_json() if as_json else columns([done.field, *headings], rows))
     for row in done.rows:
         for text in filter(None, [row.job.error, *row.job.warnings]):
             print(printable(f"With {row.value}: {text}"), file=sys.stderr)

@@ -20,6 +20,7 @@ Workers = Annotated[int | None, typer.Option(min=0, help="Worker processes. Defa
 AsJson = Annotated[bool, typer.Option("--json", help="Print the reply as JSON.")]
 PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")]
 Kind = Annotated[
-    Literal["tail", "errors", "paths", "genealogy", "return_times"], typer.Option(help="The figure for --plot.")
+    Literal["tail", "errors", "paths", "genealogy", "return_times", "return_levels"],
+    typer.Option(help="The figure for --plot."),
 ]
 SaveFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the whole result, for Result.load.")]

@@ -82,7 +82,8 @@ def validate(spec: SpecFile, as_json: AsJson = False) -> None:
         print(quote.model_dump_json())
         return
     seconds = f", very roughly {quote.cpu_seconds:.2g} s of CPU" if quote.cpu_seconds else ""
-    cost = f"{'at most ' * (quote.spec.method.name == 'auto')}{quote.model_steps:.3g} model steps{seconds}"
+    is_a_budget = quote.spec.method.name in ("auto", "splitting") or quote.spec.until or quote.spec.passage_time
+    cost = f"{'at most ' * bool(is_a_budget)}{quote.model_steps:.3g} model steps{seconds}"
     print(f"The spec is valid: {cost}, and {quote.memory_bytes / 1e6:.3g} MB for a run.")
     for warning in quote.warnings:
         print(f"Warning: {warning}")

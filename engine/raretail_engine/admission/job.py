@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raretail_engine.admission.methods import admit_method
+from raretail_engine.admission.methods import admit_method, warn_of_clone_noise
 from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_scheme
-from raretail_engine.admission.traps import check_delays_and_rates, traps_in
+from raretail_engine.admission.stopping import admit_stopping, observable_for, seconds_per_tick
+from raretail_engine.admission.traps import check_delays_and_rates, names_used, traps_in
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
 from raretail_engine.models.kind import ModelKind
@@ -17,8 +18,8 @@ from raretail_engine.models.plugins import PythonModel
 from raretail_engine.models.resolve import resolve_model
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Quote
-from raretail_engine.spec.job import Grid, JobSpec
-from raretail_engine.spec.method import Auto, selections_of
+from raretail_engine.spec.job import Grid, JobSpec, stops_early
+from raretail_engine.spec.method import Auto, Splitting, selections_of
 from raretail_engine.timeline import MAX_SELECTIONS, selection_steps, whole_steps
 
 STEPS_OF_AN_EXACT_MODEL = 64
@@ -30,9 +31,11 @@ class Admitted:
     quote: Quote
 
 
-def _horizon(spec: JobSpec, model: ModelKind) -> float:
+def _horizon(spec: JobSpec, model: ModelKind) -> float | None:
+    if stops_early(spec) and not spec.horizon:
+        return None
     if (horizon := spec.horizon or model.horizon) is None:
-        raise refusal("horizon", "is required")
+        raise refusal("horizon", "is required, unless paths end by `until` or passage_time")
     if not 1e-100 < horizon < 1e100:
         raise refusal("horizon", "must lie between 1e-100 and 1e100; change the unit of time")
     return horizon
@@ -52,8 +55,12 @@ def _default_steps(spec: JobSpec, model: ModelKind, horizon: float) -> int:
     )
 
 
-def _time_step(spec: JobSpec, model: ModelKind, horizon: float, warnings: list[str]) -> float:
+def _time_step(spec: JobSpec, model: ModelKind, horizon: float | None, warnings: list[str]) -> float:
     asked = spec.dt if isinstance(spec.dt, float) else model.dt
+    if horizon is None:
+        if not 1e-100 < (asked := asked or model.longest_dt or math.inf) < 1e100:
+            raise refusal("dt", "is required for this model, from 1e-100 to 1e100")
+        return asked
     if asked is None:
         return horizon / _default_steps(spec, model, horizon)
     steps = max(1, whole_steps(horizon, asked, "dt"))
@@ -116,6 +123,7 @@ def _check_checks(problem: Problem) -> None:
 
 def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> Admitted:
     warnings: list[str] = []
+    observable = observable_for(spec)
     model = resolve_model(spec.model, python, in_continuous_time=spec.dt == "auto")
     horizon = _horizon(spec, model)
     dt = "auto" if asks_for_continuous_time(spec, model) else _time_step(spec, model, horizon, warnings)
@@ -127,19 +135,24 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
         model=model.given,
         horizon=horizon,
         dt=dt,
-        observable=spec.observable.model_copy(update={"expression": expression}),
+        observable=observable.model_copy(update={"expression": expression}),
         thresholds=_thresholds(spec, limits),
         seed=secrets.randbelow(2**53) if spec.seed is None else spec.seed,
     )
-    problem = with_a_scheme(problem, warnings)
+    problem = with_a_scheme(problem.with_a_span(), warnings)
     problem = problem.changed(spin_up=_spin_up(spec, problem.dt, warnings))
     _report_selections(problem, warnings)
     _check_checks(problem)
     check_delays_and_rates(problem)
     warnings += traps_in(problem, spec)
-    method, model_steps, memory_bytes = admit_method(problem, limits, warnings)
-    problem = problem.changed(method=method)
+    warn_of_clone_noise(problem, warnings)
     seconds = problem.traits.seconds_per_step
+    if stops_early(spec) or isinstance(spec.method, Splitting):
+        method, model_steps, memory_bytes = admit_stopping(problem, limits, names_used(spec))
+        seconds = seconds and seconds_per_tick(problem)
+    else:
+        method, model_steps, memory_bytes = admit_method(problem, limits)
+    problem = problem.changed(method=method)
     quote = Quote(
         spec=problem.spec,
         warnings=warnings,

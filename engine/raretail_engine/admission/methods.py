@@ -20,6 +20,7 @@ from raretail_engine.spec.method import (
     NonInteracting,
     Perturbing,
     Selecting,
+    Splitting,
     TiltedGaussian,
 )
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned
@@ -158,15 +159,21 @@ def _check_rule(problem: Problem, method: FixedMethod, rule: AnyRule, field: str
     return settings
 
 
-def admit_method(problem: Problem, limits: Limits, warnings: list[str]) -> tuple[Auto | FixedMethod, int, int]:
-    """The method with its defaults filled in, its model steps, and the bytes that one run needs."""
+def warn_of_clone_noise(problem: Problem, warnings: list[str]) -> None:
+    """And refuses one for a variable that is not there."""
     method = problem.spec.method
-    if isinstance(method, Auto | Selecting) and method.clone_noise and not problem.traits.is_deterministic:
+    if isinstance(method, Auto | Selecting | Splitting) and method.clone_noise and not problem.traits.is_deterministic:
         warnings.append(
             "This model has its own noise, so it needs no clone_noise, which biases the tail beyond the error bars."
         )
     if isinstance(method, Perturbing) and method.clone_scales:
         clone_scales(problem, method.clone_scales)
+
+
+def admit_method(problem: Problem, limits: Limits) -> tuple[Auto | FixedMethod, int, int]:
+    """The method with its defaults filled in, its model steps, and the bytes that one run needs."""
+    method = problem.spec.method
+    assert not isinstance(method, Splitting)
     if isinstance(method, Auto):
         return _admit_auto(problem, method, limits)
     if isinstance(method, TiltedGaussian):

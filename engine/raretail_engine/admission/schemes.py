@@ -27,7 +27,9 @@ def _check_free_of_dt(problem: Problem) -> None:
     texts |= {f"model.jumps[{k}]": str([jump.rate, *jump.change.values()]) for k, jump in enumerate(model.jumps or [])}
     if problem.spec.observable.over == "sum":
         raise refusal("dt", 'is required with over = "sum", which adds up steps; for an integral, use mean')
-    for field, text in (texts | {"observable": problem.spec.observable.expression or ""}).items():
+    for field, text in (
+        texts | {"observable": problem.spec.observable.expression or "", "until": problem.spec.until or ""}
+    ).items():
         if re.search(r"\bdt\b", text):
             raise refusal("dt", f"is required, since {field} uses it")
 

@@ -44,11 +44,16 @@ def _names(value: Any) -> set[str]:
     return names_in(value) if isinstance(value, str) else set()
 
 
-def _unused(spec: JobSpec) -> Iterator[str]:
+def names_used(spec: JobSpec) -> set[str]:
     model = spec.model
     jumps = [[jump.rate, *jump.change, *jump.change.values()] for jump in model.jumps or []]
-    used = _names([spec.model_dump(include={"observable", "paths", "method"}), jumps])
-    used |= _names(model.model_dump(include={"parameters", "state", "let"}))
+    used = _names([spec.model_dump(include={"observable", "until", "paths", "method"}), jumps])
+    return used | _names(model.model_dump(include={"parameters", "state", "let"}))
+
+
+def _unused(spec: JobSpec) -> Iterator[str]:
+    model = spec.model
+    used = names_used(spec)
     for table, names in (("parameters", model.parameters), ("let", model.let)):
         for name in sorted(names.keys() - used):
             if name in JOB_KEYS:
@@ -76,7 +81,8 @@ def _equality_on_time(problem: Problem) -> Iterator[str]:
 
     if not problem.is_differential and (problem.dt * 2**BINARY_DIGITS).is_integer():
         return
-    for field, root in (system.fields | {"observable": problem.observable}).items():
+    until = {"until": problem.stepping.until.holds} if problem.spec.until and problem.stepping.until else {}
+    for field, root in (system.fields | {"observable": problem.observable} | until).items():
         whole = system.dynamics.lets[root.index] if field.startswith("model.let.") else root
         if any(node.op in ("==", "!=") and any(map(runs_with_time, node.args)) for node in whole.walk()):
             why = "an instant has no effect" if problem.is_differential else "3*0.1 is not 0.3 in floating point"

@@ -67,10 +67,10 @@ class System:
         forbid(self.dynamics, syntax, node, (*DRAWS, *(() if so_far else ("so_far",))))
         return finished(self.scope, syntax, node)
 
-    def expression(self, text: str, field: str, *, ring: bool = False) -> Node:
+    def expression(self, text: str, field: str, *, ring: bool = False, so_far: bool = True) -> Node:
         """An expression of the state and time: a score, a feature, or one to follow along paths."""
         before = self.memories
-        node = self._checked(text, field, ring, so_far=True)
+        node = self._checked(text, field, ring, so_far)
         if self.memories != before:
             raise refusal(field, "lag can look back only as far as the equations or the observable do")
         return node

@@ -65,7 +65,8 @@ def _of_biases(evidence: Evidence, name: CheckName, description: str, biases: li
 
 def checks(evidence: Evidence) -> CheckReport:
     accuracy = evidence.plan.accuracy
-    step = f"the estimate, over that at a vanishing step; from comparing {accuracy.compared} at half the step"
+    how = "with runs at a longer step" if accuracy.compared == "steps" else f"{accuracy.compared} at half the step"
+    step = f"the estimate, over that at a vanishing step; from comparing {how}"
     measured = (
         _of_biases(evidence, "step_bias", step, accuracy.step),
         _of_biases(evidence, "rounding", "the estimate in float32, over that in float64", accuracy.rounding),

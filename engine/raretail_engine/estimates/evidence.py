@@ -96,7 +96,9 @@ class Evidence:
         if not summaries:
             return []
         high, log_weight = (np.concatenate(column) for column in zip(*(s[:2] for s in summaries), strict=True))
-        (median,) = weighted_quantiles(high, np.exp(log_weight - log_weight.max()), [0.5])
+        if not (is_known := np.isfinite(high)).any():  # Paths that were cut off have no outcome.
+            return []
+        (median,) = weighted_quantiles(high[is_known], np.exp(log_weight - log_weight.max())[is_known], [0.5])
         return [self.sign * level + 0.0 for level in round_grid(median, float(high.max()))]
 
     def tallies(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
@@ -104,9 +106,8 @@ class Evidence:
         runs = self.runs[group]
         own = {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
         tallies = np.zeros((len(runs), len(thresholds), 2))
-        exact = [
-            k for k, threshold in enumerate(thresholds) if threshold in own and self.plan.groups[group].role != "pilot"
-        ]
+        has_its_own = self.plan.groups[group].role != "pilot" or self.spec.passage_time
+        exact = [k for k, threshold in enumerate(thresholds) if threshold in own and has_its_own]
         others = sorted(set(range(len(thresholds))) - set(exact))
         if exact and runs:
             nothing = np.tile(

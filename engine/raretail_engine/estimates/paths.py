@@ -7,13 +7,16 @@ from numpy.typing import NDArray
 
 from raretail_engine.errors import quoted, refusal, suggestion
 from raretail_engine.estimates.evidence import Evidence, best_of, weighted_quantiles
+from raretail_engine.estimates.passages import passage_times
 from raretail_engine.estimates.pooling import MIN_FAMILIES, pool
+from raretail_engine.estimates.quantiles import quantiles
 from raretail_engine.estimates.routes import LEAST_SHARE
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
+from raretail_engine.estimates.transitions import on_common_times
 from raretail_engine.records import Arrays
 from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
-from raretail_engine.spec.method import routes_of, selections_of
+from raretail_engine.spec.method import Splitting, routes_of, selections_of
 from raretail_engine.timeline import stop_steps
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -25,10 +28,12 @@ KILLED_SAMPLES = 200
 def default_threshold(evidence: Evidence) -> float:
     """The rarest one that is ok, or else reached."""
     rank = {"ok": 2, "unreliable": 1, "not_reached": 0}
-    points = tail(evidence).points
+    points: list[Any] = passage_times(evidence).points if evidence.spec.passage_time else tail(evidence).points
+    if evidence.spec.probabilities:
+        points = [point for point in quantiles(evidence).points if point.threshold is not None] or points
     if not points:
         raise refusal("threshold", "is required until the job has results")
-    return max(points, key=lambda point: (rank[point.status], evidence.sign * point.threshold)).threshold
+    return float(max(points, key=lambda point: (rank[point.status], evidence.sign * point.threshold)).threshold)
 
 
 def _finite(values: NDArray[Any]) -> NDArray[np.float64]:
@@ -81,7 +86,6 @@ def paths(
     evidence: Evidence, threshold: float | None = None, expression: str | None = None, weight: int | None = None
 ) -> Paths:
     spec = evidence.spec
-    assert spec.horizon
     tracked = [spec.observable.expression or "", *spec.paths]
     expression = tracked[0] if expression is None else expression
     if expression not in tracked:
@@ -91,11 +95,15 @@ def paths(
     row = tracked.index(expression)
     threshold = default_threshold(evidence) if threshold is None else threshold
     index = _group(evidence, threshold, weight)
-    steps = round(spec.horizon / evidence.dt)
     method = spec.method if index is None else evidence.plan.groups[index].method
-    times = [spec.horizon * step / steps for step in stop_steps(selections_of(method), spec.horizon, steps)]
+    stored = [] if index is None else evidence.part(index, "paths")
+    if isinstance(method, Splitting) or not spec.horizon:
+        times, stored = on_common_times(stored, row, evidence.sign * threshold)
+    else:
+        steps = round(spec.horizon / evidence.dt)
+        times = [spec.horizon * step / steps for step in stop_steps(selections_of(method), spec.horizon, steps)]
     reply = Paths(threshold=threshold, expression=expression, status="not_reached", times=times)
-    if index is None or not (stored := evidence.part(index, "paths")):
+    if index is None or not stored:
         return reply
     group = evidence.plan.groups[index]
     found: dict[str, Any] = {
@@ -105,6 +113,7 @@ def paths(
         **{
             name: np.mean([run[name] for run in stored], axis=0, dtype=float).tolist()
             for name in ("killed_fraction", "ancestors")
+            if name in stored[0]
         },
     }
     passing = [(run, run["high"] > evidence.sign * threshold) for run in stored]

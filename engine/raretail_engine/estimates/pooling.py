@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from raretail_engine.results.estimates import PointStatus
-from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting
+from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Splitting
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
 FEW_REPLICAS = 8
+REPLICAS_FOR_SPLITTING = 24
 SCATTER_FACTOR = 1.6
 HARMLESS_SCATTER = 0.02
 MAX_WIDENING = 3.0
@@ -120,6 +121,12 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
         if error is not None and replicas < FEW_REPLICAS and families < MIN_FAMILIES:  # They may agree by chance.
             error = max(error, math.sqrt(max(1 / families - 1 / trials, 0.0)))
+    elif isinstance(method, Splitting) and method.killed_fraction:
+        # Families are all but independent where there are many, and then tell the error better than a few runs do.
+        has_replicas = replicas >= REPLICAS_FOR_SPLITTING
+        degrees = replicas - 1 if has_replicas else max(round(families) - 1, 1)
+        error = math.sqrt(max(1 / families - 1 / trials, 0.0))
+        error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if has_replicas else error
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1
         error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None

@@ -1,4 +1,4 @@
-"""The tail curve, its errors, and return times."""
+"""The tail curve and its errors."""
 
 import math
 from collections.abc import Sequence
@@ -6,22 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import log_ndtr
 
-from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
 from raretail_engine.plan import Accuracy, Bias
 from raretail_engine.results.estimates import (
     ErrorPoint,
     Errors,
-    ReturnTime,
-    ReturnTimes,
     RunEstimate,
     Runs,
     Tail,
     TailPoint,
     WeightError,
 )
-from raretail_engine.spec.job import is_first_passage
 from raretail_engine.spec.method import Auto, TiltedGaussian
 from raretail_engine.spec.rules import Exponential
 
@@ -30,13 +26,13 @@ def _exp_or_none(logarithm: float) -> float | None:
     return math.exp(logarithm) if logarithm < LOG_LARGEST else None
 
 
-def _reason(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
+def reason_for(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
     """Why a point is unreliable."""
     plan = evidence.plan
     method = evidence.spec.method
     level = evidence.sign * threshold
     bias = plan.accuracy.bias_at(level)
-    is_asked = threshold in plan.thresholds
+    is_asked = threshold in plan.thresholds and not evidence.spec.probabilities
     target = method.target_relative_error if isinstance(method, Auto) and is_asked else math.inf
     direction = -1 if evidence.spec.observable.over == "min" else 1
     is_too_far = plan.followed_to is not None and direction * (threshold - plan.followed_to) >= 0
@@ -51,13 +47,26 @@ def _reason(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
     return next((reason for reason in reasons if isinstance(reason, str)), None)
 
 
+def allowance_for(accuracy: Accuracy, bias: Bias | None) -> float:
+    """What it adds, in squares, to the half width of an interval for a logarithm.
+
+    An error from distributions is mostly the noise of a few runs, and only the bias itself is allowed for.
+    """
+    if not bias:
+        return 0.0
+    return (
+        bias.log_ratio
+        if accuracy.compared == "distributions"
+        else NORMAL_QUANTILE * math.hypot(bias.log_ratio, bias.error)
+    )
+
+
 def _with_bias(pooled: Pooled, accuracy: Accuracy, bias: Bias | None) -> tuple[float, float] | None:
     """The interval, as for a standard error that has the bias and its own error added in squares."""
     interval = pooled.probability_interval
     if not (bias and interval and pooled.probability and interval[0]):
         return interval
-    # An error from distributions is mostly the noise of a few runs, and only the bias itself is allowed for.
-    extra = NORMAL_QUANTILE * math.hypot(bias.log_ratio, bias.error) if accuracy.compared == "paths" else bias.log_ratio
+    extra = allowance_for(accuracy, bias)
     below, above = (min(math.hypot(math.log(end / pooled.probability), extra), LOG_LARGEST) for end in interval)
     return pooled.probability * math.exp(-below), min(pooled.probability * math.exp(above), 1.0)
 
@@ -71,7 +80,7 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
     if shapes := evidence.plan.weight_shapes:
         pooled = pooled.with_weight_shape(float(np.interp(evidence.sign * threshold, *np.transpose(shapes))))
     accuracy = evidence.plan.accuracy
-    reason = _reason(evidence, threshold, pooled)
+    reason = reason_for(evidence, threshold, pooled)
     return TailPoint(
         threshold=threshold,
         probability=pooled.probability,
@@ -87,10 +96,12 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
 
 
 def tail(evidence: Evidence, thresholds: Sequence[float] | None = None) -> Tail:
+    if evidence.spec.passage_time:
+        return Tail(points=[], notes=evidence.plan.notes)
     thresholds = evidence.thresholds if thresholds is None else thresholds
     pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
     points = [_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs]
-    return Tail(points=points, notes=evidence.plan.notes)
+    return Tail(points=points, notes=evidence.plan.notes, still_running=evidence.plan.still_running)
 
 
 def tilted_gaussian_error(level: float, tilt: float) -> float | None:
@@ -110,12 +121,18 @@ def _exact_errors(evidence: Evidence, threshold: float) -> list[float | None] | 
     return [error and error / math.sqrt(method.particles) for error in errors]
 
 
-def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pooled]) -> ErrorPoint:
+def _steps_of_a_plain_path(evidence: Evidence, group: int) -> float:
     spec = evidence.spec
-    (_, best) = best_of(estimates)
+    if not spec.until:
+        return round(((spec.horizon or 0) + spec.spin_up) / evidence.dt)
+    return sum(float(run["plain_steps"][0]) for run in evidence.part_by_replica(group, "paths", 1).values())
+
+
+def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pooled]) -> ErrorPoint:
+    group, best = best_of(estimates)
     brute_force = gain = None
-    if best.reached and spec.horizon:
-        trajectories = evidence.model_steps / round((spec.horizon + spec.spin_up) / evidence.dt)
+    if best.reached and (steps := _steps_of_a_plain_path(evidence, group)):
+        trajectories = evidence.model_steps / steps
         miss = 1 - (best.probability or 0.0)
         log_variance = math.log(miss / trajectories) - best.log_mean if miss else -math.inf
         brute_force = _exp_or_none(log_variance / 2)
@@ -140,12 +157,16 @@ def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pool
 
 
 def errors(evidence: Evidence) -> Errors:
+    if evidence.spec.passage_time:
+        return Errors(points=[])
     pairs = zip(evidence.thresholds, evidence.by_threshold(evidence.thresholds), strict=True)
     return Errors(points=[_error_point(evidence, threshold, estimates) for threshold, estimates in pairs])
 
 
 def runs(evidence: Evidence, cursor: str | None = None, limit: int = 100) -> Runs:
     """Each run's own estimates. A cursor is the group and replica of the last run seen."""
+    if evidence.spec.passage_time:
+        return Runs(runs=[])
     after = tuple(map(int, cursor.split("-"))) if cursor else (-1, -1)
     listed: list[tuple[str, RunEstimate]] = []
     for group in evidence.plan.indices("estimate"):
@@ -160,31 +181,3 @@ def runs(evidence: Evidence, cursor: str | None = None, limit: int = 100) -> Run
                 for run, row in later[: limit + 1]
             ]
     return Runs(runs=[run for _, run in listed[:limit]], next=listed[limit - 1][0] if len(listed) > limit else None)
-
-
-def _return_time(point: TailPoint, window: float) -> ReturnTime:
-    def period(p: float) -> float | None:
-        time = 0.0 if p >= 1 else -window / math.log1p(-p) if p > 0 else math.inf
-        return time if math.isfinite(time) else None
-
-    p = point.probability
-    if p is None:
-        return ReturnTime(threshold=point.threshold, status=point.status)
-    if p == 1:  # Every window has the event, which says only that its return time is short.
-        return ReturnTime(threshold=point.threshold, status="unreliable")
-    return ReturnTime(
-        threshold=point.threshold,
-        return_time=period(p),
-        relative_error=point.relative_error and point.relative_error * p / (1 - p) / -math.log1p(-p),
-        interval=point.interval and (period(point.interval[1]) or 0.0, period(point.interval[0])),
-        status=point.status,
-    )
-
-
-def return_times(evidence: Evidence) -> ReturnTimes:
-    """Treats exceedances as a Poisson process, which needs a stationary start and a horizon well above its memory."""
-    if not is_first_passage(evidence.spec):
-        raise refusal("observable.over", "return times need the upper tail of a max, or the lower tail of a min")
-    points = [_return_time(point, evidence.spec.horizon or 0) for point in tail(evidence).points]
-    caution = "The job has no spin_up. Return times mean something only if it starts from the stationary state."
-    return ReturnTimes(points=points, warnings=[] if evidence.spec.spin_up else [caution])

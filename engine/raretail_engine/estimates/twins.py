@@ -54,18 +54,14 @@ def _ratio(top: Floats, bottom: Floats, family: NDArray[np.intp]) -> Ratio:
     return Ratio(math.log(top_sum / bottom_sum), float(np.sqrt(np.square(residuals).sum())))
 
 
-def _joined(summaries: list[Contributions]) -> Contributions:
-    high, log_weight, family = (np.concatenate([s[k] for s in summaries]) for k in range(3))
-    lows = [s.low for s in summaries if s.low is not None]
-    return Contributions(high, log_weight, family, np.concatenate(lows) if lows else None)
-
-
 def compare_twins(evidence: Evidence, group: int, kind: TwinKind, levels: list[float]) -> list[Comparison]:
     """At those of the levels that the group's replays came near."""
     runs = [run for run in evidence.part(group, "paths") if f"{kind}_level" in run]
     if not runs:
         return []
-    tail = _joined(evidence.summaries(group)[: 2 * len(runs)] if len(runs) > 1 else evidence.summaries(group))
+    tail = Contributions.joined(
+        evidence.summaries(group)[: 2 * len(runs)] if len(runs) > 1 else evidence.summaries(group)
+    )
     index, log_weight, outcomes = (
         np.concatenate([run[f"{kind}_{name}"] for run in runs], axis=-1) for name in ("level", "log_weight", "outcomes")
     )

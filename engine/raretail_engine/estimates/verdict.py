@@ -1,13 +1,17 @@
 """The warnings that a job's results call for, in plain words."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.passages import TOO_SOON, passage_times
+from raretail_engine.estimates.quantiles import quantiles
 from raretail_engine.records import REMARKING_REPLICAS
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.rows import threshold_in_words
-from raretail_engine.spec.method import Auto
+from raretail_engine.spec.job import stops_early
+from raretail_engine.spec.method import Auto, Splitting
 
 _SUBJECTS = {
     "noise_brute_force": ("noise check by brute force", "Lower clone_noise."),
@@ -35,27 +39,52 @@ def _remarks(evidence: Evidence) -> list[str]:
     return warnings
 
 
+class _Verdict(NamedTuple):
+    """On one threshold or probability."""
+
+    asked: float
+    status: str
+    reason: str | None
+
+
+def _verdicts(evidence: Evidence, tail: Tail) -> list[_Verdict]:
+    if evidence.spec.probabilities:
+        return [_Verdict(point.probability, point.status, point.reason) for point in quantiles(evidence).points]
+    points = passage_times(evidence).points if evidence.spec.passage_time else tail.points
+    return [_Verdict(point.threshold, point.status, point.reason) for point in points]
+
+
 def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
-    accuracy = evidence.plan.accuracy
+    plan = evidence.plan
+    accuracy = plan.accuracy
     method = evidence.spec.method
-    warnings = evidence.plan.warnings + accuracy.warnings + _remarks(evidence)
-    doubtful = [point for point in tail.points if point.status == "unreliable" and point.reason != accuracy.doubt]
-    spoiled = _listed(point.threshold for point in doubtful if point.reason == accuracy.if_spoiled)
-    unreliable = _listed(point.threshold for point in doubtful if point.reason != accuracy.if_spoiled)
-    unreached = _listed(point.threshold for point in tail.points if point.status == "not_reached")
-    if spoiled:
-        warnings.append(f"The estimate at {spoiled} is unreliable, since {accuracy.if_spoiled}.")
+    warnings = plan.warnings + accuracy.warnings + _remarks(evidence)
+    verdicts = _verdicts(evidence, tail)
+    is_asked = bool(plan.thresholds or evidence.spec.probabilities)
+    doubtful = [point for point in verdicts if point.status == "unreliable" and point.reason != accuracy.doubt]
+    # More runs would not mend these.
+    lasting = [accuracy.if_spoiled, TOO_SOON, *(reason for _, reason in plan.doubts if stops_early(evidence.spec))]
+    for reason in dict.fromkeys(lasting):
+        if spoiled := _listed(point.asked for point in doubtful if point.reason == reason):
+            warnings.append(f"The estimate at {spoiled} is unreliable, since {reason}.")
+        elif any(reason == doubt for _, doubt in plan.doubts):
+            warnings.append(f"Note that {reason}.")
+    unreliable = _listed(point.asked for point in doubtful if point.reason not in lasting)
+    unreached = _listed(point.asked for point in verdicts if point.status == "not_reached")
     if unreliable and isinstance(method, Auto):
         warnings.append(
             f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
             "could not confirm it, so those points are marked unreliable. Extend it, or raise its budget."
         )
-    elif unreliable and evidence.plan.thresholds:
+    elif unreliable and is_asked:
+        remedy = "Add particles, or give a better score." if isinstance(method, Splitting) else None
         warnings.append(
             f"Too few independent paths reached {unreliable}, so those estimates and their error bars are "
-            "unreliable. Add replicas, or a weight that suits them."
+            f"unreliable. {remedy or 'Add replicas, or a weight that suits them.'}"
         )
-    if unreached and evidence.plan.thresholds:
+    if unreached and evidence.spec.probabilities:
+        warnings.append(f"No path went far enough to show the level of the probability {unreached}.")
+    elif unreached and is_asked:
         short = " The target error was not met there." if isinstance(method, Auto) else ""
         warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
     if evidence.spec.checks.noise and not evidence.plan.indices("half_noise"):

@@ -21,8 +21,9 @@ from raretail_engine.figures.canvas import (
     finish,
     series_style,
 )
+from raretail_engine.figures.return_levels import return_levels_figure
 from raretail_engine.models.exact import exact_tail
-from raretail_engine.results.estimates import Errors, FigureKind, Paths, ReturnTimes, Tail
+from raretail_engine.results.estimates import Errors, FigureKind, Paths, Quantiles, ReturnTimes, Tail
 from raretail_engine.results.rows import event_in_words, observable_in_words, threshold_in_words
 from raretail_engine.spec.job import JobSpec
 
@@ -52,10 +53,28 @@ def _estimates(axes: Axes, points: Sequence[Any], field: str) -> None:
         )
 
 
+def _passage_figure(spec: JobSpec, ask: Ask) -> Picture:
+    figure, axes = canvas(spec.name, "threshold a", as_text(event_in_words(spec, "a")), log=True)
+    _estimates(axes, ask("passage_times").points, "mean")
+    finish(axes, "No threshold has been reached")
+    return figure
+
+
+def _mark_levels(axes: Axes, levels: Quantiles) -> None:
+    if found := [point for point in levels.points if point.threshold is not None]:
+        x, y = np.array([(point.threshold, point.probability) for point in found]).T
+        axes.plot(x, y, "k*", markersize=9, label="levels asked for")
+
+
 def tail_figure(spec: JobSpec, ask: Ask) -> Picture:
+    """A job that has passage times in place of a tail shows those."""
+    if spec.passage_time:
+        return _passage_figure(spec, ask)
     tail: Tail = ask("tail")
     figure, axes = canvas(spec.name, "threshold a", as_text(event_in_words(spec, "a")), log=True)
     _estimates(axes, tail.points, "probability")
+    if spec.probabilities:
+        _mark_levels(axes, ask("quantiles"))
     if reached := [point.threshold for point in tail.points if point.probability]:
         grid = np.linspace(min(reached), max(reached), 200)
         if (exact := exact_tail(spec, grid)) is not None:
@@ -119,9 +138,10 @@ def _several_routes(axes: Axes, paths: Paths) -> None:
 def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     paths: Paths = ask("paths")
     title = f"{printable(spec.name, 34)}: " if spec.name else ""
+    clock = "time since leaving the usual states" if spec.passage_time else "time t"
     heading = f"{title}paths past {threshold_in_words(paths.threshold)}"
     figure, axes = canvas(
-        heading + " (unreliable)" * bool(paths.routes and paths.status != "ok"), "time t", as_text(paths.expression)
+        heading + " (unreliable)" * bool(paths.routes and paths.status != "ok"), clock, as_text(paths.expression)
     )
     if paths.mean:
         (_several_routes if paths.routes else _one_route)(axes, paths)
@@ -165,6 +185,7 @@ FIGURES: dict[FigureKind, Callable[[JobSpec, Ask], Picture]] = {
     "paths": paths_figure,
     "genealogy": genealogy_figure,
     "return_times": return_times_figure,
+    "return_levels": return_levels_figure,
 }
 
 

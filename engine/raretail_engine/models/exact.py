@@ -13,7 +13,7 @@ def exact_tail(spec: JobSpec, thresholds: NDArray[np.float64]) -> NDArray[np.flo
     given = spec.model.numbers
     duration = (spec.horizon or 0) + spec.spin_up
     is_perturbed = bool(getattr(spec.method, "clone_noise", None))
-    if (spec.observable.expression, spec.observable.over) != ("x", "final") or is_perturbed:
+    if (spec.observable.expression, spec.observable.over) != ("x", "final") or is_perturbed or spec.until:
         return None
     if spec.model.name == "gaussian" and not spec.spin_up:
         mean = given["mean"]

@@ -55,13 +55,15 @@ class Blueprint:
     dt: float
     steps: int
     spin_up_steps: int
+    walks: bool = False  # Its paths end at times of their own, so `walk` takes the place of `advance`.
+    must_be_autonomous: bool = False
 
     def shape(self, vector_bytes: int) -> Shape:
         itemsize = np.dtype(self.precision).itemsize
         uniforms = self.system.dynamics.uniforms if self.shifts_draws else None
         watch = self.stepping.watch if self.is_continuous else None
         shape = Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
-        return replace(shape, shifted_uniforms=uniforms, boosts_jumps=self.boosts_jumps)
+        return replace(shape, shifted_uniforms=uniforms, boosts_jumps=self.boosts_jumps, until=self.stepping.until)
 
 
 class Links(NamedTuple):
@@ -70,6 +72,8 @@ class Links(NamedTuple):
     context: NDArray[np.int64]
     sources: NDArray[np.int32]
     targets: NDArray[np.int32]
+    clock: NDArray[np.float64] = np.empty(0)
+    active: NDArray[np.float64] = np.empty(0)
 
 
 class Snapshot(NamedTuple):

@@ -24,6 +24,12 @@ RNG_UNUSED = (
     "deterministic = True, so that clones get noise. If it has a generator of its own, take the numbers from rng "
     "instead: a seed of its own gives every step and run the same numbers, and a wrong answer."
 )
+NOT_AUTONOMOUS = (
+    "The model's advance() depends on the time, or has random numbers of its own. Splitting for a passage time needs "
+    'dynamics that stay the same: keep a season\'s phase in the state, or use method = "brute_force".'
+)
+LATER_STEPS = (1, 37, 1009)  # At which a step is taken again, to see whether time matters.
+ROUNDED_STEP = 1e-6  # Of a step's change. t1 - t0 is not quite the same at other times.
 
 
 def _has_been_used(generator: np.random.Generator) -> bool:
@@ -38,6 +44,7 @@ class PythonStates(TiledStates):
         self.model = model
         self.blueprint = compiled.blueprint
         self.is_rng_used = bool(getattr(model, "deterministic", False))
+        self.is_known_autonomous = False
         variables = self.blueprint.system.variables
         self.observed_row = variables["observed"].index
         self.state_rows = slice(variables["x"].index, variables["x"].index + model.dimension)
@@ -133,6 +140,41 @@ class PythonStates(TiledStates):
             before = now
         self.tiles[tile, :, lane] = self._rows(states, last_step).T
         return SUCCESS
+
+    def _check_autonomy(self, states: NDArray[Any], step: int, tick: int) -> None:
+        def advanced(step: int) -> NDArray[Any]:
+            times = self._time(step), self._time(step + 1)
+            return self._ask("advance", step, states.shape, states.copy(), *times, self._generator(tick))
+
+        now = advanced(step)
+        tolerance = ROUNDED_STEP * np.abs(now - states).max()
+        if any(np.abs(advanced(step + later) - now).max() > tolerance for later in LATER_STEPS):
+            raise JobFailedError(NOT_AUTONOMOUS)
+        self.is_known_autonomous = True
+
+    def walk(self, first: int, last: int, tick: int) -> int:
+        """`advance` takes one time for all, so those that are ahead wait for the others."""
+        active = self.links.active
+        (busy,) = np.nonzero(active[first:last])
+        is_behind = self.links.clock[busy] == self.links.clock[busy].min()
+        slots = busy[is_behind]
+        step = int(self.links.clock[slots[0]]) + self.blueprint.spin_up_steps
+        tile, lane = np.divmod(slots, self.lanes)
+        states = np.ascontiguousarray(self.tiles[tile, self.state_rows, lane])
+        if self.blueprint.must_be_autonomous and not self.is_known_autonomous:
+            self._check_autonomy(states, step, tick)
+        is_averaged = self.blueprint.over == "mean"
+        before = self._observable(states, step) if is_averaged else 0
+        generator = self._generator(tick + 1)
+        states = self._ask("advance", step, states.shape, states, self._time(step), self._time(step + 1), generator)
+        self.is_rng_used = self.is_rng_used or _has_been_used(generator)
+        self.tiles[tile, :, lane] = self._rows(states, step + 1).T
+        if is_averaged:  # The kernel, whose own step changes nothing, will take the new state for the old one too.
+            self.so_far[slots] += (before - self._observable(states, step)) * (0.5 / self.blueprint.steps)
+        active[busy] = is_behind
+        failed_slot = super().walk(first, last, tick)
+        active[busy] = 1
+        return failed_slot
 
     @property
     def remarks(self) -> list[str]:

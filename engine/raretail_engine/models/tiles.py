@@ -14,8 +14,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
 from raretail_engine.equations.kernels.layout import FAULT_ROWS, KERNEL, SUCCESS, Context
-from raretail_engine.equations.kernels.loader import host, load
+from raretail_engine.equations.kernels.loader import Library, host, load
 from raretail_engine.equations.kernels.observing import emit_observe
+from raretail_engine.equations.kernels.walking import emit_walking
 from raretail_engine.models.kind import Blueprint, Links, Snapshot, States
 from raretail_engine.records import Arrays
 
@@ -39,11 +40,15 @@ class Compiled:
         self.blueprint = blueprint
         self.shape = blueprint.shape(host().vector_bytes)
         self.constants = blueprint.system.constants
-        moving = load(emit_dynamics, self.shape)
-        observing = load(emit_observe, self.shape, blueprint.probes)
-        self.libraries = (moving, observing)
-        self.addresses = {name: moving.address(name) for name in ("start", "advance", "copy", "perturb")}
-        self.addresses["observe"] = observing.address("observe")
+        self.libraries: dict[tuple[str, ...], Library] = (
+            {("start", "perturb", "walk", "look"): load(emit_walking, self.shape, blueprint.probes)}
+            if blueprint.walks
+            else {
+                ("start", "advance", "copy", "perturb"): load(emit_dynamics, self.shape),
+                ("observe",): load(emit_observe, self.shape, blueprint.probes),
+            }
+        )
+        self.addresses = {name: library.address(name) for names, library in self.libraries.items() for name in names}
 
 
 class TiledStates(States):
@@ -73,6 +78,13 @@ class TiledStates(States):
 
     def observe(self, first: int, last: int, step: int) -> int:
         return self.call("observe", first, last, step)
+
+    def walk(self, first: int, last: int, tick: int) -> int:
+        """Moves on some of the active slots, each from its own clock, and observes them."""
+        return self.call("walk", first, last, tick)
+
+    def look(self, first: int, last: int, tick: int) -> int:
+        return self.call("look", first, last, tick)
 
     def copy(self, first: int, last: int) -> int:
         return self.call("copy", first, last)

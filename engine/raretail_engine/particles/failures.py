@@ -184,10 +184,9 @@ def _failing_step(memory: RunMemory, slot: int, pause_step: int) -> int:
     return step
 
 
-def failed_start(memory: RunMemory, slot: int) -> str:
-    problem = memory.simulation.problem
+def failed_start(problem: Problem, snapshot: Snapshot) -> str:
     with np.errstate(all="ignore"):
-        scene = _Scene(problem, memory.states.snapshot(slot), 0)
+        scene = _Scene(problem, snapshot, 0)
         fault = scene.fault(scene.fields(initial=True))
     if fault and fault.cause == Cause.OVERFLOW and problem.spec.precision == "float32":
         return f'An initial value is too large for float32, in {fault.field}. Use precision = "float64".'
@@ -200,14 +199,23 @@ def failure(memory: RunMemory, status: Status, pause_step: int) -> str:
     slot = int(memory.now.clock[Clock.FAILED_SLOT])
     is_blown_up = status == Status.BLOWN_UP
     step = _failing_step(memory, slot, pause_step) if is_blown_up else int(memory.now.clock[Clock.STEP])
-    when = f"t = {(step + is_blown_up - problem.spin_up_steps) * problem.dt:.6g}"
     if status == Status.OVERPOPULATED:
         return (
-            f"The population passed its cap of {memory.simulation.setup.max_particles:,} particles at {when}. "
+            f"The population passed its cap of {memory.simulation.setup.max_particles:,} particles at {_moment(problem, step)}. "
             "Lower the weight, raise method.max_particles, or use the genealogical method."
         )
+    return failure_at(problem, memory.states.snapshot(slot), step, is_blown_up)
+
+
+def _moment(problem: Problem, step: int) -> str:
+    return f"t = {(step - problem.spin_up_steps) * problem.dt:.6g}"
+
+
+def failure_at(problem: Problem, snapshot: Snapshot, step: int, is_blown_up: bool) -> str:
+    """Of the step from these states, or else of observing them."""
+    when = _moment(problem, step + is_blown_up)
     with np.errstate(all="ignore"):
-        scene = _Scene(problem, memory.states.snapshot(slot), step)
+        scene = _Scene(problem, snapshot, step)
         if is_blown_up and (of_jumps := jump_failure(problem, scene.snapshot, scene.has_run_away())):
             return of_jumps
         if is_blown_up:

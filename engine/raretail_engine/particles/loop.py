@@ -154,6 +154,9 @@ def run_until(kernels: Kernels, setup: Setup, now: Population, work: Workspace, 
             return Status.UNOBSERVABLE.value
         if setup.is_first_passage:
             _count_crossings(now, past, stop, count)
+        elif stop == setup.halfway_stop:
+            for i in range(count):
+                now.last_extreme[i] = now.outcome[i]
         if stop == len(setup.stops) - 1:
             return Status.FINISHED.value
         if stop == 0:

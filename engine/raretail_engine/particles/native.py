@@ -12,10 +12,17 @@ from raretail_engine.version import cache_folder
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+_HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+
+
 def helper(function: Function) -> Function:
     """Compiled into its caller. It allocates nothing, so arrays need no reference counts."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(function, **options))
+    return cast(Function, numba.njit(function, **_HELPER))
+
+
+def hot_helper(function: Function) -> Function:
+    """For one that is called for single particles. A real call would copy every field of its tuples of arrays."""
+    return cast(Function, numba.njit(function, forceinline=True, **_HELPER))
 
 
 def inlined(function: Function) -> Function:

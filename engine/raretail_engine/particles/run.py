@@ -65,7 +65,7 @@ class ParticleRun:
         self.now.last_extreme[:count] = -math.inf
         self.now.family[:count] = np.arange(count)
         if (slot := self.memory.states.start(0, count)) != SUCCESS:
-            raise JobFailedError(failed_start(self.memory, slot))
+            raise JobFailedError(failed_start(self.simulation.problem, self.memory.states.snapshot(slot)))
 
     @property
     def count(self) -> int:

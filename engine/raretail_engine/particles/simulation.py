@@ -17,6 +17,7 @@ PARTICLES_PER_BIN = 30
 FEWEST_DEFAULT_BINS = 4
 MOST_DEFAULT_BINS = 64
 ALWAYS_SELECT = 2.0
+NEARLY_HALFWAY = 0.35
 
 
 class Simulation:
@@ -55,6 +56,10 @@ class Simulation:
         ceiling = math.inf if is_in_other_units else levels[-1]
         return np.tile([0.0, ceiling, 0.0], (len(self.settings.stops), 1))
 
+    def _halfway_stop(self) -> int:
+        gaps = np.abs(np.array(self.settings.stops) / self.problem.steps - 0.5)
+        return int(gaps.argmin()) if self.problem.is_first_passage and gaps.min() < NEARLY_HALFWAY else -1
+
     def _setup(self) -> Setup:
         settings = self.settings
         method = settings.method
@@ -79,6 +84,7 @@ class Simulation:
             is_first_passage=settings.counts_crossings,
             has_routes=bool(settings.scoring.routes),
             is_survival=self.problem.is_survival and len(self.levels) > 0,
+            halfway_stop=self._halfway_stop(),
             bins=min((binning and binning.bins) or default_bins, MAX_BINS),
             flat_share=binning.flat_share if binning else 1.0,
             safeguard_share=safeguard.share if safeguard else 0.0,

@@ -79,6 +79,7 @@ class Setup(NamedTuple):
     is_first_passage: bool
     is_survival: bool
     has_routes: bool
+    halfway_stop: int  # For a first passage, the one nearest to half the horizon, if any is; or else -1.
     bins: int
     flat_share: float
     safeguard_share: float
@@ -99,7 +100,7 @@ class Population(NamedTuple):
     start_potential: Floats  # One number: the mean potential at time 0.
     log_weight: Floats
     family: Slots
-    last_extreme: Floats  # The outcome at the stop before, up to which crossings have been counted.
+    last_extreme: Floats  # The outcome at the stop before, up to which crossings have been counted; or that halfway.
     score: Floats
     outcome: Floats
     safeguard: Floats

@@ -27,12 +27,12 @@ KILLED_REPLICAS = 2
 MAX_KILLED_SEGMENTS = 1024
 
 
-def _descending(contributions: Contributions) -> tuple[NDArray[np.intp], Contributions]:
+def descending(contributions: Contributions) -> tuple[NDArray[np.intp], Contributions]:
     order = np.argsort(-contributions.high)
     return order, contributions.take(order)
 
 
-def _sample(
+def sample_of(
     contributions: Contributions, levels: Floats, size: int, uniform: float
 ) -> tuple[NDArray[np.intp], Contributions]:
     """About `size` of them, reweighted so that every sum over the sample is unbiased."""
@@ -88,7 +88,7 @@ def _two_uniforms(memory: RunMemory) -> Floats:
 def _crossings(memory: RunMemory) -> tuple[Integers, Integers, Contributions]:
     """With their places in the history, and their routes."""
     high, log_weight, family, low, places, routes = memory.past.crossings[: memory.now.clock[Clock.CROSSINGS]].T
-    order, crossings = _descending(Contributions(high, log_weight, family.astype(np.int32), low))
+    order, crossings = descending(Contributions(high, log_weight, family.astype(np.int32), low))
     return places[order].astype(np.int64), routes[order].astype(np.int64), crossings
 
 
@@ -100,26 +100,42 @@ def _remarks(memory: RunMemory, counted: Contributions) -> Arrays:
     return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
 
 
+def _early(memory: RunMemory, counted: Contributions, places: Integers) -> Arrays:
+    """The tallies of passages in the first part of the horizon, which show whether they come at an even rate."""
+    simulation = memory.simulation
+    stop = simulation.setup.halfway_stop
+    if stop < 0:
+        return {}
+    if simulation.setup.is_first_passage:
+        early = counted.take(places < memory.past.starts[stop + 1])
+    else:
+        _, early = descending(counted._replace(high=memory.now.last_extreme[places - memory.past.starts[-2]]))
+    fraction = simulation.settings.stops[stop] / simulation.problem.steps
+    return {"early_tallies": tallies_at(early, simulation.levels), "early_fraction": np.array([fraction])}
+
+
 def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayers: list[Replayer]) -> RunRecord:
     """Fills in the record of a run whose particles ended with these weights."""
     simulation = memory.simulation
     past = memory.past
     outcome = memory.now.outcome[: len(log_weight)]
-    slots, final = _descending(Contributions(outcome, log_weight, memory.now.family[: len(log_weight)]))
+    slots, final = descending(Contributions(outcome, log_weight, memory.now.family[: len(log_weight)]))
     at_the_end = past.starts[-2] + slots, memory.now.route[slots], final
     places, routes, counted = _crossings(memory) if simulation.setup.is_first_passage else at_the_end
     for_summary, for_paths = _two_uniforms(memory)
     thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
-    _, summary = _sample(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
+    _, summary = sample_of(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
     path_bytes = np.float32().itemsize * len(past.values) * len(past.counts)
     path_count = max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift)
-    picked, ends = _sample(final, simulation.levels, path_count, for_paths)
+    picked, ends = sample_of(final, simulation.levels, path_count, for_paths)
     paths = _paths(past, slots[picked]) | ends.arrays()
     paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
     if len(names := simulation.settings.routes) > 1:
         paths["route"] = memory.now.route[slots[picked]]
         of_each = (tallies_at(counted.take(routes == route), simulation.levels) for route in range(len(names)))
         paths["route_tallies"] = np.stack(list(of_each))
+    if not simulation.settings.is_pilot:
+        paths |= _early(memory, counted, places)
     if record.replica < REMARKING_REPLICAS:
         paths |= _remarks(memory, counted)
     model_steps = record.model_steps

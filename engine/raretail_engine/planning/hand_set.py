@@ -11,7 +11,14 @@ from raretail_engine.planning.fluctuation import fluctuation_rule
 from raretail_engine.problem import Problem
 from raretail_engine.records import unpacked_rows
 from raretail_engine.results.estimates import Curve
-from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical, Importance, Selecting, selections_of
+from raretail_engine.spec.method import (
+    BruteForce,
+    FixedMethod,
+    Genealogical,
+    Selecting,
+    TiltedGaussian,
+    selections_of,
+)
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Shift
 
 SHIFT_PILOT_PARTICLES = 2000
@@ -86,7 +93,7 @@ def _score_deviation(evidence: Evidence) -> float:
 
 
 def _estimate_groups(problem: Problem, method: FixedMethod, evidence: Evidence) -> list[Group]:
-    if isinstance(method, BruteForce | Importance):
+    if not isinstance(method, Selecting | TiltedGaussian):
         return [estimate_group(method)]
     groups = []
     for index, rule in enumerate(method.weights):

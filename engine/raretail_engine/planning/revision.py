@@ -3,9 +3,9 @@
 import math
 
 from raretail_engine.errors import refusal
-from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.evidence import Evidence, best_of
+from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.estimates.routes import route_shares
-from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.weight_tails import shape_at
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
@@ -13,10 +13,11 @@ from raretail_engine.planning.accuracy.pilot import settle_step
 from raretail_engine.planning.accuracy.refining import after_a_blow_up, has_blown_up
 from raretail_engine.planning.accuracy.review import reviewed
 from raretail_engine.planning.hand_set import revise_hand_set
+from raretail_engine.planning.splitting.course import revise_splitting
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
-from raretail_engine.spec.job import Extension, JobSpec
-from raretail_engine.spec.method import Auto, Importance
+from raretail_engine.spec.job import Extension, JobSpec, stops_early
+from raretail_engine.spec.method import Auto, Importance, Splitting
 
 
 def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
@@ -42,6 +43,8 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     method = problem.spec.method
     if any(plan.missing(evidence.done)):
         return plan  # A cancelled job that was extended first finishes what it had begun.
+    if stops_early(problem.spec) or isinstance(method, Splitting) or plan.splits:
+        return revise_splitting(problem, evidence, limits, elapsed)
     if problem.twins or problem.is_continuous:
         evidence.plan = plan = _with_the_step_seen_to(problem, evidence, limits)
         problem = problem.with_dt(plan.step.dt)
@@ -74,7 +77,8 @@ def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[
         limits.check("max_runs", "replicas", planned + extension.replicas, "runs")
         plan = plan.changed(tuner=plan.tuner.changed(least_replicas=planned + extension.replicas))
     elif extension == Extension() and plan.tuner.is_target_met:
-        reached = [point.relative_error for point in tail(evidence).points if point.relative_error]
+        estimates = (best_of(found)[1] for found in evidence.by_threshold(targets_of(evidence)))
+        reached = [pooled.relative_error for pooled in estimates if pooled.relative_error]
         target = min(target, max(reached, default=target)) / 2
     changes = {
         "target_relative_error": extension.target_relative_error or target,

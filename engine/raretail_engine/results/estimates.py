@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 PointStatus = Literal["ok", "unreliable", "not_reached"]
-FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times"]
+FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times", "return_levels"]
 CheckName = Literal["noise_brute_force", "noise_halved", "time_step", "step_bias", "rounding", "watching"]
 Interval = tuple[float, float]
 
@@ -58,6 +58,42 @@ class Tail(Reply):
 
     points: list[TailPoint]
     notes: list[str] = Field([], description="How the equations were solved, and what bias that left")
+    still_running: float | None = Field(
+        None,
+        description="With `until` and a horizon: the share of the weight that had not ended by then",
+        exclude_if=lambda value: value is None,
+    )
+
+
+class PassageTime(Reply):
+    threshold: float
+    mean: float | None = Field(None, description="The time from the start until the observable first passes")
+    rate: float | None = Field(None, description="One over the mean")
+    relative_error: float | None = None
+    interval: Interval | None = Field(None, description="Of the mean, at 95%, with the step's bias")
+    status: PointStatus
+    families: float | None = None
+    reason: str | None = Field(None, description="Why the point is unreliable")
+
+
+class PassageTimes(Reply):
+    points: list[PassageTime]
+    notes: list[str] = []
+
+
+class QuantilePoint(Reply):
+    probability: float
+    threshold: float | None = Field(None, description="The level that is passed with this probability")
+    interval: Interval | None = Field(None, description="Of the threshold, at 95%")
+    expected_shortfall: float | None = Field(None, description="The mean beyond it; null if too few paths decide that")
+    shortfall_interval: Interval | None = None
+    status: PointStatus
+    families: float | None = None
+    reason: str | None = Field(None, description="Why the point is unreliable")
+
+
+class Quantiles(Reply):
+    points: list[QuantilePoint]
 
 
 class WeightError(Reply):
@@ -176,4 +212,6 @@ REPLIES: dict[str, type[Reply]] = {
     "checks": CheckReport,
     "return_times": ReturnTimes,
     "scgf": Scgf,
+    "passage_times": PassageTimes,
+    "quantiles": Quantiles,
 }

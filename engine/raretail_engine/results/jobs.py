@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from raretail_engine.results.estimates import ErrorPoint, Reply, TailPoint
+from raretail_engine.results.estimates import ErrorPoint, PassageTime, QuantilePoint, Reply, TailPoint
 from raretail_engine.spec.job import JobSpec
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -63,6 +63,8 @@ class SweepRow(Reply):
     job: JobSummary
     tail: list[TailPoint]
     errors: list[ErrorPoint]
+    passage_times: list[PassageTime] = []
+    quantiles: list[QuantilePoint] = []
 
 
 class SweepInfo(Reply):

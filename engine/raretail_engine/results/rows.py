@@ -48,9 +48,17 @@ def observable_in_words(spec: JobSpec) -> str:
 
 
 def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
-    return (
-        f"P({observable_in_words(spec)} {'>' if spec.tail == 'upper' else '<'}{'=' * bool(spec.inclusive)} {threshold})"
-    )
+    passes = f"{'>' if spec.tail == 'upper' else '<'}{'=' * bool(spec.inclusive)} {threshold}"
+    if spec.passage_time:
+        return f"Mean time until {printable(spec.observable.expression or '', 40)} {passes}"
+    until = f", until {printable(spec.until, 40)}" if spec.until else ""
+    return f"P({observable_in_words(spec)} {passes}{until})"
+
+
+def still_running_in_words(share: float) -> str:
+    if not share:
+        return "No path was still running at the horizon."
+    return f"At the horizon, {100 * share:.3g}% of the weight was still running: `until` had not ended those paths."
 
 
 def threshold_in_words(threshold: float) -> str:

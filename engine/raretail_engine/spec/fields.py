@@ -18,7 +18,7 @@ MAX_EXACT_INTEGER = 2**53 - 1
 # Keys of the job itself, which land in the last table when they are added at the end of a file.
 JOB_KEYS = (
     *("horizon", "dt", "spin_up", "observable", "thresholds", "tail", "inclusive"),
-    *("seed", "precision", "paths", "checks"),
+    *("until", "passage_time", "probabilities", "seed", "precision", "paths", "checks"),
 )
 MAX_LISTED_NUMBERS = 100_000  # In all of a model's parameters.
 PASTED_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})

@@ -23,6 +23,9 @@ from raretail_engine.spec.fields import (
 from raretail_engine.spec.method import Auto, Method
 from raretail_engine.spec.model import Model, Observable
 
+DEFAULT_PROBABILITY = 1e-6
+SHORTFALL_DEPTH = 10
+MAX_PROBABILITIES = 100
 EXAMPLE: dict[str, Any] = {
     "name": "Ornstein-Uhlenbeck tail",
     "model": {"name": "ornstein_uhlenbeck"},
@@ -60,6 +63,13 @@ Thresholds = Annotated[
 ]
 
 
+Probabilities = Annotated[
+    list[Annotated[Real, Field(ge=1e-290, lt=1)]],
+    Field(min_length=1, max_length=MAX_PROBABILITIES),
+    BeforeValidator(_one_or_many),
+]
+
+
 def _is_auto(value: Any) -> bool:
     return canonical(value, ["auto"]) is not None
 
@@ -78,11 +88,14 @@ class JobSpec(Table):
 
     name: Label | None = None
     model: Model
-    horizon: Positive | None = Field(None, description="Required, except for the gaussian model")
+    horizon: Positive | None = Field(None, description="Required, unless paths end otherwise")
+    until: Expression | None = optional("A test of the state and t. A path ends as soon as it holds")
+    passage_time: bool | None = optional("Ask for the mean time until the observable first passes each threshold")
     dt: TimeStep | None = Field(None, description="Left out, or auto: equations are solved in continuous time")
     spin_up: NonNegative = Field(0.0, description="Time simulated before t = 0, without selection")
     observable: Annotated[Observable, BeforeValidator(lambda value: value, Observable | str)] = Observable()
     thresholds: Thresholds | None = Field(None, description="Left out: a grid over what was reached")
+    probabilities: Probabilities | None = optional("In place of thresholds: find the levels that have these")
     tail: Literal["upper", "lower"] = "upper"
     inclusive: bool | None = optional("Whether a path that ends exactly on a threshold counts; default: false")
     seed: Seed | None = Field(None, description="Left out: drawn and recorded")
@@ -100,6 +113,16 @@ def sign_of(spec: JobSpec) -> float:
 def is_first_passage(spec: JobSpec) -> bool:
     """Whether the event, once it has happened, stays so: a maximum above, or a minimum below."""
     return (spec.observable.over, spec.tail) in (("max", "upper"), ("min", "lower"))
+
+
+def stops_early(spec: JobSpec) -> bool:
+    """Whether each path ends at a time of its own."""
+    return bool(spec.until or spec.passage_time)
+
+
+def rarest_probability(spec: JobSpec) -> float:
+    """That a job without thresholds goes down to. An expected shortfall needs the tail beyond its level."""
+    return min(spec.probabilities) / SHORTFALL_DEPTH if spec.probabilities else DEFAULT_PROBABILITY
 
 
 class Extension(Table):

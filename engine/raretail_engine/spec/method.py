@@ -11,6 +11,7 @@ from raretail_engine.spec.fields import (
     Label,
     NonNegative,
     Positive,
+    Real,
     Reals,
     Table,
     Target,
@@ -19,7 +20,7 @@ from raretail_engine.spec.fields import (
     optional,
     tagged,
 )
-from raretail_engine.spec.rules import Weight
+from raretail_engine.spec.rules import MAX_FEATURES, Weight
 from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift
 
 MAX_WEIGHTS = 100
@@ -116,12 +117,34 @@ class NonInteracting(Selecting):
     max_particles: Count | None = Field(None, description="The job fails past this; default: 100 times `particles`")
 
 
-FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting
+class Cycles(Table):
+    """For a passage time: paths first forget their start, and then go from the usual states until they are back."""
+
+    burn_in: Positive = Field(description="The time to forget")
+    distance: Reals = Field(description="Coefficients of the features, whose sum is least in the usual states")
+
+
+class Splitting(Sampling, Perturbing):
+    """Adaptive multilevel splitting: paths whose score rose least are replaced by branches of the others."""
+
+    name: Literal["splitting"] = "splitting"
+    score: Expression | None = Field(None, description="Default: the observable")
+    killed_fraction: Annotated[Real, Field(ge=0, lt=1)] = Field(0.5, description="At a time, and all that tie")
+    max_model_steps: Count | None = Field(None, description="Of one run. Paths that would go on are cut off")
+    clone_noise: NonNegative = Field(0.0, description="Standard deviation added to every variable of a branch")
+    features: Annotated[list[Expression], Field(min_length=1, max_length=MAX_FEATURES)] | None = optional(
+        "With `coefficients`, in place of `score`: their sum. Automatic tuning writes these"
+    )
+    coefficients: Reals | None = optional("One for each feature")
+    cycles: Cycles | None = optional("Left out: a pilot finds them")
+
+
+FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting
 Method = Annotated[
-    Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian,
+    Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian | Splitting,
     *tagged(
         "name",
-        ["auto", "genealogical", "non_interacting", "brute_force", "importance", "tilted_gaussian"],
+        ["auto", "genealogical", "non_interacting", "brute_force", "importance", "tilted_gaussian", "splitting"],
         default="auto",
     ),
 ]

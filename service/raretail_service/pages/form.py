@@ -19,7 +19,8 @@ from raretail_service.pages.views import form_fields
 from raretail_service.routes.jobs import make_job, read_job
 from raretail_store.errors import QueueFullError
 
-PLAIN_FIELDS = ("name", "horizon", "dt", "seed", "tail")
+PLAIN_FIELDS = ("name", "horizon", "until", "dt", "seed", "tail")
+LISTS = ("thresholds", "probabilities")
 TABLES = ("model", "method")
 FIRST_EXAMPLE = "ornstein_uhlenbeck"
 
@@ -31,7 +32,8 @@ def _to_fields(document: dict[str, Any]) -> dict[str, str]:
     observable = rest.pop("observable", {})
     fields = {key: str(rest.pop(key, "")) for key in PLAIN_FIELDS} | {key: as_toml(rest.pop(key, {})) for key in TABLES}
     fields |= {"observable": observable.get("expression", ""), "over": observable.get("over", "final")}
-    return fields | {"thresholds": ", ".join(map(str, rest.pop("thresholds", []))), "more": as_toml(rest)}
+    fields |= {key: ", ".join(map(str, rest.pop(key, []))) for key in LISTS}
+    return fields | {"passage_time": "on" if rest.pop("passage_time", None) else "", "more": as_toml(rest)}
 
 
 def _table(fields: dict[str, str], key: str) -> dict[str, Any]:
@@ -48,16 +50,18 @@ def _to_document(fields: dict[str, str]) -> dict[str, Any]:
     document = _table(fields, "more") | {key: _table(fields, key) for key in TABLES}
     document |= {key: fields[key] for key in PLAIN_FIELDS if fields.get(key, "").strip()}
     # Only a comma with a space after it separates, so that 1,5 is refused as ambiguous and not read as two numbers.
-    thresholds = [word for word in re.split(r",?\s+|;", fields.get("thresholds", "").strip(" []") + " ") if word]
+    for key in LISTS:
+        if words := [word for word in re.split(r",?\s+|;", fields.get(key, "").strip(" []") + " ") if word]:
+            document[key] = words
     observable = {"expression": fields.get("observable") or None, "over": fields.get("over", "final")}
-    return document | {"observable": observable} | ({"thresholds": thresholds} if thresholds else {})
+    return document | {"observable": observable} | ({"passage_time": True} if fields.get("passage_time") else {})
 
 
 def _form(call: Call, fields: dict[str, str], faults: tuple[Fault, ...] = ()) -> Response:
     errors = defaultdict(list)
     for fault in faults:
         key = re.split(r"[.\[]", fault.field)[0]
-        errors[key if key in (*PLAIN_FIELDS, *TABLES, "observable", "thresholds") else "more"].append(str(fault))
+        errors[key if key in (*PLAIN_FIELDS, *TABLES, *LISTS, "observable") else "more"].append(str(fault))
     examples = [model.name for model in list_models().models]
     return render(call.request, "new.html", 200, fields=defaultdict(str, fields), errors=errors, examples=examples)
 

@@ -8,15 +8,17 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
+from raretail_engine.estimates.questions import answer
 from raretail_engine.results.estimates import Tail
-from raretail_engine.results.jobs import ACTIVE, JobStatus
-from raretail_engine.results.rows import HEADINGS, event_in_words, point_in_words
+from raretail_engine.results.jobs import ACTIVE, JobInfo, JobStatus
+from raretail_engine.results.rows import event_in_words
+from raretail_engine.results.tables import table_for
 from raretail_engine.spec.job import is_first_passage
 from raretail_engine.spec.writing import as_toml
 from raretail_service.context import COOKIE, Caller
 from raretail_service.pages.rendering import render
 from raretail_service.routes.jobs import Cursor, NamePart, list_jobs, read_job
-from raretail_service.routes.results import tail_of
+from raretail_service.routes.results import tail_of, usable_evidence
 from raretail_store import people
 from raretail_store.errors import ConflictError
 
@@ -71,21 +73,35 @@ def job_list(call: Caller, cursor: Cursor = None, status: str = "", name: NamePa
     return render(call.request, "jobs.html", page=page, statuses=statuses, status=status, name=name or "")
 
 
+def _figures(job: JobInfo) -> dict[str, str]:
+    spec = job.spec
+    if spec.passage_time:
+        first = {"tail": "Mean passage times"}
+        later = {"return_levels": "Return levels", "paths": "How paths leave the usual states"}
+        return first if job.status in ACTIVE else first | later
+    figures = {"tail": "The tail"}
+    if job.status in ACTIVE:
+        return figures
+    figures |= {"paths": "How paths get there", "errors": "Relative error, beside brute force"}
+    if not spec.until and (job.tuning.spec if job.tuning else spec).method.name != "splitting":
+        figures["genealogy"] = "Kills and ancestors"
+    has_return_times = is_first_passage(spec) and not spec.until
+    figures |= {"return_times": "Return times"} if has_return_times else {}
+    return figures | ({"return_levels": "Return levels"} if has_return_times or spec.probabilities else {})
+
+
 @router.get("/jobs/{id}")
 def job_page(call: Caller, id: str, part: bool = False) -> Response:
     """With `part`, only what changes while the job runs."""
     job = read_job(call, id)
+    question, headings, in_words = table_for(job.spec)
     try:
         tail = tail_of(call, id)[1]
+        points = tail.points if question == "tail" else answer(usable_evidence(call, id)[1], question).points
     except ConflictError:
         tail = Tail(points=[])
-    points = tail.points
-    figures = {"tail": "The tail"} if any(point.status != "not_reached" for point in points) else {}
-    if figures and job.status not in ACTIVE:
-        figures |= {"paths": "How paths get there", "errors": "Relative error, beside brute force"}
-        figures |= {"genealogy": "Kills and ancestors"} | (
-            {"return_times": "Return times"} if is_first_passage(job.spec) else {}
-        )
+        points = []
+    figures = _figures(job) if any(point.status != "not_reached" for point in points) else {}
     return render(
         call.request,
         "job_state.html" if part else "job.html",
@@ -93,8 +109,9 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         is_active=job.status in ACTIVE,
         may_change=job.owner == call.viewer.name or call.viewer.is_admin,
         event=event_in_words(job.spec),
-        headings=HEADINGS,
-        rows=[(point, point_in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
+        question=question,
+        headings=headings,
+        rows=[(point, in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
         notes=tail.notes,
         figures=figures,
         spec=as_toml(job.spec),

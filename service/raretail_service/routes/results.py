@@ -12,11 +12,25 @@ from fastapi.responses import StreamingResponse
 from pydantic import BeforeValidator
 
 from raretail_engine.archive import Manifest, write_archive
+from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.questions import answer
-from raretail_engine.results.estimates import CheckReport, Errors, FigureKind, Paths, ReturnTimes, Runs, Scgf, Tail
+from raretail_engine.results.estimates import (
+    CheckReport,
+    Errors,
+    FigureKind,
+    PassageTimes,
+    Paths,
+    Quantiles,
+    ReturnTimes,
+    Runs,
+    Scgf,
+    Tail,
+)
 from raretail_engine.results.rows import tail_csv
+from raretail_engine.results.tables import points_csv
 from raretail_engine.spec.fields import Real
+from raretail_engine.spec.job import MAX_PROBABILITIES
 from raretail_service.context import Call, Caller
 from raretail_service.routes.jobs import PageSize
 from raretail_store import finding, runs
@@ -36,6 +50,8 @@ router = APIRouter(prefix="/v1/jobs/{id}", tags=["Results"])
 Numbers = Annotated[list[Real] | None, BeforeValidator(_split), Query(description="Repeated, or separated by commas")]
 Threshold = Annotated[Real | None, Query(description="Default: the rarest that is ok")]
 Tracked = Annotated[str | None, Query(description="One of the spec's `paths`; default: the observable")]
+Format = Literal["json", "csv"] | None
+OR_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
 WeightIndex = Annotated[int | None, Query(description="Default: the weight that the tail uses there")]
 
 
@@ -63,22 +79,48 @@ def _download(job: Job, ending: str, how: str = "attachment") -> dict[str, str]:
     return {"Content-Disposition": f'{how}; filename="{stem}{ending}"'}
 
 
-@router.get("/tail", response_model=Tail, responses={200: {"content": {"text/csv": {}}}})
+def _wants_csv(call: Call, format: Format) -> bool:
+    return format == "csv" or (format is None and call.request.headers.get("accept", "").startswith("text/csv"))
+
+
+@router.get("/tail", response_model=Tail, responses=OR_CSV)
 def get_tail(
     call: Caller,
     id: str,
     thresholds: Numbers = None,
     threshold: Numbers = None,
-    format: Literal["json", "csv"] | None = None,
+    format: Format = None,
 ) -> Any:
     """The probability of passing each threshold. Others than the job's own are answered from a bounded sample."""
     job, tail = tail_of(call, id)
     if asked := (thresholds or []) + (threshold or []):
         call.context.config.limits.check("max_thresholds", "thresholds", len(asked), "thresholds")
         tail = _ask(call, id, "tail", thresholds=asked)
-    if format == "csv" or (format is None and call.request.headers.get("accept", "").startswith("text/csv")):
+    if _wants_csv(call, format):
         return Response(tail_csv(tail), media_type="text/csv", headers=_download(job, "-tail.csv"))
     return tail
+
+
+def _table(call: Call, job_id: str, format: Format, question: str, **parameters: Any) -> Any:
+    job, evidence = usable_evidence(call, job_id)
+    reply = answer(evidence, question, **parameters)
+    if _wants_csv(call, format):
+        return Response(points_csv(reply.points), media_type="text/csv", headers=_download(job, f"-{question}.csv"))
+    return reply
+
+
+@router.get("/passage_times", response_model=PassageTimes, responses=OR_CSV)
+def get_passage_times(call: Caller, id: str, format: Format = None) -> Any:
+    """For a job with `passage_time`: the mean time until each threshold is first passed."""
+    return _table(call, id, format, "passage_times")
+
+
+@router.get("/quantiles", response_model=Quantiles, responses=OR_CSV)
+def get_quantiles(call: Caller, id: str, probabilities: Numbers = None, format: Format = None) -> Any:
+    """The level that has each probability, and the expected shortfall beyond it. Default: the job's own."""
+    if len(probabilities or []) > MAX_PROBABILITIES:
+        raise refusal("probabilities", f"ask for at most {MAX_PROBABILITIES}")
+    return _table(call, id, format, "quantiles", probabilities=probabilities)
 
 
 @router.get("/errors", response_model=Errors)

@@ -2,14 +2,17 @@
 
 import json
 import time
+from typing import Any
 
 from fastapi import APIRouter, Response
 from fastapi.concurrency import run_in_threadpool
 
 from raretail_engine.admission.job import admit
 from raretail_engine.admission.sweeps import expand
+from raretail_engine.estimates.questions import answer
 from raretail_engine.estimates.tails import errors, tail
 from raretail_engine.results.jobs import ACTIVE, JobStatus, SweepInfo, SweepRow
+from raretail_engine.results.tables import table_for
 from raretail_engine.spec.job import SweepSpec
 from raretail_service.context import Call, Caller, IdempotencyKey
 from raretail_service.routes.jobs import MAX_WAIT_SECONDS, Shared, Wait
@@ -32,7 +35,11 @@ def _read_sweep(call: Call, sweep_id: str) -> SweepInfo:
         job, evidence = call.evidence(member.id)
         field, value = json.loads(job.sweep_setting or "")
         curve, spread = (tail(evidence).points, errors(evidence).points) if job.has_results else ([], [])
-        rows.append(SweepRow(value=value, job=finding.summary_of(job), tail=curve, errors=spread))
+        question = table_for(evidence.spec).question
+        found: dict[str, Any] = {"tail": curve} | {
+            question: answer(evidence, question).points if job.has_results else []
+        }
+        rows.append(SweepRow(value=value, job=finding.summary_of(job), errors=spread, **found))
     return SweepInfo(
         id=sweep_id, field=field, status=min((row.job.status for row in rows), key=_PRECEDENCE.index), rows=rows
     )

@@ -12,7 +12,7 @@ from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
 
 
-def _start(module: ir.Module, shape: Shape) -> None:
+def emit_start(module: ir.Module, shape: Shape) -> None:
     """start(context, first slot, last slot)"""
     kernel = ModelKernel(module, "start", shape)
     for tile in kernel.tiles():
@@ -122,7 +122,7 @@ def _copy(module: ir.Module, shape: Shape) -> None:
     kernel.finish(SUCCESS)
 
 
-def _perturb(module: ir.Module, shape: Shape) -> None:
+def emit_perturb(module: ir.Module, shape: Shape) -> None:
     """perturb(context, first move, last move, step): adds the clone noise to those targets."""
     kernel = ModelKernel(module, "perturb", shape)
     rows = shape.dynamics.rows
@@ -140,5 +140,5 @@ def _perturb(module: ir.Module, shape: Shape) -> None:
 
 
 def emit_dynamics(module: ir.Module, shape: Shape) -> None:
-    for emit in (_start, _advance, _copy, _perturb):
+    for emit in (emit_start, _advance, _copy, emit_perturb):
         emit(module, shape)

@@ -55,6 +55,8 @@ class Piece(NamedTuple):
 class ModelKernel(Kernel):
     """A kernel over tiles of one model's particles."""
 
+    shares_time = True
+
     def __init__(self, module: ir.Module, name: str, shape: Shape) -> None:
         super().__init__(module, name)
         self.shape = shape
@@ -115,10 +117,15 @@ class ModelKernel(Kernel):
         with self.at_entry():
             return self.constants[index].to(element).splat(self.lanes)
 
+    def steps_since_zero(self, step: Value) -> Value:
+        """Negative during the spin-up. One number, if all lanes share their time."""
+        return (step - self.context(Context.ORIGIN) * self.substeps).to(F64)
+
     def time(self, step: Value, fraction: float = 0.0) -> Value:
-        first = self.piece.step if self.piece else self.context(Context.ORIGIN)
-        elapsed = self.run_constant(DT) * ((step - first * self.substeps).to(F64) + fraction)
-        return self.piece.start + elapsed if self.piece else elapsed
+        if self.piece:
+            steps = (step - self.piece.step * self.substeps).to(F64)
+            return self.piece.start + self.run_constant(DT) * (steps + fraction)
+        return self.run_constant(DT) * (self.steps_since_zero(step) + fraction)
 
     def is_alive(self, tile: Value) -> Value:
         return (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
@@ -232,7 +239,11 @@ class Evaluation:
 
     def interpolated(self, node: Node, x: Value) -> Value:
         kernel = self.kernel
-        if kernel.piece or kernel.dynamics.depends_on([node], "state", "lag", "so_far", *DRAWS):
+        if (
+            kernel.piece
+            or not kernel.shares_time
+            or kernel.dynamics.depends_on([node], "state", "lag", "so_far", *DRAWS)
+        ):
             return interpolated(node, kernel.constants, x)
         return interpolated(node, kernel.constants, x.lane(0)).splat(kernel.lanes)
 
@@ -242,7 +253,8 @@ class Evaluation:
         assert isinstance(particle, Memory)
         delay = replace(self, element=F64, known={}).value(node.args[0])
         steps = (self.time.lane(0) - delay.lane(0)) / kernel.run_constant(DT).lane(0)
-        position = steps + (kernel.context(Context.ORIGIN) * kernel.substeps).to(F64)
+        at_step_zero = kernel.steps_since_zero(kernel.integer(0))
+        position = steps - (at_step_zero if kernel.shares_time else at_step_zero.lane(0))
         return lagged(kernel.dynamics, particle, node.index, self.neighbour(node, site), position)
 
     def reduce(self, node: Node) -> Value:

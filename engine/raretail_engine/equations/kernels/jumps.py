@@ -192,6 +192,42 @@ class Jumper:
             with self.kernel.when(self.fired_with_draws.get().test(">", 0).any()):
                 (self._draw_wider_sizes if boosts else self._draw_sizes)(step)
 
+    def piece(
+        self,
+        begun: Piece,
+        left: Local,
+        on_fault: Callable[[Value, Value], None],
+        before_landing: Callable[[Value], None] = lambda length: None,
+    ) -> Iterator[Value]:
+        """Up to the next jump, or through the time `left`. Use as a loop of one turn, which gives the length, and whose
+        body takes the step. A lane with no time left does not jump. `on_fault` gets the fault and its time."""
+        kernel = self.kernel
+        step, number, now, _ = begun
+
+        def stop_on_a_fault(ceiling: Value, time: Value) -> None:
+            fault = left.get().test(">", 0).choose(self._fault(number, ceiling), 0)
+            with kernel.when(fault.test("!=", 0).any(), likely=False):
+                on_fault(fault, time)
+                left.set_where(fault.test("!=", 0), 0)
+
+        per_step = 1 / kernel.run_constant(DT)
+        with self._during(begun):
+            ceiling = self._ceiling(step, per_step)
+            stop_on_a_fault(ceiling, now)
+            wait = -log_of_normal(self.draws.get("uniform", step, Purpose.JUMP, WAIT)) / ceiling
+        is_due = ceiling.test(">", 0) & wait.test("<", left.get())
+        length = is_due.choose(wait, left.get())
+        with self._during(Piece(step, number, now, length)):
+            yield length
+        with self._during(Piece(step, number, now + length, self.zero)):
+            if self.jumps.ceiling:
+                self._find_rates(step)
+                stop_on_a_fault(ceiling, now + length)
+            self._jump(step, is_due & left.get().test(">", 0), ceiling)
+            before_landing(length)
+            self.land(self.path, step)
+        left.set(self._is_followed(step).choose(left.get() - length, 0))
+
     def pieces(
         self,
         step: Value,
@@ -199,33 +235,12 @@ class Jumper:
         on_fault: Callable[[Value, Value], None],
         before_landing: Callable[[Value], None] = lambda length: None,
     ) -> Iterator[None]:
-        """Use as a loop, whose body takes the step: that then covers one piece. `on_fault` gets it and its time."""
+        """Of a whole step. Use as a loop, whose body takes the step: that then covers one piece."""
         kernel = self.kernel
         dt = kernel.run_constant(DT)
         begins = kernel.time(step)
         left = Local((is_alive & self._is_followed(step)).choose(dt, 0))
-
-        def stop_on_a_fault(number: Value, ceiling: Value, time: Value) -> None:
-            fault = left.get().test(">", 0).choose(self._fault(number, ceiling), 0)
-            with kernel.when(fault.test("!=", 0).any(), likely=False):
-                on_fault(fault, time)
-                left.set_where(fault.test("!=", 0), 0)
-
         for number in kernel.while_any(lambda: left.get().test(">", 0)):
-            now = begins + (dt - left.get())
-            with self._during(Piece(step, number, now, left.get())):
-                ceiling = self._ceiling(step, 1 / dt)
-                stop_on_a_fault(number, ceiling, now)
-                wait = -log_of_normal(self.draws.get("uniform", step, Purpose.JUMP, WAIT)) / ceiling
-            is_due = ceiling.test(">", 0) & wait.test("<", left.get())
-            length = is_due.choose(wait, left.get())
-            with self._during(Piece(step, number, now, length)):
+            begun = Piece(step, number, begins + (dt - left.get()), left.get())
+            for _ in self.piece(begun, left, on_fault, before_landing):
                 yield
-            with self._during(Piece(step, number, now + length, self.zero)):
-                if self.jumps.ceiling:
-                    self._find_rates(step)
-                    stop_on_a_fault(number, ceiling, now + length)
-                self._jump(step, is_due & left.get().test(">", 0), ceiling)
-                before_landing(length)
-                self.land(self.path, step)
-            left.set(self._is_followed(step).choose(left.get() - length, 0))

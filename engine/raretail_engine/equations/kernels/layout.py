@@ -9,6 +9,7 @@ import ctypes
 from dataclasses import dataclass
 from enum import IntEnum
 
+from raretail_engine.equations.schemes.until import Until
 from raretail_engine.equations.schemes.watching import Watch
 from raretail_engine.equations.tree import Dynamics, Node
 
@@ -70,6 +71,20 @@ class Context(IntEnum):
     COSTATE = 37
     LEADING = 38  # Which of the score's sums is the largest.
     LOG_WEIGHT = 39
+    # For walks:
+    CLOCK = 40  # Each lane's own time, in steps.
+    ACTIVE = 41
+    SEEN = 42
+    LOOKS = 43  # The bits of the float64 number of looks at the observable in a step.
+
+
+class Seen(IntEnum):
+    """What a walk did with a lane."""
+
+    IDLE = 0
+    MOVED = 1
+    ENDED = 2  # `until` holds.
+    BROKEN = 3
 
 
 class Purpose(IntEnum):
@@ -119,6 +134,7 @@ class Shape:
     most_lanes: int = PADDING
     shifted_uniforms: int | None = None  # If the draws are shifted: how many uniforms are the model's own.
     boosts_jumps: bool = False
+    until: Until | None = None
 
     @property
     def lanes(self) -> int:

@@ -141,7 +141,7 @@ class Path:
 
     def has_begun(self, step: Value) -> Value:
         """Whether the step from `step` lies after the spin-up. Until then, a mean or an extreme starts afresh."""
-        return step.test(">=", self.kernel.context(Context.ORIGIN) * self.kernel.substeps)
+        return self.kernel.steps_since_zero(step).test(">=", 0)
 
     def extend(self, extreme: Local, step: Value, reached: Value) -> None:
         further = REDUCTIONS[self.kernel.shape.over].combine(extreme.get(), reached)

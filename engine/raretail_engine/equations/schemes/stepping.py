@@ -12,6 +12,7 @@ from raretail_engine.equations.schemes.domains import bounds_of, kept_within
 from raretail_engine.equations.schemes.implicit import Resolvent, implicit_step
 from raretail_engine.equations.schemes.stability import Rates, jacobian
 from raretail_engine.equations.schemes.start import initial_state
+from raretail_engine.equations.schemes.until import Until, watched
 from raretail_engine.equations.schemes.watching import Watch, watch_of
 from raretail_engine.equations.schemes.weak2 import Increments, weak2_step
 from raretail_engine.equations.scope import parameter
@@ -46,6 +47,7 @@ class Stepping:
     watch: Watch | None = None
     resolvent: Resolvent | None = None
     has_bounds: bool = False
+    until: Until | None = None
 
     def constants_for(self, dt: float, constants: Array) -> Array:
         """With another step. Where the equations themselves mention dt, they keep the value that they had."""
@@ -76,10 +78,16 @@ def _as_a_map(system: System, algebra: Algebra, start_time: float) -> Stepping:
     return Stepping(as_map, resolvent=resolvent, has_bounds=bool(bounds))
 
 
-def stepping_of(system: System, start_time: float, watched: Node | None) -> Stepping:
-    """Adds what it needs to the system's constants. `watched` is an observable to follow between steps."""
+def stepping_of(system: System, start_time: float, followed: Node | None) -> Stepping:
+    """Adds what it needs to the system's constants. `followed` is an observable to follow between steps."""
     algebra = Algebra(system.dynamics)
     is_built = system.dynamics.scheme in ("weak2", "implicit")
     stepping = _as_a_map(system, algebra, start_time) if is_built else Stepping(system.dynamics)
-    watch = watch_of(algebra, watched) if watched else None
+    watch = watch_of(algebra, followed) if followed else None
     return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), watch=watch)
+
+
+def with_until(stepping: Stepping, system: System, test: Node, observable: Node, is_continuous: bool) -> Stepping:
+    algebra = Algebra(replace(system.dynamics, lets=stepping.dynamics.lets))
+    until = watched(algebra, test, observable) if is_continuous else Until(test)
+    return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), until=until)

@@ -13,18 +13,27 @@ class Watch:
     noise: Node  # Its noise for the step's draws, over the root of the step.
 
 
-def watch_of(algebra: Algebra, observable: Node) -> Watch | None:
-    """None if no noise moves the observable directly. Then it is smooth, and the step's bias shows what is missed."""
-    slopes = gradient(algebra, observable)
-    variances = []
-    noises = []
+def effects_of_noises(algebra: Algebra, root: Node) -> dict[Node, Term]:
+    """By draw: the factor of its dW in the change of the root."""
+    slopes = gradient(algebra, root)
+    effects = {}
     for draw, column in columns(algebra).items():
         terms = [
             slopes[row] * factor if draw.size else over_sites(slopes[row] * factor, algebra.sizes[row])
             for row, factor in column.items()
         ]
-        effect = algebra.named(sum_of(terms))
-        variances.append(over_sites(effect * effect, draw.size))
-        noises.append(over_sites(effect * draw, draw.size))
-    variance = sum_of(variances)
+        effects[draw] = algebra.named(sum_of(terms))
+    return effects
+
+
+def covariance(a: dict[Node, Term], b: dict[Node, Term]) -> Term:
+    """In a unit of time, of two things on which the noises have these effects."""
+    return sum_of([over_sites(a[draw] * b[draw], draw.size) for draw in a])
+
+
+def watch_of(algebra: Algebra, observable: Node) -> Watch | None:
+    """None if no noise moves the observable directly. Then it is smooth, and the step's bias shows what is missed."""
+    effects = effects_of_noises(algebra, observable)
+    variance = covariance(effects, effects)
+    noises = [over_sites(effect * draw, draw.size) for draw, effect in effects.items()]
     return None if variance.is_zero else Watch(Term(variance * STEP).node, sum_of(noises).node)

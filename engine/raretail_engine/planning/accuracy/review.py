@@ -74,14 +74,14 @@ def _by_distributions(evidence: Evidence, factor: float) -> list[Bias]:
     return biases
 
 
-def _tolerance(problem: Problem) -> float:
+def tolerance_of(problem: Problem) -> float:
     method = problem.spec.method
     return method.target_relative_error if isinstance(method, Auto) else HAND_SET_TOLERANCE
 
 
 def _refinement(problem: Problem, evidence: Evidence, biases: list[Bias], by_paths: bool) -> float:
     """By how much the step would have to shrink for the bias to be small, and to be measured well."""
-    tolerance = _tolerance(problem)
+    tolerance = tolerance_of(problem)
     estimates = evidence.by_threshold([evidence.sign * bias.level for bias in biases])
     factors = [1.0]
     for bias, estimate in zip(biases, estimates, strict=True):
@@ -109,7 +109,7 @@ def _rounding(evidence: Evidence, tolerance: float) -> tuple[list[Bias], bool]:
 def reviewed(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
     """The plan with its accuracy brought up to date, or with its estimates to be made again at a shorter step."""
     plan = evidence.plan
-    tolerance = _tolerance(problem)
+    tolerance = tolerance_of(problem)
     accuracy = Accuracy(tolerance=tolerance)
     if "rounding" in problem.twins:
         biases, is_spoiled = _rounding(evidence, tolerance)

@@ -63,7 +63,13 @@ def of_a_step_too_long(problem: Problem, accuracy: Accuracy, gap: Gap | None) ->
     return accuracy.changed(doubt=reason, warnings=[f"No point can be trusted, since {reason}."])
 
 
-def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int) -> Accuracy:
+def of_other_steps(problem: Problem, accuracy: Accuracy, factor: float, coarsening: int) -> Accuracy:
+    """For splitting."""
+    other = f"{coarsening} times" if problem.is_continuous else "half"
+    return of_the_step(problem, accuracy, factor, 0, f"Comparing with runs at {other} the step")
+
+
+def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int, how: str | None = None) -> Accuracy:
     scheme = problem.system.dynamics.scheme
     solved = (
         f"{'In continuous time, by' if problem.is_continuous else 'By'} the scheme {scheme} with dt = {problem.dt:.6g}."
@@ -71,13 +77,13 @@ def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int)
     if not accuracy.step:
         return accuracy.changed(notes=[f"{solved} Too few paths came near a threshold to measure the step's bias."])
     worst = max(accuracy.step, key=lambda bias: abs(bias.log_ratio))
-    how = f"Replaying {paths:,} paths at half the step"
     included = "which the intervals include"
     if accuracy.compared == "distributions":
         included = "and the intervals include that figure, but not its error"
-        how = (
+        how = how or (
             "Paths cannot be compared one by one here, as in chaos. Comparing distributions with runs at half the step"
         )
+    how = how or f"Replaying {paths:,} paths at half the step"
     notes = [f"{solved} {how} puts its bias at {_at(problem, worst)}, {included}."]
     if accuracy.watching:
         most = max(accuracy.watching, key=lambda bias: abs(bias.log_ratio))

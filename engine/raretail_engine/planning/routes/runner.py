@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 from pydantic import BaseModel
+from scipy.special import ndtri
 
 from raretail_engine.planning.routes.as_shifts import as_shifts
 from raretail_engine.planning.routes.search import MAX_NUMBERS, RouteSearch, TooManyRoutesError
@@ -12,13 +13,12 @@ from raretail_engine.planning.routes.shooter import OverBudgetError
 from raretail_engine.problem import Problem
 from raretail_engine.records import Arrays, RunRecord
 from raretail_engine.settings import Settings
-from raretail_engine.spec.job import sign_of
+from raretail_engine.spec.job import rarest_probability, sign_of
 from raretail_engine.spec.shifts import DrawShift
 
 ARRAYS_OF_STARTS = 12  # That are alive at once.
 USUAL_STARTS = 400
 MOST_LEVELS = 4
-DEFAULT_DEPTH = 4.75  # In standard deviations, for a job without thresholds: a probability of 1e-6.
 
 
 class Findings(BaseModel):
@@ -45,8 +45,9 @@ def bytes_to_search(problem: Problem) -> int:
 def find_routes(search: RouteSearch, levels: list[float]) -> Findings:
     if search.is_chaotic():
         return Findings()
+    depth = round(-float(ndtri(rarest_probability(search.problem.spec))), 2)  # In standard deviations.
     with np.errstate(all="ignore"):
-        levels = levels or sorted({search.level_at_depth(DEFAULT_DEPTH * k / 3) for k in (1, 2, 3)} - {-np.inf})
+        levels = levels or sorted({search.level_at_depth(depth * k / 3) for k in (1, 2, 3)} - {-np.inf})
         if not levels:
             return Findings()
         picks = np.unique(np.linspace(len(levels) - 1, 0, min(len(levels), MOST_LEVELS)).round().astype(int))

@@ -11,6 +11,7 @@ from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.aim import Aim, aim
 from raretail_engine.planning.tuner.boosting import Boosted, best_of, try_boosts
 from raretail_engine.planning.tuner.climb import climb
+from raretail_engine.planning.tuner.deepening import deepened
 from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
 from raretail_engine.planning.tuner.guide import Guide, guide
 from raretail_engine.planning.tuner.noise import choose_noise, scales_of
@@ -178,6 +179,9 @@ def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
 
 
 def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
+    for estimate in evidence.plan.indices("estimate"):
+        is_early = evidence.model_steps < LATEST_CHANGE * (auto.max_model_steps or 0)
+        evidence.plan = (is_early and deepened(evidence, estimate)) or evidence.plan
     if not evidence.plan.indices("estimate"):
         evidence.plan = _tuned(problem, auto, evidence, limits, elapsed)
     if not (estimates := evidence.plan.indices("estimate")):

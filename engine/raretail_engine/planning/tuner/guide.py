@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from raretail_engine.equations.structure import is_linear
-from raretail_engine.estimates.evidence import round_grid
 from raretail_engine.estimates.pooling import HARMLESS_SHAPE, Pooled
 from raretail_engine.estimates.weight_tails import shape_at
 from raretail_engine.plan import Group
 from raretail_engine.planning.routes.runner import Findings, bytes_to_search, numbers_in_a_path
 from raretail_engine.planning.routes.search import MAX_NUMBERS
+from raretail_engine.planning.tuner.goals import grid_between
 from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
 from raretail_engine.planning.tuner.survey import path_times
 from raretail_engine.shift_table import size_of
@@ -91,9 +91,7 @@ def guide(pilots: Pilots) -> Guide | None:
     problem = pilots.problem
     evidence = pilots.evidence
     median = float(np.median(pilots.outcomes(pilots.survey)))
-    thresholds = evidence.plan.thresholds or [
-        evidence.sign * level + 0.0 for level in round_grid(median, findings.level)
-    ]
+    thresholds = evidence.plan.thresholds or grid_between(evidence, median, findings.level)
     rarest = max(thresholds, key=lambda threshold: evidence.sign * threshold)
     wanted = min(max(RUN_STEPS // problem.trajectory_steps, MIN_PARTICLES), MAX_PARTICLES)
     particles = max(FEWEST_PARTICLES, min(wanted, RUN_NUMBERS // size_of(problem, findings.shifts)[0]))

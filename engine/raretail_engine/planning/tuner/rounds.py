@@ -5,6 +5,7 @@ from bisect import bisect_left
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
+from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
@@ -51,7 +52,7 @@ def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
     method = evidence.plan.groups[index].method
     if not runs:
         return FIRST_ROUND if isinstance(method, Selecting) else FIRST_INDEPENDENT_ROUND
-    estimates = evidence.pooled(index, evidence.plan.thresholds)
+    estimates = evidence.pooled(index, targets_of(evidence))
     families = CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
     families = SHIFTED_FAMILIES if isinstance(method, Importance) else families
     reached = [pooled for pooled in estimates if pooled.reached]
@@ -145,7 +146,7 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         opinion = [*groups_for(done, share), second_opinion.more_runs(plan, dissent)]
         if verdict is Verdict.NEEDS_RUNS and fits(opinion):
             groups = opinion  # The estimate waits, since it may be given up.
-    as_spec = {"method": groups[0].method, "thresholds": plan.thresholds, "checks": Checks()}
+    as_spec = {"method": groups[0].method, "thresholds": plan.thresholds, "probabilities": None, "checks": Checks()}
     plan = plan.changed(
         groups=_placed(plan, groups),
         tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=problem.spec.model_copy(update=as_spec)),

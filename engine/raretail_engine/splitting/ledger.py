@@ -1,0 +1,62 @@
+"""What a run keeps of its paths as they retire. Each counts for the estimate with the weight that it had then."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.particles.structures import Integers
+from raretail_engine.records import Arrays
+from raretail_engine.splitting.structures import Paths
+
+KEPT_WHILE_SPLITTING = 16  # Whole paths, of each `particles` that retire.
+KEPT_AT_THE_END = 512
+MOST_SAMPLED_NUMBERS = 40_000  # Of a pilot, from one round of paths.
+
+
+class Ledger:
+    """Columns that grow. `durations` has each family's weighted steps before each timed level."""
+
+    def __init__(self, particles: int, timed_levels: int) -> None:
+        self.columns: dict[str, list[NDArray[Any]]] = defaultdict(list)
+        self.family = np.arange(particles, dtype=np.int32)
+        self.durations = np.zeros((particles, timed_levels))
+
+    def add(self, **columns: Any) -> None:
+        for name, values in columns.items():
+            self.columns[name].append(np.atleast_1d(values))
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        self.columns[name] = [np.concatenate(self.columns[name])] if self.columns[name] else []
+        return self.columns[name][0] if self.columns[name] else np.empty(0)
+
+    def retire(self, paths: Paths, chosen: Integers, log_weight: float, uniform: float) -> None:
+        family = self.family[chosen]
+        self.add(high=paths.outcome[chosen], log_weight=np.full(len(chosen), log_weight), family=family)
+        self.add(ending=paths.ending[chosen].astype(np.int8), clock=paths.clock[chosen])
+        if self.durations.shape[1]:
+            steps = np.minimum(paths.passed_at[chosen], paths.clock[chosen, None])
+            np.add.at(self.durations, family, math.exp(log_weight) * steps)
+        is_last = len(chosen) == len(self.family)
+        spacing = max(len(self.family) / (KEPT_AT_THE_END if is_last else KEPT_WHILE_SPLITTING), 1.0)
+        kept = chosen[np.arange(uniform * spacing, len(chosen), spacing).astype(int).clip(max=len(chosen) - 1)]
+        self.add(kept_high=paths.outcome[kept], kept_log_weight=np.full(len(kept), log_weight + math.log(spacing)))
+        self.add(kept_family=self.family[kept], points=paths.points[kept], point_count=paths.point_count[kept])
+
+    def collect_samples(self, paths: Paths) -> None:
+        """A pilot's, from the paths that have just run."""
+        if paths.samples.shape[2] > 1:
+            fresh = paths.samples[~np.isnan(paths.samples[:, 0, -1])]
+            self.add(samples=fresh[:: 1 + fresh.size // MOST_SAMPLED_NUMBERS].reshape(-1, fresh.shape[2]))
+            paths.samples[:, 0, -1] = math.nan
+
+    def arrays(self) -> Arrays:
+        columns = {f"column.{name}": self[name] for name in list(self.columns) if self.columns[name]}
+        return columns | {"family": self.family, "durations": self.durations}
+
+    def restore(self, saved: Arrays) -> None:
+        self.family[:] = saved["family"]
+        self.durations[:] = saved["durations"]
+        self.add(**{name.partition(".")[2]: array for name, array in saved.items() if name.startswith("column.")})

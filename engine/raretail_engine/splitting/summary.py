@@ -1,0 +1,97 @@
+"""A finished run of splitting, cut down to a record whose size does not grow with its particles."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from raretail_engine.estimates.tallies import tallies_at
+from raretail_engine.particles.structures import Floats
+from raretail_engine.particles.summary import SUMMARY_SIZE, descending, sample_of
+from raretail_engine.records import Arrays, Contributions, RunRecord, narrowed
+from raretail_engine.splitting.cycles import NOTHING, rate_tally, time_tally
+from raretail_engine.splitting.ledger import Ledger
+from raretail_engine.splitting.population import Population
+from raretail_engine.splitting.settings import SURVEYED_POINTS
+from raretail_engine.splitting.structures import MAX_POINTS, Ending
+
+MAX_PATHS = 256
+DETAILED_REPLICAS = 16  # Later ones keep an eighth as much.
+LATER_THRIFT = 8
+MOST_SAMPLES = 12_000
+LINGERING = 4  # Times the burn-in: a cycle that lasts longer was in a trap.
+
+
+def _whole_paths(ledger: Ledger, levels: Floats, size: int, uniform: float, dt: float) -> Arrays:
+    """Each has as many points as any, with its last one repeated."""
+    order, kept = descending(Contributions(ledger["kept_high"], ledger["kept_log_weight"], ledger["kept_family"]))
+    picked, ends = sample_of(kept, levels, size, uniform)
+    rows = order[picked][:, None]
+    points = ledger["points"][rows, np.minimum(np.arange(MAX_POINTS), ledger["point_count"][rows] - 1)]
+    return ends.arrays() | {"times": narrowed(points[:, :, 0] * dt), "values": narrowed(points[:, :, 1:].T)}
+
+
+def _passage_tallies(population: Population, ledger: Ledger, levels: Floats) -> Floats:
+    settings = population.settings
+    paths = population.paths
+    timed = population.rules.timed_levels
+
+    def tally(level: float) -> tuple[float, float]:
+        if level not in timed:
+            return NOTHING
+        index = int(np.searchsorted(timed, level))
+        if len(ledger["waiting"]):
+            return rate_tally(ledger, index, level, settings.problem.dt)
+        return time_tally(paths.passed_at[:, index], paths.clock, settings.problem.dt)
+
+    return np.array([tally(level) for level in levels]).reshape(-1, 2)
+
+
+def _endings(population: Population, ledger: Ledger) -> Arrays:
+    """How the paths ended, for the warnings: weights, and the furthest that any which was cut could be excused."""
+    ending = ledger["ending"]
+    weights = np.exp(ledger["log_weight"])
+    steps = weights * ledger["clock"]
+    is_cut = ending == Ending.CUT
+    is_lingering = is_cut | (ledger["clock"] > LINGERING * population.settings.burn_in_steps)
+    figures = {
+        "still_running": weights[ending == Ending.DEADLINE].sum(),
+        "log_cut": logsumexp(ledger["log_weight"][is_cut]) if is_cut.any() else -math.inf,
+        "least_cut": ledger["high"][is_cut].min(initial=math.inf),
+        "lingering": steps[is_lingering].sum() / (steps.sum() or 1.0),
+        "plain_steps": ledger["plain_steps"].sum(),
+    }
+    return {name: np.array([value], float) for name, value in figures.items()} | {"all_tied": ledger["all_tied"]}
+
+
+def _remarks(population: Population, counted: Contributions, levels: Floats) -> Arrays:
+    ties = levels[np.isin(levels, counted.high)]
+    text = np.frombuffer("\n".join(population.states.remarks).encode(), np.uint8)
+    return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
+
+
+def _trace(population: Population, ledger: Ledger) -> Arrays | None:
+    paths = population.paths
+    if population.settings.role == "relaxation":
+        points = paths.points[paths.ending == Ending.DEADLINE, : SURVEYED_POINTS + 1, 1:]
+        return {"points": points, "passed_at": paths.passed_at}
+    samples = ledger["samples"]
+    return {"samples": samples[:: 1 + len(samples) // MOST_SAMPLES]} if population.settings.traces else None
+
+
+def summarise(record: RunRecord, population: Population, ledger: Ledger, levels: Floats, uniforms: Floats) -> RunRecord:
+    problem = population.settings.problem
+    _, counted = descending(Contributions(ledger["high"], ledger["log_weight"], ledger["family"]))
+    thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
+    paths = _endings(population, ledger) | _remarks(population, counted, levels)
+    if population.settings.role == "estimate":
+        paths |= _whole_paths(ledger, levels, MAX_PATHS // thrift, uniforms[0], problem.dt)
+    is_timed = problem.spec.passage_time
+    return replace(
+        record,
+        tallies=_passage_tallies(population, ledger, levels) if is_timed else tallies_at(counted, levels),
+        summary=sample_of(counted, levels, SUMMARY_SIZE // thrift, uniforms[1])[1].arrays(),
+        paths=paths,
+        trace=_trace(population, ledger),
+    )
