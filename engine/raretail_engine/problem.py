@@ -39,6 +39,7 @@ class Problem:
     model: ModelKind
     step: float | None = None
     span: float = 1.0
+    _systems: dict[tuple[Any, ...], tuple[System, Node]] = field(default_factory=dict, compare=False, repr=False)
     _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -48,13 +49,13 @@ class Problem:
         )
 
     def changed(self, **fields: Any) -> "Problem":
-        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span)
+        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span, self._systems)
 
     def with_dt(self, dt: float | None) -> "Problem":
         if dt is None or dt == self.dt:
             return self
         if dt not in self._by_step:
-            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span)
+            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span, self._systems)
         return self._by_step[dt]
 
     def with_a_span(self) -> "Problem":
@@ -62,7 +63,7 @@ class Problem:
         if spec.horizon:
             return self
         if not self.is_continuous:
-            return Problem(spec, self.model, span=STEPS_IN_A_SPAN * self.dt)
+            return Problem(spec, self.model, span=STEPS_IN_A_SPAN * self.dt, _systems=self._systems)
         thresholds = sorted(spec.thresholds) if isinstance(spec.thresholds, list) else []
         system, until = self._until
         span = natural_span(system, self.observable, thresholds, until, -spec.spin_up)
@@ -104,8 +105,13 @@ class Problem:
 
     @cached_property
     def _checked(self) -> tuple[System, Node]:
-        equations = self.model.equations.model_copy(update={"scheme": self.spec.model.scheme})
-        return build_system(equations, self.dt, self.horizon).with_observable(self.spec.observable.expression or "")
+        """Problems that were made from each other share what they can."""
+        scheme = self.spec.model.scheme
+        observable = self.spec.observable.expression or ""
+        if (key := (scheme, self.dt, self.horizon, observable)) not in self._systems:
+            equations = self.model.equations.model_copy(update={"scheme": scheme})
+            self._systems[key] = build_system(equations, self.dt, self.horizon).with_observable(observable)
+        return self._systems[key]
 
     @property
     def system(self) -> System:

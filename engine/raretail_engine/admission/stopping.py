@@ -102,12 +102,14 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
     if isinstance(method, BruteForce) and method.clone_noise:
         raise refusal("method.clone_noise", "with until or passage_time, brute force takes no noise")
     _check_the_question(problem, words)
+    scored = method if isinstance(method, Splitting) else Splitting(score=getattr(method, "score", None))
+    _ = SplittingSettings(problem, scored).blueprint  # Checks the score, and the expressions in `paths`.
     if isinstance(method, Auto):
         budget = method.max_model_steps or min(int(DEFAULT_SECONDS / seconds_per_tick(problem)), limits.max_model_steps)
         limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
         if budget < FEWEST_STEPS:
             raise refusal("method.max_model_steps", f"must be at least {FEWEST_STEPS:,}")
-        smallest = SplittingSettings(problem, Splitting(particles=FEWEST_PARTICLES, score=method.score))
+        smallest = SplittingSettings(problem, Splitting(particles=FEWEST_PARTICLES))
         limits.check_memory(smallest, "model")
         typical = smallest.bytes_needed * FEWEST_PARTICLES
         return method.model_copy(update={"max_model_steps": budget}), budget, min(typical, limits.max_run_bytes)

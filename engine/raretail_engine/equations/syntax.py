@@ -11,6 +11,7 @@ import unicodedata
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 from raretail_engine.errors import SpecError, quoted, refusal
 from raretail_engine.spec.fields import PASTED_SIGNS
@@ -133,7 +134,13 @@ def _with_raised_digits_in_names(text: str, names: Collection[str]) -> str:
 
 
 def parse(text: str, field: str, names: Collection[str] = ()) -> Syntax:
-    source, leaves, columns = _translate(_with_raised_digits_in_names(text, names), field)
+    return _parsed(text if text.isascii() else _with_raised_digits_in_names(text, names), field)
+
+
+@lru_cache(maxsize=1024)
+def _parsed(text: str, field: str) -> Syntax:
+    """A job reads its expressions again for each step and each group of runs."""
+    source, leaves, columns = _translate(text, field)
     if not source:
         raise refusal(field, "the expression is empty")
     too_deep = refusal(field, f"operations nest more than {MAX_DEPTH} deep; name parts of them under let")
@@ -148,3 +155,12 @@ def parse(text: str, field: str, names: Collection[str] = ()) -> Syntax:
     if _depth(root) > MAX_DEPTH:
         raise too_deep
     return Syntax(field, root, leaves, columns)
+
+
+def compared_in(text: str, names: Collection[str]) -> list[str]:
+    """The sides of the comparisons in a valid expression, as they were typed, but for those without a name."""
+    syntax = parse(text, "", names)
+    comparisons = (node for node in ast.walk(syntax.root) if isinstance(node, ast.Compare))
+    sides = (side for node in comparisons for side in (node.left, *node.comparators))
+    spans = ((syntax.columns[side.col_offset], syntax.columns[(side.end_col_offset or 0) + 1]) for side in sides)
+    return [side for start, end in spans if names_in(side := text[start - 1 : end - 1].strip())]

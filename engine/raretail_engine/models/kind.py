@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.equations.kernels.layout import Probes, Shape
+from raretail_engine.equations.kernels.layout import WALKING_LANES, Probes, Shape
 from raretail_engine.equations.schemes.stepping import Stepping
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
@@ -63,6 +63,7 @@ class Blueprint:
         uniforms = self.system.dynamics.uniforms if self.shifts_draws else None
         watch = self.stepping.watch if self.is_continuous else None
         shape = Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
+        shape = replace(shape, most_lanes=WALKING_LANES) if self.walks else shape
         return replace(shape, shifted_uniforms=uniforms, boosts_jumps=self.boosts_jumps, until=self.stepping.until)
 
 

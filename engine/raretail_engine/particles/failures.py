@@ -201,8 +201,8 @@ def failure(memory: RunMemory, status: Status, pause_step: int) -> str:
     step = _failing_step(memory, slot, pause_step) if is_blown_up else int(memory.now.clock[Clock.STEP])
     if status == Status.OVERPOPULATED:
         return (
-            f"The population passed its cap of {memory.simulation.setup.max_particles:,} particles at {_moment(problem, step)}. "
-            "Lower the weight, raise method.max_particles, or use the genealogical method."
+            f"The population passed its cap of {memory.simulation.setup.max_particles:,} particles at "
+            f"{_moment(problem, step)}. Lower the weight, raise method.max_particles, or use the genealogical method."
         )
     return failure_at(problem, memory.states.snapshot(slot), step, is_blown_up)
 

@@ -63,8 +63,8 @@ class SweepRow(Reply):
     job: JobSummary
     tail: list[TailPoint]
     errors: list[ErrorPoint]
-    passage_times: list[PassageTime] = []
-    quantiles: list[QuantilePoint] = []
+    passage_times: list[PassageTime] = Field([], description="If the spec asks for them")
+    quantiles: list[QuantilePoint] = Field([], description="If the spec has probabilities")
 
 
 class SweepInfo(Reply):

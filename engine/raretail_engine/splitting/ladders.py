@@ -2,11 +2,13 @@
 
 import math
 
-from raretail_engine.particles.native import entry_point, hot_helper
-from raretail_engine.particles.structures import Integers
+import numpy as np
+
+from raretail_engine.particles.native import entry_point, helper, hot_helper
+from raretail_engine.particles.structures import Floats, Integers
 from raretail_engine.splitting.structures import MAX_POINTS, NONE, Counter, Ending, Extra, Lanes, Paths, Rules, Rungs
 
-POINTS_IN_THE_PAST = 20  # Points lie about this many to the time so far.
+POINTS_IN_THE_PAST = 16  # Points lie about this many to the time so far.
 
 
 @hot_helper
@@ -22,8 +24,14 @@ def _new_rung(lanes: Lanes, rungs: Rungs) -> int:
 
 
 @hot_helper
+def _place(lanes: Lanes, slot: int) -> tuple[np.uint32, np.uint32]:
+    width = np.uint32(lanes.tiles.shape[2])
+    return np.uint32(slot) // width, np.uint32(slot) % width
+
+
+@hot_helper
 def store(lanes: Lanes, rungs: Rungs, slot: int, rung: int, is_last: bool) -> None:
-    tile, lane = divmod(slot, lanes.tiles.shape[2])
+    tile, lane = _place(lanes, slot)
     for row in range(lanes.tiles.shape[1]):
         rungs.rows[rung, row] = lanes.tiles[tile, row, lane]
     rungs.rows[rung, Extra.SO_FAR.value] = lanes.so_far[slot]
@@ -50,7 +58,7 @@ def add_rung(lanes: Lanes, paths: Paths, rungs: Rungs, slot: int, score: float, 
 @hot_helper
 def load(rules: Rules, lanes: Lanes, rungs: Rungs, rung: int, slot: int) -> None:
     """A history is laid out by tick, so it is turned by the ticks that have passed."""
-    tile, lane = divmod(slot, lanes.tiles.shape[2])
+    tile, lane = _place(lanes, slot)
     for row in range(lanes.tiles.shape[1]):
         lanes.tiles[tile, row, lane] = rungs.rows[rung, row]
     passed = lanes.counters[Counter.TICK.value] - int(rungs.rows[rung, Extra.TICK.value])
@@ -70,35 +78,38 @@ def load_each(rules: Rules, lanes: Lanes, rungs: Rungs, chosen: Integers) -> Non
         load(rules, lanes, rungs, chosen[slot], slot)
 
 
-@hot_helper
-def _thin_points(paths: Paths, path: int, spacing: float) -> None:
+@helper
+def _thin_points(points: Floats, spacing: float) -> int:
+    """Gives how many are left."""
     kept = 1
     for point in range(1, MAX_POINTS):
-        if paths.points[path, point, 0] - paths.points[path, kept - 1, 0] > spacing:
-            for column in range(paths.points.shape[2]):
-                paths.points[path, kept, column] = paths.points[path, point, column]
+        if points[point, 0] - points[kept - 1, 0] > spacing:
+            for column in range(points.shape[1]):
+                points[kept, column] = points[point, column]
             kept += 1
-    paths.point_count[path] = kept
+    return kept
 
 
 @hot_helper
 def next_point_due(rules: Rules, paths: Paths, path: int) -> float:
     if not paths.point_count[path]:
-        return 0.0
+        return 0.0 if rules.point_spacing < math.inf else math.inf
     last = paths.points[path, paths.point_count[path] - 1, 0]
     return float(last + (rules.point_spacing or last / POINTS_IN_THE_PAST))
 
 
 @hot_helper
-def add_point(lanes: Lanes, paths: Paths, slot: int) -> None:
-    path = lanes.path[slot]
+def add_point(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> None:
+    path = np.uint64(lanes.path[slot])
+    clock = lanes.clock[slot]
+    lanes.next_point[slot] = clock + (rules.point_spacing or clock * (1 / POINTS_IN_THE_PAST))
     if paths.point_count[path] == MAX_POINTS:
-        _thin_points(paths, path, lanes.clock[slot] / (1.5 * POINTS_IN_THE_PAST))
-    point = paths.point_count[path]
-    paths.points[path, point, 0] = lanes.clock[slot]
+        paths.point_count[path] = _thin_points(paths.points[path], clock / (1.5 * POINTS_IN_THE_PAST))
+    point = np.uint64(paths.point_count[path])
+    paths.points[path, point, 0] = clock
     for row in range(len(lanes.values)):
         paths.points[path, point, row + 1] = lanes.values[row, slot]
-    paths.point_count[path] = point + 1
+    paths.point_count[path] += 1
 
 
 @hot_helper

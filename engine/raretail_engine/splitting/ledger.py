@@ -12,8 +12,8 @@ from raretail_engine.records import Arrays
 from raretail_engine.splitting.structures import Paths
 
 KEPT_WHILE_SPLITTING = 16  # Whole paths, of each `particles` that retire.
-KEPT_AT_THE_END = 512
-MOST_SAMPLED_NUMBERS = 40_000  # Of a pilot, from one round of paths.
+KEPT_AT_THE_END = 256
+MOST_SAMPLED_NUMBERS = 100_000  # Of a pilot, from one round of paths.
 
 
 class Ledger:
@@ -29,8 +29,10 @@ class Ledger:
             self.columns[name].append(np.atleast_1d(values))
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        self.columns[name] = [np.concatenate(self.columns[name])] if self.columns[name] else []
-        return self.columns[name][0] if self.columns[name] else np.empty(0)
+        parts = self.columns[name]
+        if len(parts) > 1:
+            parts[:] = [np.concatenate(parts)]
+        return parts[0] if parts else np.empty(0)
 
     def retire(self, paths: Paths, chosen: Integers, log_weight: float, uniform: float) -> None:
         family = self.family[chosen]
@@ -39,6 +41,10 @@ class Ledger:
         if self.durations.shape[1]:
             steps = np.minimum(paths.passed_at[chosen], paths.clock[chosen, None])
             np.add.at(self.durations, family, math.exp(log_weight) * steps)
+        if paths.points.size:
+            self._keep_whole(paths, chosen, log_weight, uniform)
+
+    def _keep_whole(self, paths: Paths, chosen: Integers, log_weight: float, uniform: float) -> None:
         is_last = len(chosen) == len(self.family)
         spacing = max(len(self.family) / (KEPT_AT_THE_END if is_last else KEPT_WHILE_SPLITTING), 1.0)
         kept = chosen[np.arange(uniform * spacing, len(chosen), spacing).astype(int).clip(max=len(chosen) - 1)]
@@ -49,7 +55,8 @@ class Ledger:
         """A pilot's, from the paths that have just run."""
         if paths.samples.shape[2] > 1:
             fresh = paths.samples[~np.isnan(paths.samples[:, 0, -1])]
-            self.add(samples=fresh[:: 1 + fresh.size // MOST_SAMPLED_NUMBERS].reshape(-1, fresh.shape[2]))
+            samples = fresh[:: 1 + fresh.size // MOST_SAMPLED_NUMBERS].reshape(-1, fresh.shape[2])
+            self.add(samples=samples, **({} if self.columns["samples"] else {"plain_samples": samples}))
             paths.samples[:, 0, -1] = math.nan
 
     def arrays(self) -> Arrays:

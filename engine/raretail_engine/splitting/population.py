@@ -74,7 +74,7 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
     counters[Counter.LONGEST] = max((settings.method.max_model_steps or 0) // (CUT_LANES * settings.lanes), 1)
     written = [active, seen, clock, score, distance, outcome]
     written += [features, features[:0]] if settings.role == "relaxation" else [values, features]
-    own = [*np.zeros((5, slots)), *np.zeros((4, slots), np.int64)]
+    own = [*np.zeros((6, slots)), *np.zeros((4, slots), np.int64)]
     return Lanes._make([context, counters, targets, states.tiles, states.so_far, *written, *own]), states
 
 
@@ -86,7 +86,7 @@ def _paths(settings: SplittingSettings, timed_levels: int) -> Paths:
             *np.zeros((5, count), np.int64),
             np.zeros((count, timed_levels)),
             np.zeros(count, np.int64),
-            np.zeros((count, MAX_POINTS, 1 + settings.point_values)),
+            np.zeros((count, MAX_POINTS * settings.keeps_points, 1 + settings.point_values)),
             np.full((count, SAMPLES, 1 + settings.feature_rows * settings.traces), math.nan),
         ]
     )

@@ -9,6 +9,7 @@ over every path that ever retires, the weights are unbiased for any event and an
 import math
 import time
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,14 @@ from raretail_engine.splitting.summary import summarise
 LEAST_LOG_WEIGHT = -690.0  # Near the end of float64.
 FIRST_STRETCH_WORK = 1e6  # Numbers of state updated, before anything has been timed.
 SPLITTING_DRAWS = 1  # In the generator's counter, which a Python model's own draws leave at 0.
+ROUNDS_IN_A_BLOCK = 64
+
+
+@lru_cache(maxsize=16)
+def _block_of_uniforms(seed: int, run: int, block: int) -> Floats:
+    key = np.array([seed, run], np.uint64)
+    counter = np.array([0, 0, SPLITTING_DRAWS, block], np.uint64)
+    return np.random.Generator(np.random.Philox(key=key, counter=counter)).random((ROUNDS_IN_A_BLOCK, 2))
 
 
 class SplittingRun:
@@ -66,10 +75,11 @@ class SplittingRun:
         settings = self.runner.settings
         usual_score, usual_distance = self.ledger["usual"].tolist() or (-math.inf, -math.inf)
         has_branches = len(self.ledger["log_weights"]) > 1
+        spacing = settings.burn_in_steps / SURVEYED_POINTS if self._is_burning_in else 0.0
         self.population.change_rules(
             is_burning_in=self._is_burning_in,
             splits=self.method.killed_fraction > 0 and not self._is_burning_in,
-            point_spacing=settings.burn_in_steps / SURVEYED_POINTS if self._is_burning_in else 0.0,
+            point_spacing=spacing if settings.keeps_points else math.inf,
             usual_score=usual_score,
             usual_distance=usual_distance,
             perturb=self.population.states.addresses["perturb"] if has_branches and self.method.clone_noise else 0,
@@ -89,9 +99,9 @@ class SplittingRun:
 
     def _uniforms(self) -> Floats:
         """Two for each round."""
-        key = np.array([self.runner.settings.problem.spec.seed or 0, self.number], np.uint64)
-        counter = np.array([0, 0, SPLITTING_DRAWS, len(self.ledger["log_weights"])], np.uint64)
-        return np.random.Generator(np.random.Philox(key=key, counter=counter)).random(2)
+        block, row = divmod(len(self.ledger["log_weights"]), ROUNDS_IN_A_BLOCK)
+        uniforms: Floats = _block_of_uniforms(self.runner.settings.problem.spec.seed or 0, self.number, block)[row]
+        return uniforms
 
     def _level(self) -> float:
         """Infinity, once the run is to end."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from raretail_engine.equations.kernels.layout import PADDING, Probes
+from raretail_engine.equations.kernels.layout import WALKING_LANES, Probes, Shape
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.particles.structures import Floats
 from raretail_engine.settings import BYTES_PER_SLOT, WIDEST_VECTOR_BYTES, Settings
@@ -35,7 +35,16 @@ class SplittingSettings(Settings):
     @property
     def lanes(self) -> int:
         """A model that is not compiled is quickest with all its paths at once."""
-        return min(self.method.particles, PADDING) if self.problem.traits.has_equations else self.method.particles
+        particles = self.method.particles
+        return min(particles, WALKING_LANES) if self.problem.traits.has_equations else particles
+
+    @property
+    def feature_rows(self) -> int:
+        return len(self.method.features or [None])
+
+    @property
+    def keeps_points(self) -> bool:
+        return self.role in ("estimate", "relaxation")
 
     def _blueprint(self) -> Blueprint:
         problem = self.problem
@@ -68,11 +77,12 @@ class SplittingSettings(Settings):
 
     @property
     def point_values(self) -> int:
-        return self.feature_rows if self.role == "relaxation" else len(self.probes.tracked)
+        return self.feature_rows if self.role == "relaxation" else 1 + len(self.problem.spec.paths)
 
     @cached_property
     def bytes_needed(self) -> int:
-        shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
+        problem = self.problem
+        shape = Shape(problem.stepping.dynamics, problem.observable, "final", 8, WIDEST_VECTOR_BYTES)
         rows = shape.dynamics.stored_rows
         rungs = MAX_RUNGS if self.method.killed_fraction else 1
         numbers = rungs * (rows + len(Extra) + 2) + MAX_POINTS * (1 + self.point_values) + rows

@@ -7,7 +7,7 @@ from raretail_engine.particles.structures import Floats, Integers, Slots
 
 NONE = -1
 MAX_RUNGS = 48  # Of one path.
-MAX_POINTS = 48
+MAX_POINTS = 40
 SAMPLES = 2  # That a pilot keeps of each stretch of path.
 FIRST_TICK = 2**21  # Further from 0 than the longest delay.
 
@@ -54,7 +54,7 @@ class Rules(NamedTuple):
     is_first_passage: bool
     splits: bool
     is_burning_in: bool  # Then a path's one rung is where it ends.
-    point_spacing: float  # 0: in proportion to the time so far.
+    point_spacing: float  # 0: in proportion to the time so far. Infinity: no points.
     usual_score: float  # A cycle ends at a state that is within both of these.
     usual_distance: float
     timed_levels: Floats  # Ascending, and then infinity.
@@ -80,7 +80,8 @@ class Lanes(NamedTuple):
     # A lane needs attention once it has gone beyond one of these:
     height: Floats
     next_level: Floats
-    next_clock: Floats
+    deadline: Floats
+    next_point: Floats
     next_sample: Floats
     peak: Floats  # Of the observable, since the last sample.
     path: Integers

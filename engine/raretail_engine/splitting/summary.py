@@ -77,7 +77,8 @@ def _trace(population: Population, ledger: Ledger) -> Arrays | None:
         points = paths.points[paths.ending == Ending.DEADLINE, : SURVEYED_POINTS + 1, 1:]
         return {"points": points, "passed_at": paths.passed_at}
     samples = ledger["samples"]
-    return {"samples": samples[:: 1 + len(samples) // MOST_SAMPLES]} if population.settings.traces else None
+    trace = {"samples": samples[:: 1 + len(samples) // MOST_SAMPLES], "plain_samples": ledger["plain_samples"]}
+    return trace if population.settings.traces else None
 
 
 def summarise(record: RunRecord, population: Population, ledger: Ledger, levels: Floats, uniforms: Floats) -> RunRecord:

@@ -23,7 +23,7 @@ def _is_usual(rules: Rules, lanes: Lanes, slot: int) -> bool:
 
 
 @hot_helper
-def _ending(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> int:
+def _ending(rules: Rules, lanes: Lanes, slot: int) -> int:
     clock = lanes.clock[slot]
     if clock >= 0:
         if rules.is_first_passage and lanes.outcome[slot] > rules.goal:
@@ -31,7 +31,7 @@ def _ending(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> int:
         is_back = clock > 0 and clock == math.floor(clock) and _is_usual(rules, lanes, slot)
         if is_back or lanes.seen[slot] == Seen.ENDED.value:
             return Ending.UNTIL.value
-        if clock >= paths.deadline[lanes.path[slot]]:
+        if clock >= lanes.deadline[slot]:
             return Ending.DEADLINE.value
     return Ending.CUT.value if lanes.age[slot] >= lanes.counters[Counter.LONGEST.value] else Ending.RUNNING.value
 
@@ -75,9 +75,8 @@ def _end(rules: Rules, lanes: Lanes, paths: Paths, slot: int, ending: int, outco
 
 
 @hot_helper
-def _set_alarms(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> None:
+def _set_next_level(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> None:
     path = lanes.path[slot]
-    lanes.next_clock[slot] = min(next_point_due(rules, paths, path), paths.deadline[path])
     next_timed = rules.timed_levels[paths.levels_passed[path]]
     lanes.next_level[slot] = min(next_timed, rules.goal) if rules.is_first_passage else math.inf
 
@@ -87,7 +86,7 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
     """Nothing counts during the spin-up. A path that has the event is higher than any other."""
     path = lanes.path[slot]
     has_begun = lanes.clock[slot] >= 0
-    ending = _ending(rules, lanes, paths, slot)
+    ending = _ending(rules, lanes, slot)
     is_last = ending != Ending.RUNNING.value
     is_known = has_begun and (rules.is_first_passage or ending != Ending.CUT.value)
     outcome = lanes.outcome[slot] if is_known else -math.inf
@@ -95,8 +94,8 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
     while outcome > rules.timed_levels[paths.levels_passed[path]]:
         paths.passed_at[path, paths.levels_passed[path]] = lanes.clock[slot]
         paths.levels_passed[path] += 1
-    if has_begun and (is_last or lanes.clock[slot] >= lanes.next_clock[slot]):
-        add_point(lanes, paths, slot)
+    if has_begun and lanes.next_point[slot] < math.inf and (is_last or lanes.clock[slot] >= lanes.next_point[slot]):
+        add_point(rules, lanes, paths, slot)
     if has_begun and lanes.age[slot] >= lanes.next_sample[slot]:
         _sample(rules, lanes, paths, slot)
     is_higher = score > lanes.height[slot] and (is_last or _has_room_for_a_rung(lanes, slot))
@@ -107,7 +106,7 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
     if is_last:
         _end(rules, lanes, paths, slot, ending, outcome)
     else:
-        _set_alarms(rules, lanes, paths, slot)
+        _set_next_level(rules, lanes, paths, slot)
 
 
 @hot_helper
@@ -116,9 +115,11 @@ def _take(rules: Rules, lanes: Lanes, paths: Paths, slot: int, path: int) -> Non
     lanes.active[slot] = 1
     lanes.age[slot] = lanes.rung_age[slot] = 0
     lanes.rungs[slot] = 1
+    lanes.deadline[slot] = paths.deadline[path]
+    lanes.next_point[slot] = next_point_due(rules, paths, path)
     lanes.height[slot] = paths.height[path] if rules.splits else math.inf
     lanes.next_sample[slot] = 1 if len(lanes.features) else math.inf
-    _set_alarms(rules, lanes, paths, slot)
+    _set_next_level(rules, lanes, paths, slot)
 
 
 @hot_helper
@@ -156,13 +157,21 @@ def _needs_attention(rules: Rules, lanes: Lanes, slot: int) -> bool:
     age = lanes.age[slot]
     return bool(
         (lanes.seen[slot] == Seen.ENDED.value)
-        | (lanes.score[slot] > lanes.height[slot])
         | (lanes.outcome[slot] > lanes.next_level[slot])
-        | (lanes.clock[slot] >= lanes.next_clock[slot])
+        | (lanes.clock[slot] >= lanes.deadline[slot])
         | (age >= lanes.next_sample[slot])
         | (age >= lanes.counters[Counter.LONGEST.value])
         | _is_usual(rules, lanes, slot)
     )
+
+
+@hot_helper
+def _go_on(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -> None:
+    """What `_attend` comes to for a path that goes on as it was."""
+    if lanes.clock[slot] >= lanes.next_point[slot]:
+        add_point(rules, lanes, paths, slot)
+    if lanes.score[slot] > lanes.height[slot] and lanes.clock[slot] >= 0 and _has_room_for_a_rung(lanes, slot):
+        add_rung(lanes, paths, rungs, slot, lanes.score[slot], False)
 
 
 @entry_point
@@ -189,10 +198,12 @@ def walk_until(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, pause_tic
             moved += 1
             lanes.age[slot] += 1
             lanes.peak[slot] = max(lanes.peak[slot], rules.sign * lanes.values[0, slot])
-            if _needs_attention(rules, lanes, slot):
-                _attend(rules, lanes, paths, rungs, slot)
-                if not lanes.active[slot]:
-                    counters[Counter.BUSY.value] -= 1
-                    _refill(rules, lanes, paths, rungs, slot)
+            if not _needs_attention(rules, lanes, slot):
+                _go_on(rules, lanes, paths, rungs, slot)
+                continue
+            _attend(rules, lanes, paths, rungs, slot)
+            if not lanes.active[slot]:
+                counters[Counter.BUSY.value] -= 1
+                _refill(rules, lanes, paths, rungs, slot)
         counters[Counter.MODEL_STEPS.value] += moved
     return Status.FINISHED.value

@@ -17,6 +17,7 @@ KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)
 SUCCESS = -1  # Otherwise a kernel returns the first slot of the tile in which something is not finite.
 PURPOSE_SHIFT = 28
 PADDING = 64  # Arrays over particles are padded to a multiple of this, which every tile's width divides.
+WALKING_LANES = 32  # Fewer, since they all wait for the longest path of each round.
 CHILD_BITS = 32  # Systematic resampling counts children in fixed point.
 CHILD = 2.0**CHILD_BITS
 MAX_STRATIFIED_NOISES = 16

@@ -8,7 +8,7 @@ from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT, has_blown_up, started_afresh
 from raretail_engine.planning.splitting import rounds, wording
 from raretail_engine.planning.splitting.relaxation import Relaxation, relaxation, trap_search
-from raretail_engine.planning.splitting.scoring import Trial, best_of, next_pilot, trials_of
+from raretail_engine.planning.splitting.scoring import KILLED_FRACTION, Trial, best_of, next_pilot, trials_of
 from raretail_engine.planning.splitting.scouting import Scout, coarsening_of
 from raretail_engine.planning.splitting.step import accuracy_of
 from raretail_engine.planning.tuner import half_noise
@@ -23,8 +23,8 @@ from raretail_engine.splitting.settings import MAX_RUN_STEPS
 STEPS_PER_PARTICLE = 500_000
 UNKNOWN_STEPS_PER_PARTICLE = 40_000
 FEWEST_PARTICLES_PAID_FOR = 100
-FIRST_RUNS = 2
-FIRST_FAMILIES = 100
+FIRST_RUNS = 3
+FIRST_FAMILIES = 130
 MIN_PARTICLES = 500
 MAX_PARTICLES = 20_000
 PLAIN_PARTICLES = 128  # For a passage time.
@@ -97,7 +97,7 @@ def _tuned(scout: Scout, found: Relaxation | None) -> Splitting | Group:
         assert isinstance(method, Splitting | BruteForce)
         return as_splitting(scout.problem, method, scout.limits).model_copy(update=with_cycles if cycles else {})
     noise = {"clone_noise": method.clone_noise or 0.0, "clone_scales": method.clone_scales}
-    first = Splitting(particles=scout.particles).model_copy(update=with_cycles | noise)
+    first = Splitting(particles=scout.particles, killed_fraction=KILLED_FRACTION).model_copy(update=with_cycles | noise)
     first = first if _can_split(scout.problem) else first.model_copy(update={"killed_fraction": 0.0})
     trials = trials_of(scout)
     if pilot := next_pilot(scout, trials, first):

@@ -8,7 +8,7 @@ import numpy as np
 from raretail_engine.estimates.endings import HARMLESS_CUTS, cut_weight
 from raretail_engine.estimates.tallies import level_with, tallies_at
 from raretail_engine.plan import Group
-from raretail_engine.planning.splitting.regression import distance_from_the_usual, regressed
+from raretail_engine.planning.splitting.regression import distance_from_the_usual, log_mean_exp
 from raretail_engine.planning.splitting.scouting import Scout
 from raretail_engine.planning.tuner.learning import Floats
 from raretail_engine.records import Contributions
@@ -16,10 +16,15 @@ from raretail_engine.spec.job import rarest_probability
 from raretail_engine.spec.method import Splitting
 
 MOST_PILOTS = 8
-# With the best score, and half of the paths killed at a time, each factor of e adds this much variance to one path's.
-IDEAL_VARIANCE = 1 / math.log(2)
-NEARLY_IDEAL = 1.8
-TO_DISPLACE = 1.3  # A later score must bring this many times the families of an earlier one.
+PATIENCE = 2  # Pilots in a row that may fail to do better.
+KILLED_FRACTION = 2 / 3  # Fewer would save a twentieth of the steps, and take far more rounds.
+# With the best score, each factor of e adds this much variance to one path's.
+IDEAL_VARIANCE = KILLED_FRACTION / (1 - KILLED_FRACTION) / -math.log(1 - KILLED_FRACTION)
+NEARLY_IDEAL = 2.5
+# A score that misses a route has many families. So a later one, which knows more, need only have this share of them.
+TO_DISPLACE = 0.6
+USUAL_SAMPLES = 4000  # For one regression, unless features are many.
+SAMPLES_PER_FEATURE = 100
 FRONTIER_PATHS = 10
 BUDGET_GROWTH = 16
 FEWER_CUTS = math.log(0.8)  # For a still larger budget to be worth trying.
@@ -58,19 +63,20 @@ class Trial:
     def is_nearly_ideal(self) -> bool:
         return NEARLY_IDEAL * self.families * (1 - IDEAL_VARIANCE * self.log_probability) >= self.particles
 
-    def beats(self, other: "Trial") -> bool:
-        if other.is_spoiled_by_cuts != self.is_spoiled_by_cuts:
+    def is_clearly_better_than(self, other: "Trial") -> bool:
+        return not other.rivals(self)
+
+    def rivals(self, other: "Trial") -> bool:
+        if other.is_spoiled_by_cuts or self.is_spoiled_by_cuts:
             return other.is_spoiled_by_cuts
         if other.families or self.families:
-            return self.families / self.particles > TO_DISPLACE * other.families / other.particles
-        return self.frontier > other.frontier
+            return self.families / self.particles >= TO_DISPLACE * other.families / other.particles
+        return self.frontier >= other.frontier
 
 
 def best_of(trials: list[Trial]) -> Trial:
-    best = trials[0]
-    for trial in trials[1:]:
-        best = trial if trial.beats(best) or best.is_spoiled_by_cuts else best
-    return best
+    """The latest of those that are not clearly beaten."""
+    return next(trial for trial in reversed(trials) if all(trial.rivals(other) for other in trials))
 
 
 def _depths(scout: Scout, tail: Contributions, outcomes: Floats) -> Floats:
@@ -84,22 +90,41 @@ def _depths(scout: Scout, tail: Contributions, outcomes: Floats) -> Floats:
     return found
 
 
-def _learned(scout: Scout, trials: list[Trial]) -> list[float] | None:
-    """What follows a state is a plain sample of the dynamics, whichever score led there, so every pilot's will do.
+def _samples(scout: Scout, trials: list[Trial], name: str) -> Floats:
+    """Rows of features, and then the outcome that followed."""
+    width = len(scout.features) + 1
+    parts = [run[name].reshape(-1, width) for trial in trials for run in scout.evidence.part(trial.group, "trace")]
+    pooled = np.concatenate(parts)
+    return pooled[:: 1 + len(pooled) // max(USUAL_SAMPLES, SAMPLES_PER_FEATURE * width)]
 
-    If nothing that followed differs, paths are sent away from the usual states.
-    """
-    samples = [run["samples"] for trial in trials for run in scout.evidence.part(trial.group, "trace")]
-    if len(samples := [part for part in samples if len(part)]) == 0:
-        return None
-    pooled = np.concatenate(samples)
-    with np.errstate(all="ignore"):
-        depths = _depths(scout, best_of(trials).tail, pooled[:, -1])
-        features = pooled[:, :-1]
-        found = (
-            regressed(features, depths) if np.ptp(depths) else distance_from_the_usual(features, scout.plain_features)
-        )
-    return found if any(found) and np.isfinite(found).all() else None
+
+def _outward(scout: Scout, trial: Trial) -> list[float] | None:
+    """Away from where plain paths go, in every direction, so that pilots see any route that the observable hides."""
+    usual = _samples(scout, [trial], "plain_samples")[:, :-1]
+    return distance_from_the_usual(usual, scout.plain_features) if len(usual) else None
+
+
+def _learned(scout: Scout, trials: list[Trial]) -> list[float] | None:
+    """What follows a state is a plain sample of the dynamics, whichever score led there, so every pilot's will do."""
+    samples = _samples(scout, trials, "samples")
+    depths = _depths(scout, best_of(trials).tail, samples[:, -1])
+    return log_mean_exp(samples[:, :-1], depths) if len(depths) and np.ptp(depths) else None
+
+
+def _next_score(scout: Scout, trials: list[Trial]) -> list[float] | None:
+    best = best_of(trials)
+    problem = scout.problem
+    tried = {tuple(scout.method_of(trial.group).coefficients or []) for trial in trials}
+    rows = sum(node.rows for node in problem.traits.state.values())
+    has_one_way = rows == 1 and not problem.system.memories and best.families
+    if len(tried) == 1 and not has_one_way:
+        return _outward(scout, best) or _learned(scout, trials)
+    is_settled = best.is_nearly_ideal and (len(tried) > 2 or has_one_way)
+    is_stalled = len(trials) >= 2 + PATIENCE and not any(
+        trial.is_clearly_better_than(best_of(trials[:-PATIENCE])) for trial in trials[-PATIENCE:]
+    )
+    is_stalled |= bool(has_one_way) and len(trials) > 1
+    return None if is_settled or is_stalled else _learned(scout, trials)
 
 
 def _with_more_steps(scout: Scout, trials: list[Trial]) -> Group | None:
@@ -123,12 +148,11 @@ def next_pilot(scout: Scout, trials: list[Trial], first: Splitting) -> Group | N
     best = best_of(trials)
     if best.is_spoiled_by_cuts:
         return _with_more_steps(scout, trials)
-    failures = sum(trial.group > best.group for trial in trials)
-    patience = 1 if best.families * NEARLY_IDEAL**3 * (1 - best.log_probability) > best.particles else 2
-    is_done = best.is_nearly_ideal or failures >= patience or len(trials) == MOST_PILOTS
-    if is_done or not first.killed_fraction or last.steps > scout.allowance:
+    if len(trials) == MOST_PILOTS or not first.killed_fraction or last.steps > scout.allowance:
         return None
-    if (coefficients := _learned(scout, trials)) is None:
+    with np.errstate(all="ignore"):
+        coefficients = _next_score(scout, trials)
+    if not (coefficients and any(coefficients) and np.isfinite(coefficients).all()):
         return None
     method = scout.method_of(best.group)
     return scout.pilot(

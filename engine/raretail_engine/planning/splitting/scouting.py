@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from raretail_engine.equations.syntax import compared_in
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Role
@@ -17,7 +18,7 @@ from raretail_engine.spec.rules import MAX_FEATURES
 from raretail_engine.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 
 COARSENING = 8  # In continuous time, pilots take a step this many times the estimate's.
-PILOT_PARTICLES = 512
+PILOT_PARTICLES = 400
 FEWEST_PARTICLES = 16
 FIRST_PILOT_STEPS = 20_000_000  # At most. Few pilots come near it.
 PILOT_SHARE = 0.1  # Of what is left of the budget, for one.
@@ -89,7 +90,8 @@ class Scout:
             or (problem.traits.has_equations and not problem.traits.is_autonomous)
         ):
             more += ["t", "t*t", *(f"t*({text})" for text in features[: min(self.plain_features, TIMED_FEATURES)])]
-        return features[: MAX_FEATURES - len(more)] + more
+        more += compared_in(spec.until, problem.system.scope.names)[:TIMED_FEATURES] if spec.until else []
+        return list(dict.fromkeys(features[: MAX_FEATURES - len(more)] + more))
 
     @property
     def first_coefficients(self) -> list[float]:

@@ -44,7 +44,7 @@ def of_the_method(method: Splitting, pilots: int) -> list[str]:
         "a forecast from the whole state of how far a path will get" if is_learned else "the spec's, or the observable"
     )
     lines = [
-        f"Adaptive multilevel splitting with {method.particles:,} particles, tuned on {pilots} pilot{'s' * (pilots > 1)}.",
+        f"Adaptive multilevel splitting with {method.particles:,} particles, tuned on {pilots} pilot(s).",
         f"The score is {score}.",
     ]
     if method.cycles:

@@ -1,4 +1,4 @@
-"""For the levels of given probabilities. Pilots only guess how far out they lie, so tuning may have to be done again."""
+"""For the levels of given probabilities. Pilots only guess how far out they lie, so tuning may be done again."""
 
 import math
 
@@ -18,7 +18,7 @@ FEWEST_FAMILIES = 3
 
 
 def deepened(evidence: Evidence, index: int) -> Plan | None:
-    """A plan that starts again with further thresholds, if the last has proved commoner than a probability asked for."""
+    """A plan that starts again with further thresholds, if the last is commoner than a probability asked for."""
     plan = evidence.plan
     asked = evidence.spec.probabilities
     if not asked or plan.deepenings == MOST_DEEPENINGS or not evidence.summaries(index):
