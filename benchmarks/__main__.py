@@ -2,11 +2,17 @@
 
 import sys
 
-from benchmarks import engine, models, profile, service
+from benchmarks import engine, models, profile, service, stopping
 
 known = {
     benchmark.__name__: benchmark
-    for benchmark in (*engine.BENCHMARKS, *models.BENCHMARKS, *service.BENCHMARKS, profile.profile)
+    for benchmark in (
+        *engine.BENCHMARKS,
+        *models.BENCHMARKS,
+        *stopping.BENCHMARKS,
+        *service.BENCHMARKS,
+        profile.profile,
+    )
 }
 if unknown := set(sys.argv[1:]) - known.keys():
     sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(known)}")

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 from scipy.stats import ncx2, norm
@@ -196,3 +197,21 @@ def continuous_passage(drift, noise, start, horizon, low, level, cells=600):
     up[-1] = down[-1] = down[0] = 0
     generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
     return float(np.exp(np.interp(start, x, np.log(expm(generator * horizon)[:, -1]))))
+
+
+def mean_passage_time(potential, noise, start, level, lowest, cells=200_000):
+    """For dx = -potential'(x) dt + noise dW: the double integral of Pontryagin, by the trapezoidal rule."""
+    x = np.linspace(lowest, level, cells + 1)
+    exponent = 2 * potential(x) / noise**2
+    inner = cumulative_trapezoid(np.exp(-exponent), x, initial=0)
+    outer = cumulative_trapezoid((np.exp(np.where(x >= start, exponent, -np.inf)) * inner), x, initial=0)
+    return float(2 / noise**2 * outer[-1])
+
+
+def chain_passage_time(factor, deviation, level):
+    """The mean steps until x' = factor x + deviation z passes the level, from 0. By Gauss-Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    half = (level + 14 * deviation) / 2
+    points = level - half * (1 + nodes)
+    kernel = norm.pdf(points, factor * np.append(points, 0)[:, None], deviation) * half * weights
+    return float(1 + kernel[-1] @ np.linalg.solve(np.eye(len(points)) - kernel[:-1], np.ones(len(points))))

@@ -12,6 +12,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import stats
+from scipy.integrate import quad
 
 import raretail
 from raretail_engine.planning.tuner import course
@@ -20,6 +21,7 @@ from tests.specs import genealogical
 from validation import generated
 from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
 from validation.models import FURTHER_MODELS, MODELS
+from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
 
 SEEDS, OTHER_SEEDS, CHAOS_SEEDS, FEW_SEEDS = 200, 50, 40, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
@@ -46,14 +48,15 @@ missed = []
 def one_job(spec, truths, seed):
     """For each point: is it ok, its ratio to the truth, does its interval hold that, and the job's cost."""
     result = raretail.estimate(spec | {"seed": seed}, threads=1)
+    is_timed = result.spec.passage_time
     return [
         (
             p.status == "ok",
-            (p.probability or 0) / truth,
+            ((p.mean if is_timed else p.probability) or 0) / truth,
             bool(p.interval) and p.interval[0] <= truth <= p.interval[1],
             result.cost.model_steps,
         )
-        for p, truth in zip(result.tail.points, truths, strict=True)
+        for p, truth in zip((result.passage_times if is_timed else result.tail).points, truths, strict=True)
     ]
 
 
@@ -86,7 +89,7 @@ def mean_with_error(values):
 
 
 def tuned(pool, cases, seeds=SEEDS):
-    header("Case", "Probability", "True error", "Mean cost (largest)", "Allowed", "Ok", "Coverage", "Mean over truth")
+    header("Case", "Answer", "True error", "Mean cost (largest)", "Allowed", "Ok", "Coverage", "Mean over truth")
     found = []
     for name, case in cases.items():
         truths, target = case.truths(), case.spec.get("method", {}).get("target_relative_error", 0.1)
@@ -151,6 +154,54 @@ def family(pool, make, first=FIRST_SYSTEM, count=300, least_ok=0.9, coverage=(0.
     require(ok.mean() >= least_ok and is_covered and not is_off_twofold(ratio[ok]).any(), f"the family {make}")
 
 
+def _one_search(case, seed):
+    """For each level: is it ok, its true probability over the one asked for, and for it and the shortfall their ratio
+    to the truth and whether the interval holds that."""
+    result = raretail.estimate(case.spec | {"probabilities": PROBABILITIES, "seed": seed}, threads=1)
+    rows = []
+    for p in result.quantiles.points:
+        level, shortfall = _exact_level(case, p.probability)
+        pairs = (p.threshold, p.interval, level), (p.expected_shortfall, p.shortfall_interval, shortfall)
+        figures = [
+            x
+            for value, ends, truth in pairs
+            for x in ((value or 0) / truth, bool(ends) and ends[0] <= truth <= ends[1])
+        ]
+        rows.append(
+            (p.status == "ok", case.law.sf(p.threshold or 0) / p.probability, *figures, result.cost.model_steps)
+        )
+    return rows
+
+
+def _exact_level(case, probability):
+    level = case.law.isf(probability)
+    beyond = quad(lambda x: case.law.sf(x) / probability, level, case.law.isf(probability * 1e-9))[0]
+    return level, level + beyond
+
+
+def levels(pool):
+    header(
+        "Case",
+        "Mean cost",
+        "Ok",
+        "Coverage",
+        "True probability over that asked for",
+        "Level over truth",
+        "Shortfall's coverage",
+        "Shortfall over truth",
+    )
+    found = {
+        name: np.concatenate(list(pool.map(partial(_one_search, case), range(OTHER_SEEDS))))
+        for name, case in LEVELS.items()
+    }
+    for name, rows in (found | {"**Pooled**": np.concatenate(list(found.values()))}).items():
+        ok = rows[:, 0] > 0
+        _, probability, level, holds, shortfall, holds_shortfall, cost = rows[ok].T
+        figures = f"{ok.mean():.1%}", f"{holds.mean():.1%}", mean_with_error(probability), f"{level.mean():.4f}"
+        row(name, f"{cost.mean():.1e}", *figures, f"{holds_shortfall.mean():.1%}", f"{shortfall.mean():.4f}")
+    require(ok.mean() >= 0.9 and 0.92 <= holds.mean() <= 0.98 and abs(probability.mean() - 1) <= 0.03, "levels")
+
+
 def _by_shifts(seed):
     with mock.patch.object(course, "_shifts_are_cheaper", return_value=True):
         return one_job(DEEP_RING, [RING_UNIT], seed)[0]
@@ -180,6 +231,9 @@ PARTS = {
     "routes": partial(exact_cases, cases=ROUTES, seeds=OTHER_SEEDS),
     "models": partial(exact_cases, cases=MODELS, seeds=OTHER_SEEDS),
     "further_models": partial(exact_cases, cases=FURTHER_MODELS, seeds=FEW_SEEDS),
+    "stopping": partial(exact_cases, cases=STOPPING, seeds=OTHER_SEEDS),
+    "further_stopping": partial(exact_cases, cases=FURTHER_STOPPING | ESCAPES, seeds=FEW_SEEDS),
+    "levels": levels,
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),
     "python_routes": partial(

@@ -171,6 +171,17 @@ class Problem:
         """With the constants that a step needs, for further expressions to add theirs to."""
         return self._stepped[0].fork()
 
+    def probed(self, texts: dict[str, str]) -> tuple[System, list[Node]]:
+        """Further expressions by their fields, and the system that has their constants."""
+        if (key := tuple(texts.items())) not in self._probed:
+            system = self.fork_system()
+            self._probed[key] = system, [system.expression(text, name) for name, text in texts.items()]
+        return self._probed[key]
+
+    @cached_property
+    def _probed(self) -> dict[tuple[tuple[str, str], ...], tuple[System, list[Node]]]:
+        return {}
+
     def extreme_limits(self, thresholds: list[float]) -> tuple[float, float]:
         """The value beyond which an extreme has passed every threshold, and that beyond which it is not followed."""
         direction = -1 if self.spec.observable.over == "min" else 1

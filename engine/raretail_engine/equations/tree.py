@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 DRAWS = ("normal", "uniform")
@@ -191,6 +192,6 @@ class Dynamics:
     def depends_on(self, roots: list[Node], *ops: str) -> bool:
         return any(node.op in ops for node in self.nodes(*roots))
 
-    @property
+    @cached_property
     def is_random(self) -> bool:
         return bool(self.jumps) or self.depends_on(self.step_roots, *DRAWS)

@@ -45,13 +45,16 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         return plan  # A cancelled job that was extended first finishes what it had begun.
     if stops_early(problem.spec) or isinstance(method, Splitting) or plan.splits:
         return revise_splitting(problem, evidence, limits, elapsed)
+    with_its_first_step = problem
     if problem.twins or problem.is_continuous:
         evidence.plan = plan = _with_the_step_seen_to(problem, evidence, limits)
         problem = problem.with_dt(plan.step.dt)
         if not plan.step.is_settled:
             return plan
     if isinstance(method, Auto):
-        plan = revise_auto(problem, method, evidence, limits, elapsed)
+        evidence.plan = plan = revise_auto(problem, method, evidence, limits, elapsed)
+        if plan.splits:
+            return revise_splitting(with_its_first_step, evidence, limits, elapsed)
     else:
         plan = revise_hand_set(problem, method, evidence)
     followed_to = problem.extreme_limits(plan.thresholds)[1]

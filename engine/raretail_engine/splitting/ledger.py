@@ -26,7 +26,7 @@ class Ledger:
 
     def add(self, **columns: Any) -> None:
         for name, values in columns.items():
-            self.columns[name].append(np.atleast_1d(values))
+            self.columns[name].append(np.array(values, ndmin=1, copy=None))
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         parts = self.columns[name]

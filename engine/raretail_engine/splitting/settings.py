@@ -50,11 +50,11 @@ class SplittingSettings(Settings):
         problem = self.problem
         spec = problem.spec
         method = self.method
-        system = problem.fork_system()
-        listed = [system.expression(text, f"paths[{k}]") for k, text in enumerate(spec.paths)]
-        features = [system.expression(text, f"method.features[{k}]") for k, text in enumerate(method.features or [])]
-        features = features or [system.expression(method.score or problem.default_score, "method.score")]
-        probes = Probes((problem.observable, *listed), tuple(features), sign_of(spec), True, 0, bool(spec.inclusive))
+        listed = {f"paths[{k}]": text for k, text in enumerate(spec.paths)}
+        features = {f"method.features[{k}]": text for k, text in enumerate(method.features or [])}
+        system, nodes = problem.probed(listed | (features or {"method.score": method.score or problem.default_score}))
+        tracked = (problem.observable, *nodes[: len(listed)])
+        probes = Probes(tracked, tuple(nodes[len(listed) :]), sign_of(spec), True, 0, bool(spec.inclusive))
         usual = super()._blueprint()
         return replace(usual, system=system, probes=probes, walks=True, must_be_autonomous=bool(method.cycles))
 

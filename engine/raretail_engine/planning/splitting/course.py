@@ -23,8 +23,8 @@ from raretail_engine.splitting.settings import MAX_RUN_STEPS
 STEPS_PER_PARTICLE = 500_000
 UNKNOWN_STEPS_PER_PARTICLE = 40_000
 FEWEST_PARTICLES_PAID_FOR = 100
-FIRST_RUNS = 3
-FIRST_FAMILIES = 130
+FIRST_RUNS = 2
+FIRST_FAMILIES = 125
 MIN_PARTICLES = 500
 MAX_PARTICLES = 20_000
 PLAIN_PARTICLES = 128  # For a passage time.
@@ -139,7 +139,7 @@ def _at_a_shorter_step(scout: Scout, refinement: int) -> Plan | None:
     plan = scout.evidence.plan
     estimates = plan.indices("estimate")
     cost = refinement * sum(map(scout.steps_of, estimates))
-    if refinement == 1 or REFINEMENT_MARGIN * cost > scout.steps_left:
+    if refinement == 1 or REFINEMENT_MARGIN * cost > scout.steps_to_spare:
         return None
     for estimate in estimates:
         old = plan.groups[estimate]

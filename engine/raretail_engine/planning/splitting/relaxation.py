@@ -17,7 +17,7 @@ WALKERS = 256
 FIRST_STEPS = 256
 GROWTH = 4
 MOST_STEPS = 2**18  # Of each walker.
-SPARE_STEPS = 8  # Times the survey's length, in its budget. Jumps take a tick each, beside those of the steps.
+SPARE_STEPS = 4  # Times the survey's cost, in its budget, so that no walker is cut off.
 FEWEST_WAITING = 16
 COMMON_HAZARD = 0.05  # Of passing in the survey's second half. From here on, plain paths are about as cheap.
 # Forgotten: no more than this share of a feature's variance lies between walkers, where 1/16 would by chance...
@@ -80,7 +80,8 @@ def relaxation(scout: Scout) -> Relaxation | Group:
         return Relaxation(None, levels[-1], None)
     late = trace["points"][:, trace["points"].shape[1] // 2 + 1 :]
     remembered = _remembered(scout, late)
-    if remembered and steps < MOST_STEPS and SPARE_STEPS * GROWTH * scout.steps_of(surveys[-1]) <= scout.allowance:
+    affordable = min(scout.allowance, scout.steps_to_spare)
+    if remembered and steps < MOST_STEPS and SPARE_STEPS * GROWTH * scout.steps_of(surveys[-1]) <= affordable:
         return _survey(scout, GROWTH * steps)
     duration = (FIRST_STEPS if remembered else steps) * scout.problem.dt * coarsening_of(scout.problem)
     distance = distance_from_the_usual(late.reshape(-1, late.shape[2]), scout.plain_features)

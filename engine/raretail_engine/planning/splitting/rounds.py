@@ -3,6 +3,7 @@
 import math
 
 from raretail_engine.estimates.endings import cut_weight, first_cut_level, mean_figure, tied_scores
+from raretail_engine.estimates.pooling import MIN_FAMILIES
 from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.plan import Group, Plan, Role
 from raretail_engine.planning.splitting import wording
@@ -15,7 +16,7 @@ from raretail_engine.planning.tuner.wording import TUNINGS_DISAGREE
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Auto, Splitting
 
-WANTED_FAMILIES = 120
+WANTED_FAMILIES = 2 * MIN_FAMILIES
 COMPANIONS: tuple[Role, ...] = ("coarse_step", "half_step_sample", "half_step", "half_noise")
 RUN_MARGIN = 2  # A run's budget is at least this many times its expected cost.
 PATIENCE = 8  # Runs, after which what none has reached is given up.
@@ -77,6 +78,7 @@ def _wanted_replicas(scout: Scout, auto: Auto, estimate: int) -> int:
 def with_more_runs(scout: Scout, auto: Auto) -> Plan:
     plan = scout.evidence.plan
     left = scout.steps_left
+    spare = scout.steps_to_spare
     is_met = True
     for estimate in plan.indices("estimate"):
         done = len(scout.evidence.runs[estimate])
@@ -84,7 +86,7 @@ def with_more_runs(scout: Scout, auto: Auto) -> Plan:
         wanted = max(_wanted_replicas(scout, auto, estimate), plan.tuner.least_replicas)
         is_met &= wanted == done
         dearest = max(scout.steps_of(index) for index in family) / done
-        affordable = int(left / (RUN_MARGIN * len(family) * max(dearest, 1)))
+        affordable = int(min(left / RUN_MARGIN, spare) / (len(family) * max(dearest, 1)))
         if (more := min(wanted - done, affordable, scout.limits.max_runs // len(family) - done)) > 0:
             most = min(scout.method_of(estimate).max_model_steps or 0, int(left / (more * len(family))))
             plan = resized(plan, estimate, replicas=done + more, max_model_steps=most)
@@ -109,7 +111,7 @@ def with_rivals_heard(scout: Scout) -> tuple[Plan, list[tuple[float, str]]]:
             continue
         opinion = second_opinion.more_runs(plan, found)
         cost = opinion.method.replicas * scout.steps_of(found.rival) * coarsening_of(scout.problem)
-        if verdict is Verdict.NEEDS_RUNS and RUN_MARGIN * cost < scout.steps_left:
+        if verdict is Verdict.NEEDS_RUNS and RUN_MARGIN * cost < scout.steps_to_spare:
             place = next(iter(plan.indices("second_opinion")), len(plan.groups))
             plan = plan.changed(groups=[*plan.groups[:place], opinion, *plan.groups[place + 1 :]])
         return plan, [(found.threshold, TUNINGS_DISAGREE)]

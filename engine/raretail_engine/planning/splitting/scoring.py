@@ -132,7 +132,7 @@ def _with_more_steps(scout: Scout, trials: list[Trial]) -> Group | None:
     method = scout.method_of(last.group)
     steps = method.max_model_steps or 0
     is_in_vain = len(trials) > 1 and last.log_cut > trials[-2].log_cut + FEWER_CUTS and trials[-2].is_spoiled_by_cuts
-    if is_in_vain or scout.allowance < 2 * steps:
+    if is_in_vain or min(scout.allowance, scout.steps_to_spare) < 2 * steps:
         return None
     return scout.pilot("pilot", method, BUDGET_GROWTH * steps, traces=True)
 
@@ -148,7 +148,11 @@ def next_pilot(scout: Scout, trials: list[Trial], first: Splitting) -> Group | N
     best = best_of(trials)
     if best.is_spoiled_by_cuts:
         return _with_more_steps(scout, trials)
-    if len(trials) == MOST_PILOTS or not first.killed_fraction or last.steps > scout.allowance:
+    if (
+        len(trials) == MOST_PILOTS
+        or not first.killed_fraction
+        or last.steps > min(scout.allowance, scout.steps_to_spare)
+    ):
         return None
     with np.errstate(all="ignore"):
         coefficients = _next_score(scout, trials)

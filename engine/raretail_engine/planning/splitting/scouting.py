@@ -18,7 +18,7 @@ from raretail_engine.spec.rules import MAX_FEATURES
 from raretail_engine.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 
 COARSENING = 8  # In continuous time, pilots take a step this many times the estimate's.
-PILOT_PARTICLES = 400
+PILOT_PARTICLES = 300
 FEWEST_PARTICLES = 16
 FIRST_PILOT_STEPS = 20_000_000  # At most. Few pilots come near it.
 PILOT_SHARE = 0.1  # Of what is left of the budget, for one.
@@ -52,9 +52,14 @@ class Scout:
     @property
     def steps_left(self) -> float:
         method = self.problem.spec.method
-        if isinstance(method, Auto):
-            return steps_left(method, self.evidence, self.elapsed)
-        return min(MAX_RUN_STEPS, self.limits.max_model_steps - self.evidence.model_steps)
+        budget = method.max_model_steps if isinstance(method, Auto) else self.limits.max_model_steps
+        return (budget or 0) - self.evidence.model_steps
+
+    @property
+    def steps_to_spare(self) -> float:
+        """For what can be done without, within `max_seconds` too."""
+        method = self.problem.spec.method
+        return steps_left(method, self.evidence, self.elapsed) if isinstance(method, Auto) else self.steps_left
 
     @property
     def allowance(self) -> int:

@@ -14,6 +14,7 @@ from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.deepening import deepened
 from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
 from raretail_engine.planning.tuner.guide import Guide, guide
+from raretail_engine.planning.tuner.last_resort import SplittingNeededError, by_splitting, try_splitting
 from raretail_engine.planning.tuner.noise import choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.rounds import (
@@ -98,6 +99,8 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
         return _by_shifts(pilots, guided, list(selected.trials))
     if boosted and selected.paths_per_family == math.inf:
         return _by_boosts(pilots, boosted, boosts, list(selected.trials))
+    if selected.paths_per_family == math.inf:
+        try_splitting(pilots)
     rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
     rivals += [trial.pilot for trial in boosts]
     summary = wording.of_selection(selected) + about_noise
@@ -139,6 +142,8 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
     pilots = Pilots(problem, auto, evidence, limits, elapsed > PILOT_TIME_SHARE * (auto.max_seconds or math.inf))
     try:
         choice = choose(pilots)
+    except SplittingNeededError:
+        return by_splitting(pilots)
     except PilotNeededError as needed:
         plan = plan.changed(groups=[*plan.groups, needed.group])
         expected = EXPECTED_PILOT_MULTIPLE * plan.planned_steps(problem.trajectory_steps)
