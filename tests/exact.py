@@ -211,7 +211,7 @@ def mean_passage_time(potential, noise, start, level, lowest, cells=200_000):
 def chain_passage_time(factor, deviation, level):
     """The mean steps until x' = factor x + deviation z passes the level, from 0. By Gauss-Legendre quadrature."""
     nodes, weights = np.polynomial.legendre.leggauss(400)
-    half = (level + 14 * deviation) / 2
+    half = (level + 10 * deviation / math.sqrt(1 - factor**2)) / 2
     points = level - half * (1 + nodes)
     kernel = norm.pdf(points, factor * np.append(points, 0)[:, None], deviation) * half * weights
     return float(1 + kernel[-1] @ np.linalg.solve(np.eye(len(points)) - kernel[:-1], np.ones(len(points))))

@@ -18,7 +18,7 @@ import raretail
 from raretail_engine.planning.tuner import course
 from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
-from validation import generated
+from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
@@ -233,6 +233,7 @@ PARTS = {
     "further_models": partial(exact_cases, cases=FURTHER_MODELS, seeds=FEW_SEEDS),
     "stopping": partial(exact_cases, cases=STOPPING, seeds=OTHER_SEEDS),
     "further_stopping": partial(exact_cases, cases=FURTHER_STOPPING | ESCAPES, seeds=FEW_SEEDS),
+    "generated_stopping": partial(family, make=generated_stopping.stopping, count=200),
     "levels": levels,
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),

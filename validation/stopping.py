@@ -115,7 +115,7 @@ FURTHER_STOPPING = {
         | {"observable": "born", "until": "n == 0", "thresholds": [100]},
         lambda: [sum(stats.binom.pmf(k, 2 * k + 1, 1 / 3) / (2 * k + 1) for k in range(101, 1000))],
     ),
-    "Passage times of 4 to 5e10 at once": _ou_passages([1, 2, 3, 4, 5]),
+    "Passage times of 4 to 3e10 at once": _ou_passages([1, 2, 3, 4, 5]),
     "The time until a queue has 30": _queue_passage(30),
 }
 ESCAPES = {f"Escape from a well with noise {noise}": escape(noise) for noise in (0.3, 0.16, 0.14, 0.122)}

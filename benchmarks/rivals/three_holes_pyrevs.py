@@ -2,3 +2,66 @@
 
 For each line of input it makes one run, and prints its seconds and its estimate.
 """
+
+import contextlib
+import math
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from pyrevs.core import ForwardModelBaseClass, Snapshot
+from pyrevs.sampler import build_sampler
+
+# pyREVS 1.1.0 calls Snapshot[...](...), which a frozen dataclass with slots refuses on Python 3.11.7.
+Snapshot.__class_getitem__ = classmethod(lambda cls, _: cls)
+
+# The score is a tenth of the distance, so that only the right well reaches the target.
+SETTINGS = f"""
+sampler = {{strategy = "ams"}}
+runtime = {{loglevel = "ERROR"}}
+ams = {{ntrajectories = {sys.argv[1]}, nsplititer = 100000, variant = "ams", min_score = 0.02}}
+trajectory = {{step_size = 0.01, targetscore = 0.95}}
+runner = {{type = "asyncio", nworkers = 1}}
+"""
+
+
+class ThreeHoles(ForwardModelBaseClass):
+    def _init_model(self, m_id, params):
+        self.place, self.rng = (-0.75, 0.0), np.random.default_rng()
+
+    def _advance(self, step, time, dt, noise, need_end_state):
+        x, y = self.place
+        a, b = 6 * math.exp(-(x**2) - (y - 1 / 3) ** 2), -6 * math.exp(-(x**2) - (y - 5 / 3) ** 2)
+        c, d = -10 * math.exp(-((x - 1) ** 2) - y**2), -10 * math.exp(-((x + 1) ** 2) - y**2)
+        along = -0.8 * x**3 + (a + b) * x + c * (x - 1) + d * (x + 1)
+        across = -0.8 * (y - 1 / 3) ** 3 + a * (y - 1 / 3) + b * (y - 5 / 3) + (c + d) * y
+        size = math.sqrt(2 * dt / 4.1)
+        self.place = x + along * dt + size * noise[0], y + across * dt + size * noise[1]
+        return dt
+
+    def get_current_state(self):
+        return self.place
+
+    def set_current_state(self, state):
+        self.place = state
+
+    def score(self):
+        x, y = self.place
+        return 1.0 if math.hypot(x - 1, y) < 0.2 else math.hypot(x + 1, y) / 10
+
+    def make_noise(self):
+        return self.rng.standard_normal(2)
+
+
+if __name__ == "__main__":
+    for _ in sys.stdin:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
+            Path("input.toml").write_text(SETTINGS)
+            began = time.process_time()
+            sampler = build_sampler(ThreeHoles, [])
+            sampler.run()
+            report = time.process_time() - began, sampler.database.get_event_probability()
+            del sampler
+        print(*report, flush=True)

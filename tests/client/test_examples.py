@@ -17,6 +17,7 @@ from tests import exact
 from tests.conftest import ROOT, needs
 from tests.servers import Server
 from tests.specs import assert_agrees
+from validation.stopping import STOPPING
 
 EXAMPLES = ROOT / "examples"
 
@@ -99,6 +100,7 @@ BRUTE_FORCE = {"enso": enso, "reaction_diffusion": reaction_diffusion}
 TRUTHS = {
     "linear_inverse": linear_inverse,
     "epidemic": epidemic,
+    "overflow": lambda _: STOPPING["A tandem queue"].truths()[0],
     "gene_switch": gene_switch,
     "heat_wave": heat_wave,
     "ruin": lambda threshold: ruin(30 - threshold),
@@ -157,3 +159,11 @@ def test_a_plugin_from_a_separate_package_runs_through_the_service(tmp_path):
             assert_agrees(point, stats.norm.sf(point.threshold / deviation), resolves=0.4)
         with pytest.raises(raretail.SpecError, match="model.parameters: .*cells must be"):
             server.client().submit({"model": {"name": "rod", "parameters": {"cells": 0}}, "horizon": 1})
+
+
+@pytest.mark.slow
+def test_the_escape_time_example_is_right():
+    for point in raretail.estimate(EXAMPLES / "escape_time.toml").passage_times.points:
+        truth = exact.mean_passage_time(lambda x: x**4 / 4 - x**2 / 2, 0.16, -1, point.threshold, lowest=-2.5)
+        assert point.status == "ok"
+        assert abs(point.mean / truth - 1) < 4 * point.relative_error

@@ -56,7 +56,7 @@ def test_the_tail_figure_marks_doubt_and_shows_the_exact_curve():
     np.testing.assert_allclose(lines["exact"].get_ydata(), ou_tail(lines["exact"].get_xdata()))
 
 
-@pytest.mark.parametrize("kind", ["tail", "errors", "paths", "genealogy", "return_times"])
+@pytest.mark.parametrize("kind", ["tail", "errors", "paths", "genealogy", "return_times", "return_levels"])
 @pytest.mark.parametrize("thresholds", [[-1, 1, 2], [99]], ids=["reached", "empty"])
 def test_every_figure_is_drawn_and_labelled(kind, thresholds, tmp_path):
     figure = raretail.estimate(SMALL | {"name": NAME, "observable": MAXIMUM, "thresholds": thresholds}).plot(

@@ -80,7 +80,7 @@ def test_a_rate_that_depends_on_time_is_waited_for():
             5.5,
             "s does not forget its start",
         ),
-        (one_variable(initial=1, step="x + (x - x^3)/10 + 0.06*normal()"), 1.75, "can be trapped there"),
+        (one_variable(initial=1, step="x + (x - x^3)/50 + 0.03*normal()"), 1.5, "can be trapped there"),
         (one_variable(step="x + normal()"), 3, "cut off"),
     ],
     ids=["a frozen parameter", "a second well", "no mean at all"],

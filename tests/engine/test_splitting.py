@@ -118,7 +118,7 @@ def test_the_paths_of_transitions_are_those_of_the_conditioned_chain():
     result = raretail.estimate(GAMBLER | {"thresholds": [9], "method": splitting(1000, 16)})
     paths = result.paths()
     assert paths.status == "ok"
-    assert (paths.mean[0], paths.quantiles["0.5"][-1]) == (1, 9)
+    assert (paths.mean[0], paths.quantiles["0.5"][-1]) == pytest.approx((1, 9))
     assert min(paths.quantiles["0.05"]) >= 1
     ninth = np.interp(9, paths.times, paths.mean)
     chances = np.eye(10)[1]

@@ -73,6 +73,26 @@ def test_from_the_form_to_the_figure(page):
     expect(page.get_by_role("link", name=NAME)).to_have_count(2)
 
 
+def test_the_form_asks_for_passage_times_and_levels(page):
+    page.get_by_label("Horizon").fill("")
+    page.get_by_label("Thresholds").fill("3")
+    page.get_by_label("Ask for the mean passage time").check()
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("caption")).to_have_text("Mean time until x > threshold")
+    for name in ("Mean passage times", "Return levels", "How paths leave the usual states"):
+        shows_figure(page, name)
+    page.get_by_role("link", name="Edit a copy").click()
+    page.get_by_label("Ask for the mean passage time").uncheck()
+    page.get_by_label("Thresholds").fill("")
+    page.get_by_label("Or probabilities").fill("1e-2, 1e-3")
+    page.get_by_label("Until").fill("x < -0.5")
+    page.get_by_role("button", name="Submit").click()
+    expect(page.locator("caption")).to_have_text("P(max of x > threshold, until x < -0.5)")
+    expect(page.get_by_role("columnheader", name="Shortfall")).to_be_visible()
+    shows_figure(page, "Return levels")
+    expect(page.locator("tr.ok")).to_have_count(2)
+
+
 def test_a_running_job_updates_and_can_be_shared_and_cancelled(site, page):
     job = site.client(site.token).submit(ENDLESS)
     page.goto(f"/jobs/{job.id}")

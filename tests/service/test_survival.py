@@ -14,6 +14,7 @@ from tests import chaos
 from tests.conftest import needs
 from tests.servers import Redis, Server, is_gone, until
 from tests.specs import SMALL, brute_force, lorenz96
+from validation.stopping import STOPPING
 
 pytestmark = pytest.mark.slow
 LONG_RUN = lorenz96(2000, 1) | {"dt": 1.27 / 64_000}
@@ -57,6 +58,16 @@ def test_a_long_run_resumes_from_its_checkpoint_after_each_kind_of_kill(fragile,
     restart.join()
     assert job.info.cost.model_steps == 2000 * 64_000
     assert ask(fragile, select(func.count()).select_from(CheckpointChunk)) == 0
+
+
+@pytest.mark.slow
+def test_splitting_resumes_from_its_checkpoint_too(fragile):
+    spec = STOPPING["A mean escape time"].spec | {"seed": 1}
+    spec["method"] = {"name": "splitting", "particles": 30_000, "replicas": 1}
+    job = fragile.client().submit(spec)
+    until(lambda: has_checkpoint(fragile))
+    fragile.workers()[0].kill()
+    assert job.wait(120).passage_times == raretail.estimate(spec).passage_times
 
 
 def test_a_worker_that_stalls_past_its_lease_counts_once(fragile, undisturbed):

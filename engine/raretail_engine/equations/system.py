@@ -31,7 +31,7 @@ class System:
 
     @property
     def constants(self) -> Array:
-        return np.array(self.scope.constants)
+        return np.array(self.scope.constants, float)
 
     @property
     def variables(self) -> dict[str, Node]:

@@ -71,7 +71,7 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
             warnings.append(f"Note that {reason}.")
     unreliable = _listed(point.asked for point in doubtful if point.reason not in lasting)
     unreached = _listed(point.asked for point in verdicts if point.status == "not_reached")
-    if unreliable and isinstance(method, Auto):
+    if unreliable and is_asked and isinstance(method, Auto):
         warnings.append(
             f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
             "could not confirm it, so those points are marked unreliable. Extend it, or raise its budget."

@@ -136,7 +136,12 @@ def warnings_of(scout: Scout) -> list[str]:
     warnings = []
     for estimate in evidence.plan.indices("estimate"):
         tied = tied_scores(evidence, estimate)
-        if tied and any(pooled.status != "ok" for pooled in evidence.pooled(estimate, targets_of(evidence))[-1:]):
+        is_whole = first_cut_level(evidence, estimate) == math.inf
+        if (
+            tied
+            and is_whole
+            and any(pooled.status != "ok" for pooled in evidence.pooled(estimate, targets_of(evidence))[-1:])
+        ):
             warnings.append(wording.of_ties(tied[0], len(tied), len(evidence.runs[estimate])))
     return warnings
 

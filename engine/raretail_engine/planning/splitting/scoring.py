@@ -25,6 +25,9 @@ NEARLY_IDEAL = 2.5
 TO_DISPLACE = 0.6
 USUAL_SAMPLES = 4000  # For one regression, unless features are many.
 SAMPLES_PER_FEATURE = 100
+TELLING_FAMILIES = 5
+PILOT_GROWTH = 3  # While pilots have fewer.
+MOST_PARTICLES = 10_000
 FRONTIER_PATHS = 10
 BUDGET_GROWTH = 16
 FEWER_CUTS = math.log(0.8)  # For a still larger budget to be worth trying.
@@ -60,6 +63,11 @@ class Trial:
         return self.log_cut > max(self.log_probability, self.tail.log_weight.min()) + math.log(HARMLESS_CUTS)
 
     @property
+    def is_telling(self) -> bool:
+        """Even the worst score leaves one family, so a few say nothing."""
+        return self.families >= TELLING_FAMILIES
+
+    @property
     def is_nearly_ideal(self) -> bool:
         return NEARLY_IDEAL * self.families * (1 - IDEAL_VARIANCE * self.log_probability) >= self.particles
 
@@ -70,7 +78,8 @@ class Trial:
         if other.is_spoiled_by_cuts or self.is_spoiled_by_cuts:
             return other.is_spoiled_by_cuts
         if other.families or self.families:
-            return self.families / self.particles >= TO_DISPLACE * other.families / other.particles
+            promise = other.families / other.particles if other.is_telling else 0.0
+            return self.families > 0 and self.families / self.particles >= TO_DISPLACE * promise
         return self.frontier >= other.frontier
 
 
@@ -123,7 +132,8 @@ def _next_score(scout: Scout, trials: list[Trial]) -> list[float] | None:
     is_stalled = len(trials) >= 2 + PATIENCE and not any(
         trial.is_clearly_better_than(best_of(trials[:-PATIENCE])) for trial in trials[-PATIENCE:]
     )
-    is_stalled |= bool(has_one_way) and len(trials) > 1
+    is_stalled &= best.is_telling or not best.families
+    is_stalled |= bool(has_one_way) and len(trials) > 1 and best.is_telling
     return None if is_settled or is_stalled else _learned(scout, trials)
 
 
@@ -159,6 +169,8 @@ def next_pilot(scout: Scout, trials: list[Trial], first: Splitting) -> Group | N
     if not (coefficients and any(coefficients) and np.isfinite(coefficients).all()):
         return None
     method = scout.method_of(best.group)
-    return scout.pilot(
-        "pilot", method.model_copy(update={"coefficients": coefficients}), method.max_model_steps or 0, traces=True
-    )
+    is_too_small = len(trials) > 2 and not best.is_telling and PILOT_GROWTH * last.particles <= MOST_PARTICLES
+    growth = PILOT_GROWTH if is_too_small and PILOT_GROWTH * last.steps <= scout.allowance else 1
+    changed = method.model_copy(update={"coefficients": coefficients, "particles": growth * last.particles})
+    steps = max(method.max_model_steps or 0, BUDGET_GROWTH * growth * last.steps)
+    return scout.pilot("pilot", changed, steps, traces=True)
