@@ -11,6 +11,8 @@ from tests import exact
 from tests.specs import jumping, one_variable
 from validation.generated import Generated
 
+BUDGET = 10**9
+
 
 def _well(rng):
     """A potential with its lowest point at 0, and a noise that makes it 8 to 25 deep at 1."""
@@ -77,4 +79,5 @@ def _network(rng, is_timed):
 def stopping(number):
     rng = np.random.default_rng(number)
     makers = _escape, _committor, _red_noise, lambda rng: _network(rng, True), lambda rng: _network(rng, False)
-    return Generated(*makers[number % len(makers)](rng))
+    kind, spec, truth = makers[number % len(makers)](rng)
+    return Generated(kind, spec | {"method": {"max_model_steps": BUDGET}}, truth)

@@ -14,6 +14,8 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Spli
 MIN_FAMILIES = 50
 FEW_REPLICAS = 8
 REPLICAS_FOR_SPLITTING = 24
+# A few families of splitting are far larger than the rest. At 140, plain intervals held the truth 93 to 95% of the time.
+FAMILY_SKEW = 0.6
 SCATTER_FACTOR = 1.6
 HARMLESS_SCATTER = 0.02
 MAX_WIDENING = 3.0
@@ -125,6 +127,7 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
         # Families are all but independent where there are many, and then tell the error better than a few runs do.
         has_replicas = replicas >= REPLICAS_FOR_SPLITTING
         degrees = replicas - 1 if has_replicas else max(round(families) - 1, 1)
+        widening += FAMILY_SKEW / math.sqrt(families)
         error = math.sqrt(max(1 / families - 1 / trials, 0.0))
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if has_replicas else error
     else:  # The particles are independent, so each is a sample of its own.

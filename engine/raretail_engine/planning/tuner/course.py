@@ -99,7 +99,7 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
         return _by_shifts(pilots, guided, list(selected.trials))
     if boosted and selected.paths_per_family == math.inf:
         return _by_boosts(pilots, boosted, boosts, list(selected.trials))
-    if selected.paths_per_family == math.inf:
+    if selected.paths_per_family == math.inf and not scores.planes:  # Splitting is not held to each route's share.
         try_splitting(pilots)
     rivals = [pilot for pilot, kind in selected.trials.items() if kind != selected.kind]
     rivals += [trial.pilot for trial in boosts]
