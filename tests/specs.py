@@ -8,6 +8,7 @@ import raretail
 from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
 from raretail_engine.limits import Limits
+from raretail_engine.records import pack, unpack
 from raretail_engine.runners import RUNNERS
 from raretail_engine.settings import Settings
 from tests.exact import LORENZ96, OU
@@ -87,3 +88,14 @@ def finished(run):
     while not run.proceed():
         pass
     return run
+
+
+def finished_with_restarts(runner):
+    """Replica 1, restored from its checkpoint after every step. Gives how often that was, too."""
+    run = runner.start(0, 1)
+    restorations = 0
+    run.stretch = 1
+    while not run.proceed():
+        run = runner.start(0, 1, unpack(pack(run.checkpoint())))
+        run.stretch, restorations = 1, restorations + 1
+    return run, restorations

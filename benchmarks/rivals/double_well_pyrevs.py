@@ -1,28 +1,14 @@
-"""The double well at eps = 0.025 by pyREVS's TAMS, with 100 trajectories and no database on disk.
+"""The double well at eps = 0.025 by pyREVS's TAMS, with 100 trajectories."""
 
-For each line of input it makes one run, and prints its seconds and its estimate.
-"""
-
-import contextlib
 import math
-import sys
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
-from pyrevs.core import ForwardModelBaseClass, Snapshot
-from pyrevs.sampler import build_sampler
-
-# pyREVS 1.1.0 calls Snapshot[...](...), which a frozen dataclass with slots refuses on Python 3.11.7.
-Snapshot.__class_getitem__ = classmethod(lambda cls, _: cls)
+from pyrevs.core import ForwardModelBaseClass
+from pyrevs_runs import serve
 
 SETTINGS = """
-sampler = {strategy = "ams"}
-runtime = {loglevel = "ERROR"}
 ams = {ntrajectories = 100, nsplititer = 100000, variant = "tams", end_time = 10.0}
 trajectory = {step_size = 0.01, end_time = 10.0, targetscore = 0.95}
-runner = {type = "asyncio", nworkers = 1}
 """
 
 
@@ -48,12 +34,4 @@ class DoubleWell(ForwardModelBaseClass):
 
 
 if __name__ == "__main__":
-    for _ in sys.stdin:
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
-            Path("input.toml").write_text(SETTINGS)
-            began = time.perf_counter()
-            sampler = build_sampler(DoubleWell, [])
-            sampler.run()
-            report = time.perf_counter() - began, sampler.database.get_event_probability()
-            del sampler
-        print(*report, flush=True)
+    serve(DoubleWell, SETTINGS)

@@ -1,29 +1,16 @@
-"""The three-hole potential by pyREVS's AMS, with no database on disk. The score is the distance from the left well.
+"""The three-hole potential by pyREVS's AMS. The score is the distance from the left well."""
 
-For each line of input it makes one run, and prints its seconds and its estimate.
-"""
-
-import contextlib
 import math
 import sys
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
-from pyrevs.core import ForwardModelBaseClass, Snapshot
-from pyrevs.sampler import build_sampler
-
-# pyREVS 1.1.0 calls Snapshot[...](...), which a frozen dataclass with slots refuses on Python 3.11.7.
-Snapshot.__class_getitem__ = classmethod(lambda cls, _: cls)
+from pyrevs.core import ForwardModelBaseClass
+from pyrevs_runs import serve
 
 # The score is a tenth of the distance, so that only the right well reaches the target.
 SETTINGS = f"""
-sampler = {{strategy = "ams"}}
-runtime = {{loglevel = "ERROR"}}
 ams = {{ntrajectories = {sys.argv[1]}, nsplititer = 100000, variant = "ams", min_score = 0.02}}
 trajectory = {{step_size = 0.01, targetscore = 0.95}}
-runner = {{type = "asyncio", nworkers = 1}}
 """
 
 
@@ -56,12 +43,4 @@ class ThreeHoles(ForwardModelBaseClass):
 
 
 if __name__ == "__main__":
-    for _ in sys.stdin:
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
-            Path("input.toml").write_text(SETTINGS)
-            began = time.process_time()
-            sampler = build_sampler(ThreeHoles, [])
-            sampler.run()
-            report = time.process_time() - began, sampler.database.get_event_probability()
-            del sampler
-        print(*report, flush=True)
+    serve(ThreeHoles, SETTINGS)

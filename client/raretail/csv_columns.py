@@ -61,7 +61,8 @@ def _table(text: str, column: str) -> tuple[list[str], int, list[Row], str]:
                 break
     if not found:
         widest = max((cells for each in DELIMITERS for _, cells in list(_rows(text, each))[:10]), key=len, default=[])
-        raise ColumnError(f"has no column {quoted(column)}; its columns are {', '.join(map(quoted, widest[:20]))}")
+        others = f"its columns are {', '.join(map(quoted, widest[:20]))}" if widest else "it is empty"
+        raise ColumnError(f"has no column {quoted(column)}; {others}")
     return max(found, key=lambda table: len(table[0]))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import raretail
 from raretail_engine.models.tiles import ThreadedStates
-from raretail_engine.records import pack, unpack
+from raretail_engine.records import pack
 from tests.exact import AVERAGE, LORENZ96, MAXIMUM, OU
 from tests.faulty import OrnsteinUhlenbeck, Raising
 from tests.specs import (
@@ -17,6 +17,7 @@ from tests.specs import (
     final_values,
     finished,
     finished_run,
+    finished_with_restarts,
     genealogical,
     jumping,
     lorenz96,
@@ -72,12 +73,7 @@ def bits(run):
 def test_a_run_restored_after_every_step_ends_with_the_same_bits(case):
     runner = runner_of(*CASES[case])
     whole = finished(runner.start(0, 1))
-    run = runner.start(0, 1)
-    restorations = 0
-    run.stretch = 1
-    while not run.proceed():
-        run = runner.start(0, 1, unpack(pack(run.checkpoint())))
-        run.stretch, restorations = 1, restorations + 1
+    run, restorations = finished_with_restarts(runner)
     assert restorations == runner.simulation.problem.trajectory_steps - 1
     assert bits(run) == bits(whole)
 

@@ -8,10 +8,20 @@ from scipy import stats
 
 import raretail
 from raretail_engine.planning.tuner import course
-from raretail_engine.records import pack, unpack
+from raretail_engine.records import pack
 from tests import exact
 from tests.faulty import OrnsteinUhlenbeck
-from tests.specs import admitted, assert_agrees, brute_force, fault_in, finished, jumping, one_variable, runner_of
+from tests.specs import (
+    admitted,
+    assert_agrees,
+    brute_force,
+    fault_in,
+    finished,
+    finished_with_restarts,
+    jumping,
+    one_variable,
+    runner_of,
+)
 from validation.stopping import FURTHER_STOPPING, HIGHEST, STOPPING
 
 GAMBLER = {
@@ -144,12 +154,7 @@ def test_a_run_restored_after_every_tick_ends_with_the_same_bits(case):
     spec, settings, python = PAUSED[case]
     runner = runner_of(spec | {"seed": 1, "method": splitting(40, **settings)}, python)
     whole = finished(runner.start(0, 1)).summarise()
-    run = runner.start(0, 1)
-    restorations = 0
-    run.stretch = 1
-    while not run.proceed():
-        run = runner.start(0, 1, unpack(pack(run.checkpoint())))
-        run.stretch, restorations = 1, restorations + 1
+    run, restorations = finished_with_restarts(runner)
     record = run.summarise()
     assert restorations > 10
     assert (record.model_steps, record.tallies.tobytes()) == (whole.model_steps, whole.tallies.tobytes())
