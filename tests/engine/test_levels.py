@@ -5,7 +5,7 @@ from scipy import stats
 
 import raretail
 from tests.exact import OU, ou_deviation
-from tests.specs import brute_force, fault_in, genealogical, jumping, one_variable
+from tests.specs import brute_force, fault_in, genealogical, jumping, one_variable, tilts
 
 WIDENING = 2  # Of a 95% interval, to four standard errors.
 
@@ -54,6 +54,30 @@ def test_a_level_beyond_every_path_is_not_made_up():
     assert [point.status for point in result.quantiles.points] == ["ok", "unreliable", "not_reached"]
     assert result.quantiles.points[2].threshold is None
     assert "level of the probability 1e-09" in result.warnings[-1]
+
+
+def test_the_highest_count_that_was_seen_is_not_taken_for_a_far_rarer_level():
+    spec = {"model": jumping({"n": 0}, (1e-6, {"n": 1})), "horizon": 1, "probabilities": [0.01, 1e-9], "seed": 1}
+    result = raretail.estimate(spec | {"method": brute_force(1000)})
+    assert [(point.threshold, point.status) for point in result.quantiles.points] == [(0, "ok"), (0, "unreliable")]
+
+
+def test_paths_that_were_stopped_at_a_threshold_give_no_shortfall():
+    spec = {
+        "model": one_variable(initial=1, step="x - 0.3 + normal()"),
+        "until": "x < 0",
+        "observable": {"over": "max"},
+    }
+    (point,) = raretail.estimate(spec | {"thresholds": [8], "seed": 1}).quantiles_at(0.05).points
+    assert (point.status, point.expected_shortfall) == ("ok", None)
+
+
+def test_a_probability_may_be_too_small_to_square():
+    method = {"name": "tilted_gaussian", "weights": tilts(30), "particles": 2000}
+    (point,) = raretail.estimate(
+        {"model": "gaussian", "probabilities": [1e-200], "seed": 1, "method": method}
+    ).quantiles.points
+    assert_within(point.threshold, point.interval, stats.norm.isf(1e-200), resolves=0.1)
 
 
 def test_a_shortfall_that_does_not_exist_is_left_out():

@@ -25,7 +25,7 @@ def red_noise_time(level):
 
 
 def test_short_and_long_waits_are_answered_in_one_job():
-    result = raretail.estimate(RED_NOISE | {"thresholds": [1, 3.5, 5], "method": {"target_relative_error": 0.025}})
+    result = raretail.estimate(RED_NOISE | {"thresholds": [1, 3.5, 4.2], "method": {"target_relative_error": 0.025}})
     assert result.warnings == []
     for point in result.passage_times.points:
         assert_agrees(point, red_noise_time(point.threshold))
@@ -46,6 +46,7 @@ def test_a_start_near_the_threshold_shortens_the_wait():
     assert_agrees(result.passage_times.points[0], 3 * (2**15 - 1))
 
 
+@pytest.mark.slow
 def test_a_python_model_has_passage_times():
     class RedNoise(OrnsteinUhlenbeck):
         dt = 1
@@ -58,12 +59,15 @@ def test_a_python_model_has_passage_times():
 
 
 def test_a_python_model_that_depends_on_time_is_not_taken_to_be_steady():
-    class Seasonal(OrnsteinUhlenbeck):
+    class Changing(OrnsteinUhlenbeck):
         def advance(self, states, t0, t1, rng):
-            return super().advance(states, t0, t1, rng) + math.sin(t0) * (t1 - t0)
+            return super().advance(states, t0, t1, rng) + (t0 > 5000) * (t1 - t0)
 
     with pytest.raises(raretail.JobFailedError, match="depends on the time"):
-        raretail.estimate({"passage_time": True, "thresholds": [5]}, Seasonal())
+        raretail.estimate({"passage_time": True, "thresholds": [5]}, Changing())
+    spec = {"passage_time": True, "observable": "observed + t/1e4", "thresholds": [5], "method": "splitting"}
+    with pytest.raises(raretail.SpecError, match="free of t"):
+        raretail.estimate(spec, OrnsteinUhlenbeck())
 
 
 def test_a_rate_that_depends_on_time_is_waited_for():
@@ -72,6 +76,7 @@ def test_a_rate_that_depends_on_time_is_waited_for():
     assert_agrees(result.passage_times.points[0], math.sqrt(math.pi) / 2, resolves=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "threshold", "words"),
     [
@@ -86,12 +91,13 @@ def test_a_rate_that_depends_on_time_is_waited_for():
     ids=["a frozen parameter", "a second well", "no mean at all"],
 )
 def test_where_the_start_is_not_forgotten_the_point_is_not_ok(model, threshold, words):
-    spec = RED_NOISE | {"model": model, "observable": "x", "thresholds": [threshold]}
-    result = raretail.estimate(spec | {"method": {"max_model_steps": 2e8}})
+    spec = RED_NOISE | {"model": model, "observable": "x", "thresholds": [threshold, 1e6]}
+    result = raretail.estimate(spec | {"method": {"max_model_steps": 1e8}})
     assert result.passage_times.points[0].status == "unreliable"
     assert words in result.passage_times.points[0].reason
     assert words in " ".join(result.warnings)
-    assert result.cost.model_steps <= 2e8
+    assert result.cost.model_steps <= 1e8
+    assert raretail.estimate(result.tuning.spec).passage_times.points[0].status != "ok"
 
 
 @pytest.mark.slow

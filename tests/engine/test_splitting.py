@@ -7,8 +7,14 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.tails import tail
+from raretail_engine.limits import Limits
+from raretail_engine.plan import first_plan
+from raretail_engine.planning.revision import revise
 from raretail_engine.planning.tuner import course
 from raretail_engine.records import pack
+from raretail_engine.runners import runner_for
 from tests import exact
 from tests.faulty import OrnsteinUhlenbeck
 from tests.specs import (
@@ -109,6 +115,21 @@ def test_in_continuous_time_a_boundary_is_watched_between_steps(observable):
     assert_agrees(result.tail.points[0], math.expm1(0.4) / math.expm1(4))
 
 
+@pytest.mark.parametrize("until", ["x < 0 and t > 2", "not (x >= 0 or t <= 2)"])
+def test_a_crossing_ends_a_path_only_where_the_rest_of_the_test_holds(until):
+    spec = {"model": one_variable(noise=100), "until": until, "horizon": 4, "observable": "t", "thresholds": [1.9, 3]}
+    early, late = raretail.estimate(spec | {"seed": 1, "method": brute_force(20_000)}).tail.points
+    assert early.probability == 1
+    assert_agrees(late, math.asin(math.sqrt(2 / 3)) / math.pi)
+
+
+def test_a_job_that_has_not_checked_its_first_round_has_no_ok_point():
+    problem = admitted(GAMBLER | {"thresholds": [3], "method": splitting(2000, 2)}).problem
+    plan = revise(problem, Evidence(problem.spec, first_plan(problem.spec), []), Limits(), 0)
+    runs = [finished(runner_for(problem, plan, 0).start(0, 0)).summarise()]
+    assert "not yet checked" in tail(Evidence(problem.spec, plan, runs)).points[0].reason
+
+
 def test_each_lane_keeps_its_own_time_and_past():
     model = one_variable(drift="-0.5*lag(x, 2) + interp(t, times, values)", noise=1)
     model |= {"parameters": {"times": [0, 3, 3.01], "values": [0, 0, 1]}, "scheme": "heun"}
@@ -200,6 +221,11 @@ def test_an_until_that_never_comes_ends_within_the_budget_and_says_so(method):
     assert "`until` had not come" in " ".join(result.warnings)
 
 
+def test_it_says_so_too_where_no_path_has_an_outcome():
+    spec = {"model": one_variable(step="x + normal()"), "until": "x > 1e9", "method": {"max_model_steps": 1e5}}
+    assert "`until` had not come" in raretail.estimate(spec).warnings[0]
+
+
 def test_a_score_on_which_all_paths_tie_says_so():
     result = raretail.estimate(GAMBLER | {"thresholds": [40], "method": splitting(200, 3, score="0*x")})
     assert result.tail.points[0].status == "not_reached"
@@ -232,6 +258,7 @@ def test_a_path_that_breaks_fails_the_job_with_its_cause(model, words):
         ({"until": "uniform() < 0.1"}, "until", "random draws"),
         ({"until": None}, "horizon", "unless paths end"),
         ({"until": "t > horizon"}, "horizon", "an expression uses it"),
+        ({"model": one_variable(initial=1, noise=1)}, "until", "write <= or >="),
         ({"precision": "float32"}, "precision", "float64"),
         ({"method": {"name": "genealogical", "weights": ["flat"]}}, "method.name", "splitting"),
         ({"method": splitting(1)}, "method.particles", "at least 2"),

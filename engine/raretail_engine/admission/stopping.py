@@ -1,11 +1,12 @@
 """Checks the questions whose paths end at times of their own, and the methods that answer them."""
 
+from raretail_engine.admission.traps import check_equalities_in_until
 from raretail_engine.equations.schemes.start import initial_state, usual_rate_of_jumps, value_at
 from raretail_engine.equations.schemes.until import TESTS, written_out
 from raretail_engine.equations.tree import DRAWS
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
-from raretail_engine.planning.splitting.course import as_splitting
+from raretail_engine.planning.splitting.course import SECONDS_PER_UNKNOWN_STEP, as_splitting, depends_on_time
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import JobSpec, sign_of
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Splitting
@@ -15,7 +16,6 @@ from raretail_engine.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 MAX_PASSAGE_THRESHOLDS = 100
 DEFAULT_SECONDS = 600
 SECONDS_BESIDE_A_STEP = 1e-8  # For its rungs, and for lanes that wait.
-SECONDS_PER_UNKNOWN_STEP = 3e-7
 FEWEST_STEPS = 10_000
 FEWEST_PARTICLES = 64
 NO_NOISE = "this model is deterministic, so branches would never part; set a small clone_noise, or use brute_force"
@@ -67,6 +67,7 @@ def _check_the_question(problem: Problem, words: set[str]) -> None:
         raise refusal("precision", "paths that end at times of their own are kept in float64; leave it out")
     if spec.passage_time and isinstance(spec.thresholds, list) and len(spec.thresholds) > MAX_PASSAGE_THRESHOLDS:
         raise refusal("thresholds", f"passage times are for at most {MAX_PASSAGE_THRESHOLDS}")
+    check_equalities_in_until(problem)
     _check_the_start(problem)
 
 
@@ -74,15 +75,15 @@ def _check_splitting(problem: Problem, method: Splitting) -> None:
     features = len(method.features or [])
     if features != len(method.coefficients or []) or (method.cycles and features != len(method.cycles.distance)):
         raise refusal("method.coefficients", "needs one for each of `features`, as does cycles.distance")
-    if method.cycles and not problem.spec.passage_time:
-        raise refusal("method.cycles", "is for passage_time")
+    if bool(method.cycles) != bool(problem.spec.passage_time and features and method.killed_fraction):
+        raise refusal("method.cycles", "goes with `features` in a passage time, and only there")
     if not method.killed_fraction:
         return
     if method.particles < 2:
         raise refusal("method.particles", "splitting needs at least 2")
     if problem.traits.is_deterministic and not problem.traits.makes_draws and not method.clone_noise:
         raise refusal("method.clone_noise", NO_NOISE)
-    if problem.spec.passage_time and problem.traits.has_equations and not problem.traits.is_autonomous:
+    if problem.spec.passage_time and depends_on_time(problem):
         raise refusal(
             "method.name", "cycles need a model that is free of t; use brute_force, or a variable for a phase"
         )

@@ -1,12 +1,13 @@
 """What is easily typed, and seldom meant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from raretail_engine.equations.reading import jump_field
 from raretail_engine.equations.schemes.start import initial_rates
+from raretail_engine.equations.schemes.until import written_out
 from raretail_engine.equations.syntax import names_in
-from raretail_engine.equations.tree import DRAWS, Node
+from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 from raretail_engine.errors import refusal
 from raretail_engine.particles.jump_failures import NEGATIVE_RATE
 from raretail_engine.problem import Problem
@@ -65,26 +66,41 @@ def _unused(spec: JobSpec) -> Iterator[str]:
         yield f"Nothing uses the parameter{'s' * (len(unused) > 1)} {', '.join(unused)}."
 
 
-def _equality_on_time(problem: Problem) -> Iterator[str]:
-    system = problem.system
+def _has_a_sliding_equality(dynamics: Dynamics, root: Node, slides: Callable[[Node], bool]) -> bool:
+    """Whether == or != compares something that moves continuously with a leaf that `slides`."""
 
-    def runs_with_time(root: Node) -> bool:
-        pending, seen = [root], set()
+    def runs_with_it(side: Node) -> bool:
+        pending, seen = [side], set()
         while pending:
-            if (node := pending.pop()).op == "t":
+            if slides(node := pending.pop()):
                 return True
             if node.op == "let" and node.index not in seen:
                 seen.add(node.index)
-                pending.append(system.dynamics.lets[node.index])
+                pending.append(dynamics.lets[node.index])
             pending.extend(() if node.op in _STAIRCASES else node.args[node.op == "where" :])
         return False
 
+    return any(node.op in ("==", "!=") and any(map(runs_with_it, node.args)) for node in root.walk())
+
+
+def check_equalities_in_until(problem: Problem) -> None:
+    dynamics = problem.system.dynamics
+    if not (problem.is_differential and problem.spec.until and problem.stepping.until):
+        return
+    flowing = {equation.row for equation in dynamics.equations if equation.noises or equation.change != Node("number")}
+    test = written_out(dynamics.lets, problem.stepping.until.holds)
+    if _has_a_sliding_equality(dynamics, test, lambda node: node.op == "state" and node.index in flowing):
+        raise refusal("until", "a variable with drift or noise is never exactly equal to anything; write <= or >=")
+
+
+def _equality_on_time(problem: Problem) -> Iterator[str]:
+    system = problem.system
     if not problem.is_differential and (problem.dt * 2**BINARY_DIGITS).is_integer():
         return
     until = {"until": problem.stepping.until.holds} if problem.spec.until and problem.stepping.until else {}
     for field, root in (system.fields | {"observable": problem.observable} | until).items():
         whole = system.dynamics.lets[root.index] if field.startswith("model.let.") else root
-        if any(node.op in ("==", "!=") and any(map(runs_with_time, node.args)) for node in whole.walk()):
+        if _has_a_sliding_equality(system.dynamics, whole, lambda node: node.op == "t"):
             why = "an instant has no effect" if problem.is_differential else "3*0.1 is not 0.3 in floating point"
             instead = "abs(t - 0.3) < 0.05" if problem.is_differential else "abs(t - 0.3) < dt/2"
             yield f"{field} uses == or != on t, which may never match: {why}. Test an interval, as in {instead}."

@@ -8,6 +8,7 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.quantiles import joined, targets_of
 from raretail_engine.estimates.tallies import log_weight_beyond
 
+LOWEST = -1e300  # Of all levels.
 HARMLESS_CUTS = 0.01  # Of the probability.
 
 
@@ -45,4 +46,4 @@ def first_cut_level(evidence: Evidence, group: int) -> float:
     def matters(level: float) -> bool:
         return level >= least and (is_plain or log_cut > log_weight_beyond(tail, level) + math.log(HARMLESS_CUTS))
 
-    return next(filter(matters, levels), math.inf)
+    return next(filter(matters, levels), math.inf) if levels else LOWEST

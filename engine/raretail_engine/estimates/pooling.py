@@ -14,7 +14,7 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Spli
 MIN_FAMILIES = 50
 FEW_REPLICAS = 8
 REPLICAS_FOR_SPLITTING = 24
-# A few families of splitting are far larger than the rest. At 140, plain intervals held the truth 93 to 95% of the time.
+# A few families of splitting dwarf the rest. At 140, plain intervals held the truth 93 to 95% of the time.
 FAMILY_SKEW = 0.6
 SCATTER_FACTOR = 1.6
 HARMLESS_SCATTER = 0.02

@@ -28,7 +28,15 @@ NOT_AUTONOMOUS = (
     "The model's advance() depends on the time, or has random numbers of its own. Splitting for a passage time needs "
     'dynamics that stay the same: keep a season\'s phase in the state, or use method = "brute_force".'
 )
-LATER_STEPS = (1, 37, 1009)  # At which a step is taken again, to see whether time matters.
+LATER_STEPS = (
+    1,
+    37,
+    1009,
+    30_011,
+    10**6,
+    3 * 10**7 + 1,
+    10**9,
+)  # At which a step is taken again, to see whether time matters.
 ROUNDED_STEP = 1e-6  # Of a step's change. t1 - t0 is not quite the same at other times.
 
 

@@ -69,7 +69,7 @@ class _Walker:
             end = path.value(boundary.margin, tick + 1)
             variance = (first_variance + path.value(boundary.variance, tick + 1)) * 0.5
             has_crossed = (start * end * -2).test(">", variance * log_of_normal(uniform)) & start.test("<=", 0)
-            has_crossed &= path.has_begun(tick)
+            has_crossed &= path.has_begun(tick) & path.value(boundary.decides, tick + 1).test("!=", 0)
             self.has_ended.set(self.has_ended.get() | has_crossed)
             excess = end - variance.intrinsic("sqrt") * JUST_OVER
             self.overshoot.set_where(has_crossed, excess * path.value(boundary.pull, tick + 1))

@@ -16,6 +16,9 @@ from raretail_engine.equations.tree import Node
 TIME_SCALES = 16  # In the span.
 TIME_SCALES_TO_COVER = 8  # A distance that matters.
 JUMPS_IN_A_TIME_SCALE = 16
+CLIMB_POINTS = 64
+STEEPEST_CLIMB = 5  # The squared drift over the squared noise, in a time scale.
+MOST_FOR_A_CLIMB = 16  # Times the rate at the start. A threshold may be out of all reach.
 
 
 def _time_to_cover(system: System, root: Node, level: float, start: float) -> float:
@@ -35,17 +38,33 @@ def _time_to_cover(system: System, root: Node, level: float, start: float) -> fl
     return time if math.isfinite(time) else 0.0
 
 
+def _rate_of_the_climb(system: System, observable: Node, threshold: float, start: float) -> float:
+    """For a single variable. Splitting is slow where a step against the drift is itself a rare event."""
+    (equation, *others) = system.dynamics.equations
+    if others or observable != equation.variable or not equation.noises:
+        return 0.0
+    (first,) = initial_state(system, start)
+    evaluate = interpreter_at(system, np.linspace(first, threshold, CLIMB_POINTS)[None], start)
+    with np.errstate(all="ignore"):
+        against = np.maximum(evaluate(equation.change)[0] * np.sign(first - threshold), 0)
+        rates = against**2 / sum(evaluate(noise.factor)[0] ** 2 for noise in equation.noises)
+    return float(np.nan_to_num(rates, posinf=0).max()) / STEEPEST_CLIMB
+
+
 def natural_span(system: System, observable: Node, thresholds: list[float], until: Node | None, start: float) -> float:
     """A power of two."""
     algebra = Algebra(system.dynamics)
-    goals = [(margin.node, 0.0) for margin in margins_of(algebra, until)] if until else []
-    goals += [(observable, threshold) for threshold in {*thresholds[:1], *thresholds[-1:]}]
+    goals = [(margin.node, 0.0) for margin, _ in margins_of(algebra, until)] if until else []
+    ends = sorted({*thresholds[:1], *thresholds[-1:]})
+    goals += [(observable, threshold) for threshold in ends]
     with_margins = replace(system, dynamics=replace(system.dynamics, lets=tuple(algebra.lets)))
     to_cover = max((_time_to_cover(with_margins, root, level, start) for root, level in goals), default=0.0)
+    usual = float(np.abs(rates_at(system, initial_state(system, start), start)).max())
     rates = (
-        float(np.abs(rates_at(system, initial_state(system, start), start)).max()),
+        usual,
         TIME_SCALES_TO_COVER / to_cover if to_cover else 0.0,
         usual_rate_of_jumps(system) / JUMPS_IN_A_TIME_SCALE,
+        *(min(_rate_of_the_climb(system, observable, level, start), MOST_FOR_A_CLIMB * usual) for level in ends),
     )
     fastest = min(max(max(rates) or 1.0, 1e-90), 1e90)
     return 2.0 ** round(math.log2(TIME_SCALES / fastest))

@@ -2,6 +2,8 @@
 
 import math
 
+from raretail_engine.equations.syntax import names_in
+from raretail_engine.estimates.endings import LOWEST
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
@@ -23,6 +25,8 @@ from raretail_engine.splitting.settings import MAX_RUN_STEPS
 STEPS_PER_PARTICLE = 500_000
 UNKNOWN_STEPS_PER_PARTICLE = 40_000
 FEWEST_PARTICLES_PAID_FOR = 100
+SECONDS_PER_UNKNOWN_STEP = 3e-7
+LEAST_SECONDS_PER_STEP = 1e-8
 FIRST_RUNS = 2
 FIRST_FAMILIES = 125
 MIN_PARTICLES = 500
@@ -32,7 +36,6 @@ FIRST_ROUND_SHARE = 0.25  # Of what is left of the budget, at most.
 AMPLE = 30  # Times its expected cost: a run's budget, if there is so much.
 REFINEMENT_MARGIN = 3
 DIGITS = 2
-LOWEST = -1e300
 
 
 def as_splitting(problem: Problem, method: Splitting | BruteForce, limits: Limits) -> Splitting:
@@ -46,12 +49,20 @@ def as_splitting(problem: Problem, method: Splitting | BruteForce, limits: Limit
     return method.model_copy(update={"max_model_steps": method.max_model_steps or default})
 
 
+def depends_on_time(problem: Problem) -> bool:
+    """As far as can be seen. A Python model's own steps are tried when it runs."""
+    texts = (getattr(problem.spec.method, "score", None) or "", *(getattr(problem.spec.method, "features", None) or []))
+    is_forced = problem.traits.has_equations and not problem.traits.is_autonomous
+    is_observed = problem.system.dynamics.depends_on([problem.observable], "t")
+    return is_forced or is_observed or any("t" in names_in(text) for text in texts)
+
+
 def _can_split(problem: Problem) -> bool:
     traits = problem.traits
     method = problem.spec.method
     if isinstance(method, BruteForce) or (isinstance(method, Splitting) and not method.killed_fraction):
         return False
-    is_timed = problem.spec.passage_time and traits.has_equations and not traits.is_autonomous
+    is_timed = problem.spec.passage_time and depends_on_time(problem)
     return not is_timed and not (traits.is_deterministic and not getattr(method, "clone_noise", None))
 
 
@@ -85,7 +96,9 @@ def _plain_waits(scout: Scout) -> Splitting:
     if isinstance(method, Splitting | BruteForce):
         sized = as_splitting(scout.problem, method, scout.limits)
         return Splitting(**sized.model_dump(include={"particles", "replicas", "max_model_steps"}), killed_fraction=0)
-    return _run_budget(scout, Splitting(particles=PLAIN_PARTICLES, replicas=1, killed_fraction=0), MAX_RUN_STEPS)
+    seconds = scout.problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP
+    in_time = (getattr(method, "max_seconds", None) or math.inf) / max(seconds, LEAST_SECONDS_PER_STEP)
+    return _run_budget(scout, Splitting(particles=PLAIN_PARTICLES, replicas=1, killed_fraction=0), in_time)
 
 
 def _tuned(scout: Scout, found: Relaxation | None) -> Splitting | Group:
@@ -95,7 +108,8 @@ def _tuned(scout: Scout, found: Relaxation | None) -> Splitting | Group:
     with_cycles = {"features": scout.features, "coefficients": scout.first_coefficients, "cycles": cycles}
     if not isinstance(method, Auto):
         assert isinstance(method, Splitting | BruteForce)
-        return as_splitting(scout.problem, method, scout.limits).model_copy(update=with_cycles if cycles else {})
+        given = as_splitting(scout.problem, method, scout.limits)
+        return given.model_copy(update=with_cycles if cycles and not given.cycles else {})
     noise = {"clone_noise": method.clone_noise or 0.0, "clone_scales": method.clone_scales}
     first = Splitting(particles=scout.particles, killed_fraction=KILLED_FRACTION).model_copy(update=with_cycles | noise)
     first = first if _can_split(scout.problem) else first.model_copy(update={"killed_fraction": 0.0})
@@ -115,7 +129,7 @@ def _first_groups(scout: Scout) -> list[Group]:
     problem = scout.problem
     evidence = scout.evidence
     found = None
-    if problem.spec.passage_time and not getattr(problem.spec.method, "cycles", None):
+    if problem.spec.passage_time:
         last = max(evidence.sign * threshold for threshold in evidence.plan.thresholds)
         surveyed = relaxation(scout) if _can_split(problem) else Relaxation(None, last, None)
         if isinstance(surveyed, Group):
@@ -155,7 +169,7 @@ def _next_round(scout: Scout) -> Plan:
     evidence = scout.evidence
     method = scout.problem.spec.method
     first = evidence.plan.indices("estimate")[0]
-    if not scout.groups("trap_search") and not evidence.plan.lasting_doubts and (search := trap_search(scout, first)):
+    if not evidence.plan.lasting_doubts and (search := trap_search(scout, first)):
         return evidence.plan.changed(groups=[*evidence.plan.groups, search])
     accuracy, refinement = accuracy_of(scout.problem, evidence)
     doubts = evidence.plan.lasting_doubts + rounds.doubts_of(scout)
@@ -212,6 +226,8 @@ def revise_splitting(problem: Problem, evidence: Evidence, limits: Limits, elaps
     else:
         groups = _first_groups(scout)
         plan = evidence.plan.changed(groups=[*evidence.plan.groups, *groups])
+    if any(not evidence.runs[estimate] for estimate in plan.indices("estimate")):  # Until its first round is in.
+        plan = plan.changed(doubts=[(evidence.sign * LOWEST, wording.UNCHECKED)])
     last = problem.extreme_limits(plan.thresholds)[0] if problem.is_first_passage else math.inf
     followed_to = math.nextafter(math.nextafter(last, evidence.sign * math.inf), evidence.sign * math.inf)
     plan = plan.changed(followed_to=followed_to if math.isfinite(last) else None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raretail_engine.estimates.endings import cut_weight, mean_figure
+from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import log_weight_beyond
 from raretail_engine.plan import Group
 from raretail_engine.planning.splitting.regression import distance_from_the_usual, varying
@@ -26,6 +27,7 @@ LASTING_SHARE = 0.16
 LASTING_DRIFT = 0.2
 TRAP_STEPS = 200_000_000
 NEGLIGIBLE = 0.02  # Of the probability that a cycle passes: a trap that is entered less often does not matter.
+DEEPER = 2.0  # In factors of e, for the search to be made again.
 LINGERING = 0.1  # Of a cycle's mean duration.
 
 
@@ -89,20 +91,23 @@ def relaxation(scout: Scout) -> Relaxation | Group:
 
 
 def _log_chance(scout: Scout, group: int) -> float:
-    """That a cycle passes the last threshold."""
+    """That a cycle passes the last threshold that any did."""
     evidence = scout.evidence
-    level = max(evidence.sign * threshold for threshold in evidence.plan.thresholds)
-    logs = [log_weight_beyond(summary, level) for summary in evidence.summaries(group)]
-    return float(np.logaddexp.reduce(logs)) - math.log(len(logs))
+    tail = joined(evidence, group)
+    logs = (log_weight_beyond(tail, evidence.sign * threshold) for threshold in evidence.plan.thresholds)
+    return min(filter(math.isfinite, logs), default=-math.inf)
 
 
 def trap_search(scout: Scout, estimate: int) -> Group | None:
-    """Splitting away from the usual states in every direction, as deep as the threshold lies."""
+    """Splitting away from the usual states in every direction, as deep as the thresholds lie, unless that is done."""
     method = scout.method_of(estimate)
     if not method.cycles or not math.isfinite(log_chance := _log_chance(scout, estimate)):
         return None
     changes = {"particles": scout.particles, "coefficients": method.cycles.distance}
     depth = log_chance + math.log(NEGLIGIBLE)
+    searched = [scout.evidence.plan.groups[search].least_log_weight or 0.0 for search in scout.groups("trap_search")]
+    if depth > min(searched, default=math.inf) - DEEPER:
+        return None
     return scout.pilot("trap_search", method.model_copy(update=changes), TRAP_STEPS, least_log_weight=depth)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from raretail_engine.estimates.endings import cut_weight, first_cut_level, mean_figure, tied_scores
+from raretail_engine.estimates.endings import LOWEST, cut_weight, first_cut_level, mean_figure, tied_scores
 from raretail_engine.estimates.pooling import MIN_FAMILIES
 from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.plan import Group, Plan, Role
@@ -126,7 +126,7 @@ def doubts_of(scout: Scout) -> list[tuple[float, str]]:
             share = math.exp(cut_weight(evidence, estimate))
             doubts.append((evidence.sign * level, wording.of_cuts(evidence.spec, share)))
         if scout.method_of(estimate).cycles and has_a_trap(scout, estimate):
-            first = (evidence.plan.groups[estimate].level_range or (-1e300,))[0]
+            first = (evidence.plan.groups[estimate].level_range or (LOWEST,))[0]
             doubts.append((evidence.sign * first, wording.TRAP))
     return doubts
 

@@ -4,6 +4,7 @@ from raretail_engine.errors import printable
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import Splitting
 
+UNCHECKED = "the job has not yet checked how its paths ended, or its step"
 TRAP = (
     "paths that stray far from the usual states can be trapped there for long, in a place that plain paths never saw, "
     "so the start is not forgotten; ask for the time between those places first"
