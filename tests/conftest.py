@@ -23,7 +23,7 @@ def postgres():
         yield cluster
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+@pytest.fixture(scope="module", params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 def new_database(request):
     """Gives the settings for one more empty database of this kind."""
     if request.param == "sqlite":

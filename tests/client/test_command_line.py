@@ -110,6 +110,7 @@ def test_mistakes_get_one_clear_line(local, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_serve_stops_everything_on_a_signal(tmp_path, number):
     with Server(tmp_path) as server:
         job = server.client().submit(ENDLESS)

@@ -61,6 +61,7 @@ def test_it_chooses_and_bounds_the_clone_noise_in_chaos():
     assert "Deeper thresholds rest on that bound" in result.tuning.summary[-1]
 
 
+@pytest.mark.slow
 def test_noise_does_not_carry_a_model_without_chaos_to_the_edge_of_its_range():
     model = one_variable(initial="uniform() + uniform() + uniform()", drift=0)
     spec = {"model": model, "horizon": 1, "dt": 0.25, "thresholds": [2.97, 3.01], "seed": 1}

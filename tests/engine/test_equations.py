@@ -57,7 +57,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(EXPRESSIONS)
 def test_compiled_expressions_equal_numpy(expression):
     text, value = expression

@@ -142,6 +142,7 @@ def test_adaptive_selection_selects_less_often():
 
 
 @pytest.mark.parametrize(("eps", "replicas"), [(0.04, 40), (0.025, 40), (0.01, 200)])
+@pytest.mark.slow
 def test_double_well_crossings(eps, replicas):
     method = genealogical(
         weights=["flat"], selections=250 if eps == 0.01 else 100, replicas=replicas, stratified_noise=[1]

@@ -156,6 +156,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.slow
 def test_and_in_other_ways(name):
     spec, truth = OTHERS[name]
     assert_agrees(run(spec).tail.points[0], truth, resolves=0.4)

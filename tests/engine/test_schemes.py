@@ -206,6 +206,7 @@ def test_derivatives_as_trees_equal_those_of_the_interpreter():
     np.testing.assert_allclose(advection, np.einsum("jik,jk->i", by_state, factors), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_expressions_at_the_limits_of_nesting_can_be_differentiated():
     lets = {f"a{k}": "abs(" * 10 + (f"a{k - 1}" if k else "x") + ")/1.001" * 10 for k in range(30)}
     model = one_variable(initial=0.5, drift="-a29", noise="a29") | {"let": lets, "calculus": "stratonovich"}

@@ -104,6 +104,7 @@ def test_so_it_is_for_a_method_that_is_set_by_hand(method, thresholds):
     assert result.checks.checks[0].points
 
 
+@pytest.mark.slow
 def test_a_step_whose_bias_shows_only_in_the_tail_is_shortened():
     result = run(with_scheme(GEOMETRIC, "euler"), method={"target_relative_error": 0.05})
     assert_holds(result.tail.points[0], GEOMETRIC_TAIL)
@@ -199,6 +200,7 @@ def test_float32_that_loses_a_drift_is_caught(method):
     assert "float32 rounding loses 100% of each step's change of T" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_float32_that_underflows_is_caught_and_float32_that_is_sound_is_not():
     result = run(FLOAT32 | {"model": one_variable(step="x + 1e-50*normal()"), "dt": 1, "thresholds": [1e-49]})
     assert "float32" in result.warnings[0]
@@ -211,6 +213,7 @@ def test_float32_that_underflows_is_caught_and_float32_that_is_sound_is_not():
 
 @pytest.mark.parametrize(("offset", "scale"), [(9e9, 1), (0, 1e-34), (0, 1e40)])
 @pytest.mark.parametrize("over", ["final", "max"])
+@pytest.mark.slow
 def test_offsets_and_scales_work_as_well_as_unit_ones(offset, scale, over):
     def result_for(offset, scale):
         velocity = {"initial": 0, "drift": f"-4*(x - {offset!r}) - v/2", "noise": scale}

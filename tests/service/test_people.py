@@ -75,6 +75,7 @@ def test_keys_of_different_users_do_not_meet(team):
     assert len({reply.json()["id"] for reply in replies}) == 2
 
 
+@pytest.mark.slow
 def test_revoking_ends_tokens_and_cookies(team):
     token, browser = team.add_user("leaver"), team.session()
     assert browser.post("/sign-in", data={"token": "wrong"}).status_code == 401

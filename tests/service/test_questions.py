@@ -61,12 +61,14 @@ def test_the_routes_answer_in_json_and_csv_and_only_when_asked_for(server, clien
         assert server.http.get(f"/v1/jobs/{job.id}/{route}").status_code == 422
 
 
+@pytest.mark.slow
 def test_extending_a_passage_time_halves_its_error(client):
     before = (job := client.submit(WAITING)).wait().passage_times.points
     after = job.extend().wait().passage_times.points
     assert max(point.relative_error for point in after) <= max(point.relative_error for point in before) / 2
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_what_was_asked_for(server, tmp_path):
     (file := tmp_path / "spec.toml").write_text(as_toml(WAITING))
     shown = server.cli("run", file, "--plot", tmp_path / "levels.png", "--kind", "return_levels").stdout

@@ -26,4 +26,4 @@ def test_a_removal_or_a_new_requirement_is_a_break_but_an_addition_is_not():
     kept = {"python estimate takes threads", "command raretail run takes --plot", "spec.method<auto>.max_seconds"}
     assert breaks(today, today - kept) == sorted(kept)
     assert breaks(today, today | {"spec requires dt"}) == ["spec requires dt"]
-    assert breaks(today, today | {"spec.until", "spec.until requires test"} - {"spec requires model"}) == []
+    assert breaks(today, today | {"spec.unheard_of", "spec.unheard_of requires test"} - {"spec requires model"}) == []
