@@ -85,8 +85,8 @@ def highest_by_heun(drift, noise, state, observe, dt, steps, spin_up=0, back=0):
 
 
 def enso():
-    start = np.full(40_000, 0.5)
-    return highest_by_heun(lambda x, past: x - x * x * x - 0.75 * past, 0.2, start, np.array, 0.02, 2000, 2000, 200)
+    start = np.full(60_000, 0.5)
+    return highest_by_heun(lambda x, past: x - x * x * x - 0.75 * past, 0.2, start, np.array, 0.02, 750, 1000, 200)
 
 
 def reaction_diffusion():
@@ -132,7 +132,7 @@ def test_an_example_with_no_exact_answer_agrees_with_numpy_where_that_can_tell(n
 
 @pytest.mark.slow
 def test_the_demo_is_ok_at_1800_and_agrees_with_brute_force():
-    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, *BRUTE_FORCE, "lorenz96"}
+    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, *BRUTE_FORCE, "escape_time", "lorenz96"}
     for point in raretail.estimate(EXAMPLES / "lorenz96.toml").tail.points[1:4]:
         assert_agrees(point, *exact.LORENZ96_TAIL[point.threshold], resolves=0.5)
 

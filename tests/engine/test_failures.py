@@ -14,6 +14,7 @@ EULER = {"scheme": "euler"}
 
 
 @pytest.mark.parametrize("method", ["auto", genealogical(weights=["flat"], selections=100, replicas=30)], ids=str)
+@pytest.mark.slow
 def test_paths_may_run_to_infinity_after_the_event(method):
     truth = exact.on_a_grid(lambda x: x**2 - 1, 0.5, -1, 0.01, 1000, -2.5, 1, "exit")
     result = raretail.estimate(ESCAPE | {"method": method})

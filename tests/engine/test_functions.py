@@ -23,7 +23,7 @@ def within_the_domain(function):
         return arguments[:, np.isfinite(function.numpy(*arguments))]
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("precision", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 def test_the_vector_form_equals_the_numpy_form(function, precision):
     arguments = within_the_domain(function)

@@ -71,11 +71,12 @@ def test_inclusive_counts_the_paths_on_the_threshold(inclusive, level):
 @pytest.mark.slow
 def test_boosted_jumps_are_unbiased():
     model = jumping({"x": 0}, (1e-6, {"x": "normal(0, 1)"}), ("1 + t", {"x": 0.25}))
-    method = genealogical(0, boost_jumps=True, particles=20_000, replicas=100, selections=2)
+    method = genealogical(0, boost_jumps=True, particles=20_000, replicas=30, ess_threshold=1e-9)
     spec = {"model": model, "horizon": 1, "observable": "x", "tail": "lower", "thresholds": [-3], "seed": 1}
     counts = np.arange(40)
     truth = 1e-6 * stats.poisson.pmf(counts, 1.5) @ stats.norm.cdf(-3 - counts / 4)
     assert_agrees(raretail.estimate(spec | {"method": method}).tail.points[0], truth, resolves=0.15)
+    assert "would kill" in fault_in(spec | {"method": method | {"ess_threshold": 0.5}}).message
 
 
 def test_twins_measure_the_bias_of_the_flow_between_jumps():

@@ -48,7 +48,9 @@ def _exact(function, *arguments):
     long = [argument.astype(np.longdouble) for argument in arguments]
     with np.errstate(all="ignore"):
         if function.name == "exprel":
-            return np.where(long[0] == 0, 1, np.where(long[0] > np.log(1.797e308), np.inf, np.expm1(*long) / long[0])).astype(float)
+            return np.where(
+                long[0] == 0, 1, np.where(long[0] > np.log(1.797e308), np.inf, np.expm1(*long) / long[0])
+            ).astype(float)
         return function.numpy(*long).astype(float)
 
 

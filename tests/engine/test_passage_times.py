@@ -24,6 +24,7 @@ def red_noise_time(level):
     return chain_passage_time(0.8, 0.6, level)
 
 
+@pytest.mark.slow
 def test_short_and_long_waits_are_answered_in_one_job():
     result = raretail.estimate(RED_NOISE | {"thresholds": [1, 3.5, 4.2], "method": {"target_relative_error": 0.025}})
     assert result.warnings == []

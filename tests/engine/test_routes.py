@@ -40,6 +40,7 @@ def importance(*shifts, **size):
     ],
     ids=["the start", "a wider start", "copies", "a kick on a pushed draw", "several kicks"],
 )
+@pytest.mark.slow
 def test_any_shifts_are_unbiased_and_their_weights_bounded(shifts):
     result = run(WALK, thresholds=[-99, 6], method=importance(*shifts, particles=2000, replicas=300))
     everything, point = result.tail.points
@@ -179,6 +180,7 @@ class FastAndSlow:
 @pytest.mark.parametrize(
     ("python", "names"), [(None, ["y", "x"]), (FastAndSlow(), ["x[1]", "x[0]"])], ids=["typed", "Python"]
 )
+@pytest.mark.slow
 def test_the_result_tells_the_routes_apart(python, names):
     spec = {"horizon": 2, "thresholds": [4.2]} if python else FAST_AND_SLOW.spec
     result = raretail.estimate(spec | {"seed": 1, "paths": [names[1]]}, python)

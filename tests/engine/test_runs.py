@@ -49,7 +49,7 @@ CASES = {
     "jumping": (
         SHORT
         | {"model": jumping({"x": {"initial": 0, "drift": "-x", "noise": 1}}, ("1 + x^2", {"x": "normal(0, 0.3)"}))}
-        | {"observable": MAXIMUM, "method": genealogical(1, boost_jumps=True, **SIZE)},
+        | {"observable": MAXIMUM, "method": genealogical(weights=["flat"], boost_jumps=True, **SIZE)},
         None,
     ),
     "delayed": (

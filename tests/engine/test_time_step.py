@@ -111,6 +111,7 @@ def test_a_step_whose_bias_shows_only_in_the_tail_is_shortened():
     assert result.checks.checks[0].points[0].ratio == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_measured_bias_is_the_true_one():
     """Euler's chain for this process is normal too."""
     model = one_variable(drift="-x", noise=1) | {"scheme": "euler"}

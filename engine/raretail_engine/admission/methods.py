@@ -35,6 +35,8 @@ MAX_PATH_VALUES = 50_000
 LEAST_PLAIN_SHARE = 0.001
 LARGEST_SHIFT = 1e3
 LARGEST_COEFFICIENT = 1e100
+IDLE_THRESHOLD = 1e-9
+_UNDOES_BOOSTS = "selection by weight would kill the paths that were boosted; use the weight flat, or"
 _NO_NOISE = (
     "this model is deterministic, so the copies made at a selection would never part; "
     "set a small clone_noise, or use the auto method, which chooses one"
@@ -134,6 +136,9 @@ def _check_selecting(problem: Problem, method: Selecting, settings: Settings) ->
         raise refusal("method.max_particles", "must be at least `particles`")
     if method.boost_jumps and not problem.traits.has_jumps:
         raise refusal("method.boost_jumps", "this model has no jumps")
+    selects = (method.ess_threshold or 1) > IDLE_THRESHOLD
+    if method.boost_jumps and selects and not all(rule.binning() for rule in method.weights):
+        raise refusal("method.boost_jumps", f"{_UNDOES_BOOSTS} ess_threshold = {IDLE_THRESHOLD:g} for no selection")
     if method.stratified_noise:
         noises = problem.traits.normal_noises
         if not 0 < noises <= MAX_STRATIFIED_NOISES:

@@ -13,7 +13,9 @@ from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Spli
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
 FEW_REPLICAS = 8
-REPLICAS_FOR_SPLITTING = 24
+ENOUGH_REPLICAS = 24
+LEAST_SHARE = 0.5
+LOG_RARE = -3.0
 # A few families of splitting dwarf the rest. At 140, plain intervals held the truth 93 to 95% of the time.
 FAMILY_SKEW = 0.6
 SCATTER_FACTOR = 1.6
@@ -105,6 +107,14 @@ def _widening(estimates: NDArray[np.float64], families: NDArray[np.float64]) -> 
     return float(np.clip(widening, 1, MAX_WIDENING))
 
 
+def _least_error(replicas: int, families: float, trials: int, log_mean: float) -> float:
+    """A few replicas may agree by chance. Stratified noise does make the error less than the families suggest."""
+    by_families = math.sqrt(max(1 / families - 1 / trials, 0.0))
+    if replicas < FEW_REPLICAS and families < MIN_FAMILIES:
+        return by_families
+    return LEAST_SHARE * by_families if replicas < ENOUGH_REPLICAS and log_mean < LOG_RARE else 0.0
+
+
 def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
     replicas = len(tallies)
@@ -114,6 +124,7 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     largest = float(tallies[:, 0].max())
     estimates = np.exp(tallies[:, 0] - largest)
     families = float(estimates.sum() ** 2 / np.sum(estimates**2 / np.maximum(tallies[:, 1], 1)))
+    log_mean = largest + math.log(estimates.mean())
     error: float | None
     widening = 1.0
     if isinstance(method, Selecting):
@@ -121,11 +132,10 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
         widening = _widening(estimates, tallies[:, 1])
         widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
-        if error is not None and replicas < FEW_REPLICAS and families < MIN_FAMILIES:  # They may agree by chance.
-            error = max(error, math.sqrt(max(1 / families - 1 / trials, 0.0)))
+        error = error and max(error, _least_error(replicas, families, trials, log_mean))
     elif isinstance(method, Splitting) and method.killed_fraction:
         # Families are all but independent where there are many, and then tell the error better than a few runs do.
-        has_replicas = replicas >= REPLICAS_FOR_SPLITTING
+        has_replicas = replicas >= ENOUGH_REPLICAS
         degrees = replicas - 1 if has_replicas else max(round(families) - 1, 1)
         widening += FAMILY_SKEW / math.sqrt(families)
         error = math.sqrt(max(1 / families - 1 / trials, 0.0))
@@ -133,7 +143,6 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1
         error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None
-    log_mean = largest + math.log(estimates.mean())
     return Pooled(
         log_mean, error, round(families, 6), replicas, degrees, trials, isinstance(method, BruteForce), widening
     )
