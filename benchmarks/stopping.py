@@ -1,5 +1,6 @@
 """Splitting beside its rivals, and the time that passage times take."""
 
+import math
 import os
 import statistics
 import subprocess
@@ -10,9 +11,7 @@ from benchmarks.measuring import BUILD, RIVALS, environment_with, in_turns, one_
 from validation.stopping import ESCAPES, STOPPING, THREE_HOLES, THREE_HOLES_CROSSING
 
 SEEDS = 20
-PYREVS_PATHS = 50
-# The least variance of one path that the C program's score gives, as that program measures it.
-VARIANCE_OF_THE_DISTANCE = 28
+PYREVS_PATHS = 20  # Its time for each turn grows with these, so few are in its favour.
 
 
 def _cpu_seconds(spec, seed):
@@ -43,11 +42,12 @@ def three_holes():
 
 
 def three_holes_against_pyrevs():
+    """pyREVS is granted the least variance that its method can have, -log(p)/N a run."""
     python = environment_with("pyrevs", "pyrevs==1.1.0")
     ours = _three_holes()
-    with one_core(), rival([python, RIVALS / "three_holes_pyrevs.py", str(PYREVS_PATHS)], 1e-7, 1e-3) as other:
+    with one_core(), rival([python, RIVALS / "three_holes_pyrevs.py", str(PYREVS_PATHS)], 1e-9, 1e-2) as other:
         before, one_run, after = in_turns(ours, rounds=1)[0], other(), ours()
-    mine, runs = (before + after) / 2, VARIANCE_OF_THE_DISTANCE / PYREVS_PATHS / 0.1**2
+    mine, runs = (before + after) / 2, -math.log(THREE_HOLES_CROSSING) / PYREVS_PATHS / 0.1**2
     figure = f"{one_run * runs / mine:,.0f}x faster: {mine:.3f} s against {runs:.0f} runs of {one_run:.0f} s"
     report("Three holes to a 10% error, against pyREVS", figure, "1000x", one_run * runs > 1000 * mine)
 

@@ -35,7 +35,7 @@ RUNGS = (*(0.5**k for k in range(8)), 1e-3, 1e-5, 1e-8)
 DIGITS = 2
 UNLIKE = 3.0  # A ratio of spreads.
 # Rare paths feel a noise more than the likely ones that pilots see, so pilots try this many times the noise to be used.
-EXAGGERATION = 1.6
+EXAGGERATION = 2.0
 PSEUDO_COUNT = 0.5  # Keeps the logarithm of an empty tail finite...
 LEAST_SQUARE = 1e-12  # ...and this, that of no spread.
 
