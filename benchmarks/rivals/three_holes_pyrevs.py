@@ -36,7 +36,9 @@ class ThreeHoles(ForwardModelBaseClass):
 
     def score(self):
         x, y = self.place
-        return 1.0 if math.hypot(x - 1, y) < 0.2 else math.hypot(x + 1, y) / 10
+        to_go = math.hypot(x - 1, y)
+        # pyREVS never ends if all its paths tie, so those that have arrived must differ.
+        return 1 - to_go / 10 if to_go < 0.2 else math.hypot(x + 1, y) / 10
 
     def make_noise(self):
         return self.rng.standard_normal(2)
