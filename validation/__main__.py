@@ -20,12 +20,15 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
+from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
 
 SEEDS, OTHER_SEEDS, CHAOS_SEEDS, FEW_SEEDS = 200, 50, 40, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
+FRUGAL_SEEDS = 500
+FRUGAL_ERRORS = {200: 0.5, 1000: 0.25}
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
@@ -221,6 +224,20 @@ def deep_ring(pool):
     require(agrees and is_near and ok.mean() >= 0.9 and cost.mean() <= 1e8, "the deep ring")
 
 
+def few_trajectories(pool, seeds=FRUGAL_SEEDS):
+    header("Case", "Trajectories", "True error", "Mean over truth", "Coverage", "Ok", "Coverage where ok")
+    for name, case in FEW.items():
+        truths = case.truths()
+        for budget, allowed in FRUGAL_ERRORS.items():
+            spec = case.spec | {"method": {"max_trajectories": budget}}
+            ok, ratio, holds, cost = over_seeds(pool, spec, truths, seeds)
+            error = np.sqrt(np.mean((ratio - 1) ** 2))
+            shares = (f"{share.mean():.1%}" for share in (holds, ok, holds[ok]))
+            row(name, f"{budget:,}", f"{error:.0%}", mean_with_error(ratio), *shares)
+            require(cost.max() <= budget * spec["horizon"] and holds[ok].mean() >= 0.92, f"{name}, with {budget}")
+            require(error <= allowed or not name.startswith("Mean,"), f"{name}, with {budget}: the error")
+
+
 PARTS = {
     "targets": partial(exact_cases, cases=TARGETS),
     "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
@@ -235,6 +252,7 @@ PARTS = {
     "further_stopping": partial(exact_cases, cases=FURTHER_STOPPING | ESCAPES, seeds=FEW_SEEDS),
     "generated_stopping": partial(family, make=generated_stopping.stopping, count=200),
     "levels": levels,
+    "few": few_trajectories,
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),
     "python_routes": partial(

@@ -12,6 +12,7 @@ from raretail_engine.planning.routes.starts import stepped_draws
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings, clone_scales
 from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
+from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import (
     Auto,
     BruteForce,
@@ -23,14 +24,16 @@ from raretail_engine.spec.method import (
     Splitting,
     TiltedGaussian,
 )
-from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned
+from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned, Rank
 
 MIN_AUTO_PARTICLES = 100
 MIN_TRAJECTORIES = 20
+CONTINUOUS_MULTIPLE = 5  # Choosing the step takes some too.
 DEFAULT_TRAJECTORIES = 2_000_000
 DEFAULT_SECONDS = 600
 SECONDS_PER_UNKNOWN_STEP = 3e-7
 LIKELY_REFINEMENT = 16  # Of a first step that raretail chose.
+FRUGAL_REFINEMENT = 64  # The most, where the budget is in trajectories.
 MAX_PATH_VALUES = 50_000
 LEAST_PLAIN_SHARE = 0.001
 LARGEST_SHIFT = 1e3
@@ -48,6 +51,19 @@ def _never_parts(problem: Problem) -> bool:
     return problem.traits.is_deterministic and not problem.traits.makes_draws
 
 
+def _check_few_trajectories(problem: Problem, trajectories: int, limits: Limits) -> None:
+    fewest = MIN_TRAJECTORIES * (CONTINUOUS_MULTIPLE if problem.is_continuous else 1)
+    if trajectories < fewest:
+        raise refusal("method.max_trajectories", f"must be at least {fewest}")
+    limits.check("max_model_steps", "method.max_trajectories", trajectories * problem.trajectory_steps, "model steps")
+    if not is_frugal(problem.spec):
+        return
+    limits.check_memory(Settings(problem, BruteForce(particles=trajectories)), "method.max_trajectories")
+    for check in ("noise", "time_step"):
+        if getattr(problem.spec.checks, check):
+            raise refusal(f"checks.{check}", "needs more runs than few trajectories allow; use a method of your own")
+
+
 def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, int, int]:
     if method.score:
         problem.system.fork().expression(method.score, "method.score")
@@ -56,10 +72,15 @@ def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, i
             "method.clone_noise", "this model is deterministic, so clones need noise; leave it out to have it chosen"
         )
     steps = problem.trajectory_steps
+    is_refined = problem.is_continuous and is_frugal(problem.spec)
     affordable = DEFAULT_SECONDS / (problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP)
     likely_steps = steps * (LIKELY_REFINEMENT if problem.is_continuous else 1)
     default = max(min(DEFAULT_TRAJECTORIES * max(likely_steps, 64), int(affordable)), 20_000 * steps)
+    if method.max_trajectories:
+        default = method.max_trajectories * steps * (FRUGAL_REFINEMENT if is_refined else 1)
+        _check_few_trajectories(problem, method.max_trajectories, limits)
     budget = method.max_model_steps or min(default, limits.max_model_steps)
+    budget = min(budget, default) if method.max_trajectories and not is_refined else budget
     limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
     if budget < MIN_TRAJECTORIES * steps:
         raise refusal(
@@ -159,6 +180,10 @@ def _check_rule(problem: Problem, method: FixedMethod, rule: AnyRule, field: str
         raise refusal(f"{field}.kind", "bins make particles interact; use the genealogical method")
     if isinstance(rule, Learned) and (rule.flat_share or rule.safeguard) and not rule.profiles:
         raise refusal(f"{field}.profiles", "is needed with flat_share or safeguard")
+    if isinstance(rule, Rank) and isinstance(method, NonInteracting):
+        raise refusal(f"{field}.kind", "ranks make particles interact; use the genealogical method")
+    if isinstance(rule, Rank) and rule.coefficients and not rule.features:
+        raise refusal(f"{field}.features", "is needed with coefficients")
     if isinstance(rule, FluctuationPath):
         check_solvable(problem, rule, field)
     return settings

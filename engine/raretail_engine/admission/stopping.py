@@ -107,9 +107,16 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
     _ = SplittingSettings(problem, scored).blueprint  # Checks the score, and the expressions in `paths`.
     if isinstance(method, Auto):
         budget = method.max_model_steps or min(int(DEFAULT_SECONDS / seconds_per_tick(problem)), limits.max_model_steps)
+        if method.max_trajectories and not problem.spec.horizon:
+            raise refusal("method.max_trajectories", "needs a horizon, for their length; give max_model_steps instead")
+        if method.max_trajectories:
+            budget = min(budget, method.max_trajectories * problem.trajectory_steps)
         limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
         if budget < FEWEST_STEPS:
-            raise refusal("method.max_model_steps", f"must be at least {FEWEST_STEPS:,}")
+            raise refusal(
+                "method.max_trajectories" if method.max_trajectories else "method.max_model_steps",
+                f"must allow at least {FEWEST_STEPS:,} model steps",
+            )
         smallest = SplittingSettings(problem, Splitting(particles=FEWEST_PARTICLES))
         limits.check_memory(smallest, "model")
         typical = smallest.bytes_needed * FEWEST_PARTICLES

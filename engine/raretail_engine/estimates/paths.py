@@ -123,14 +123,14 @@ def paths(
         weights = np.exp(log_weight - log_weight.max())
         weights /= weights.sum()
         tallies = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
-        families = pool(np.array(tallies), group.method).families
+        pooled = pool(np.array(tallies), group.method)
         bands = np.array([weighted_quantiles(at_time, weights, QUANTILES) for at_time in values])
         if "route" in stored[0]:
             names = np.array(routes_of(group.method))[np.concatenate([run["route"][passes] for run, passes in passing])]
             found["routes"] = _by_route(names, values, weights, evidence.plan.routes.get(threshold, []))
         found |= {
-            "status": "ok" if families >= MIN_FAMILIES else "unreliable",
-            "families": families,
+            "status": "ok" if pooled.families >= MIN_FAMILIES else "unreliable",
+            "families": pooled.families,
             "mean": (values * weights).sum(axis=1).tolist(),
             "quantiles": {str(level): band.tolist() for level, band in zip(QUANTILES, bands.T, strict=True)},
             "samples": _sampled(values, weights, SAMPLES),

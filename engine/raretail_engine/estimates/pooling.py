@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from raretail_engine.results.estimates import PointStatus
-from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Splitting
+from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Splitting, is_ranked
 
 # Below about this many families, intervals were seen to miss the truth too often.
 MIN_FAMILIES = 50
+# The rank weight cannot collapse unseen, so a few families give it an interval that holds, though a wide one.
+RANKED_FAMILIES = 3
 FEW_REPLICAS = 8
 ENOUGH_REPLICAS = 24
 LEAST_SHARE = 0.5
@@ -43,6 +45,7 @@ class Pooled:
     is_binomial: bool = False
     widening: float = 1.0
     has_no_mean: bool = False
+    needed_families: int = MIN_FAMILIES
 
     def with_weight_shape(self, shape: float) -> "Pooled":
         """For importance weights whose tail has this Pareto shape."""
@@ -55,9 +58,9 @@ class Pooled:
     @property
     def doubt(self) -> str | None:
         if self.relative_error is None:
-            return "one replica gives no error bar"
-        if self.families < MIN_FAMILIES:
-            return f"it rests on {self.families:.1f} independent families, and needs {MIN_FAMILIES}"
+            return "one particle gives no error bar"
+        if self.families < self.needed_families:
+            return f"it rests on {self.families:.1f} independent families, and needs {self.needed_families}"
         return "a few importance weights dwarf the rest" if self.has_no_mean else None
 
     @property
@@ -115,6 +118,11 @@ def _least_error(replicas: int, families: float, trials: int, log_mean: float) -
     return LEAST_SHARE * by_families if replicas < ENOUGH_REPLICAS and log_mean < LOG_RARE else 0.0
 
 
+def _error_by_families(families: float, trials: int) -> float | None:
+    """As if the families were independent. RE^2 = (N/F - 1)/(N - 1), for N particles at the start."""
+    return math.sqrt(max(round(trials / families - 1, 12), 0.0) / (trials - 1)) if trials > 1 else None
+
+
 def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
     replicas = len(tallies)
@@ -127,11 +135,15 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     log_mean = largest + math.log(estimates.mean())
     error: float | None
     widening = 1.0
-    if isinstance(method, Selecting):
+    has_replicas = replicas >= ENOUGH_REPLICAS and families >= MIN_FAMILIES if is_ranked(method) else replicas > 1
+    if isinstance(method, Selecting) and not has_replicas:
+        degrees = max(round(families) - 1, 1)
+        error = _error_by_families(families, trials)
+    elif isinstance(method, Selecting):
         degrees = replicas - 1
         widening = _widening(estimates, tallies[:, 1])
         widening += STRATIFIED_SKEW / replicas if method.stratified_noise else 0
-        error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if degrees else None
+        error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas)
         error = error and max(error, _least_error(replicas, families, trials, log_mean))
     elif isinstance(method, Splitting) and method.killed_fraction:
         # Families are all but independent where there are many, and then tell the error better than a few runs do.
@@ -142,7 +154,8 @@ def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
         error = float(estimates.std(ddof=1) / estimates.mean()) / math.sqrt(replicas) if has_replicas else error
     else:  # The particles are independent, so each is a sample of its own.
         degrees = trials - 1
-        error = math.sqrt(max(round(trials / families - 1, 12), 0.0) / degrees) if degrees else None
-    return Pooled(
+        error = _error_by_families(families, trials)
+    pooled = Pooled(
         log_mean, error, round(families, 6), replicas, degrees, trials, isinstance(method, BruteForce), widening
     )
+    return replace(pooled, needed_families=RANKED_FAMILIES) if is_ranked(method) else pooled

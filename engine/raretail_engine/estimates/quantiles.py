@@ -12,8 +12,8 @@ from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import level_with, log_weight_beyond, total_and_families
 from raretail_engine.records import Contributions
 from raretail_engine.results.estimates import QuantilePoint, Quantiles, TailPoint
-from raretail_engine.spec.job import DEFAULT_PROBABILITY, is_first_passage
-from raretail_engine.spec.method import Auto, Splitting
+from raretail_engine.spec.job import DEFAULT_PROBABILITY, is_first_passage, target_error
+from raretail_engine.spec.method import Splitting
 
 BEYOND = 3  # A job also resolves this many times less than its least probability, for the shortfall.
 UNSEEN = 3  # Paths that may be expected where none came.
@@ -71,7 +71,7 @@ def _is_followed_beyond(evidence: Evidence, group: int, whole: Contributions, pr
 
 def _may_be_commoner(at_least: Pooled, beyond: Pooled, probability: float) -> bool:
     """Whether so few paths went beyond a level that many sit on, that the next may be the answer."""
-    if beyond.families >= MIN_FAMILIES:
+    if beyond.families >= beyond.needed_families:
         return False
     if not beyond.reached:
         return at_least.log_mean + math.log(UNSEEN / at_least.families) > math.log(probability)
@@ -118,9 +118,8 @@ def _point(evidence: Evidence, probability: float) -> QuantilePoint:
     shortfall = list(
         map(as_threshold, _shortfall(point, at_least, excess, level, probability) if has_shortfall else [])
     )
-    method = evidence.spec.method
     is_asked = probability in (evidence.spec.probabilities or [])
-    target = method.target_relative_error if isinstance(method, Auto) and is_asked else math.inf
+    target = target_error(evidence.spec) if is_asked else math.inf
     reasons = (
         point.reason,
         _may_be_commoner(at_least, beyond, probability) and "too few paths show that the level is no further",

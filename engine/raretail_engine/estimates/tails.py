@@ -18,7 +18,8 @@ from raretail_engine.results.estimates import (
     TailPoint,
     WeightError,
 )
-from raretail_engine.spec.method import Auto, TiltedGaussian
+from raretail_engine.spec.job import target_error
+from raretail_engine.spec.method import TiltedGaussian
 from raretail_engine.spec.rules import Exponential
 
 
@@ -29,11 +30,10 @@ def _exp_or_none(logarithm: float) -> float | None:
 def reason_for(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
     """Why a point is unreliable."""
     plan = evidence.plan
-    method = evidence.spec.method
     level = evidence.sign * threshold
     bias = plan.accuracy.bias_at(level)
     is_asked = threshold in plan.thresholds and not evidence.spec.probabilities
-    target = method.target_relative_error if isinstance(method, Auto) and is_asked else math.inf
+    target = target_error(evidence.spec) if is_asked else math.inf
     direction = -1 if evidence.spec.observable.over == "min" else 1
     is_too_far = plan.followed_to is not None and direction * (threshold - plan.followed_to) >= 0
     reasons = (

@@ -10,7 +10,7 @@ from raretail_engine.estimates.quantiles import quantiles
 from raretail_engine.records import REMARKING_REPLICAS
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.rows import threshold_in_words
-from raretail_engine.spec.job import stops_early
+from raretail_engine.spec.job import is_frugal, stops_early
 from raretail_engine.spec.method import Auto, Splitting
 
 _SUBJECTS = {
@@ -71,13 +71,15 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
             warnings.append(f"Note that {reason}.")
     unreliable = _listed(point.asked for point in doubtful if point.reason not in lasting)
     unreached = _listed(point.asked for point in verdicts if point.status == "not_reached")
-    if unreliable and is_asked and isinstance(method, Auto):
+    has_a_target = isinstance(method, Auto) and not is_frugal(evidence.spec)
+    if unreliable and is_asked and isinstance(method, Auto) and has_a_target:
         warnings.append(
             f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
             "could not confirm it, so those points are marked unreliable. Extend it, or raise its budget."
         )
     elif unreliable and is_asked:
         remedy = "Add particles, or give a better score." if isinstance(method, Splitting) else None
+        remedy = "Extend the job, or raise max_trajectories." if isinstance(method, Auto) else remedy
         warnings.append(
             f"Too few independent paths reached {unreliable}, so those estimates and their error bars are "
             f"unreliable. {remedy or 'Add replicas, or a weight that suits them.'}"
@@ -85,7 +87,7 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     if unreached and evidence.spec.probabilities:
         warnings.append(f"No path went far enough to show the level of the probability {unreached}.")
     elif unreached and is_asked:
-        short = " The target error was not met there." if isinstance(method, Auto) else ""
+        short = " The target error was not met there." if has_a_target else ""
         warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
     if evidence.spec.checks.noise and not evidence.plan.indices("half_noise"):
         warnings.append("Tuning chose no clone noise, so there was no noise to check.")

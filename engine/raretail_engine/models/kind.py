@@ -152,6 +152,7 @@ class ModelKind(ABC):
     dt: float | None = None  # Stands in for the spec's.
     longest_dt: float | None = None  # Or else any step up to this one will do.
     catalogue_name: str | None = None
+    clone_noise: float | None = None  # A size that the model itself suggests.
 
     @abstractmethod
     def traits(self, system: System, observable: Node) -> Traits: ...

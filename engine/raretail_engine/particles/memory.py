@@ -13,7 +13,6 @@ from raretail_engine.models.tiles import address_of, aligned
 from raretail_engine.particles.callbacks import Callback
 from raretail_engine.particles.simulation import MAX_BINS, Simulation
 from raretail_engine.particles.structures import KILLED_SAMPLES, Clock, History, Kernels, Population, Workspace
-from raretail_engine.problem import Problem
 from raretail_engine.spec.rules import NumpyRule, Particles
 
 LARGEST_REUSED_BYTES = 256 * 2**20
@@ -59,9 +58,21 @@ def _history(simulation: Simulation) -> History:
     )
 
 
-def _score_to_potential(rule: NumpyRule, problem: Problem, now: Population, first: int, last: int, step: int) -> int:
+def _score_to_potential(
+    rule: NumpyRule, simulation: Simulation, now: Population, first: int, last: int, step: int
+) -> int:
+    problem = simulation.problem
     time = (step - problem.spin_up_steps) * problem.dt
-    particles = Particles(now.score[first:last], now.log_weight[first:last], time, problem.horizon)
+    goal = float(simulation.levels.max()) if len(simulation.levels) else None
+    particles = Particles(
+        score=now.score[first:last],
+        log_weight=now.log_weight[first:last],
+        time=time,
+        horizon=problem.horizon,
+        outcome=now.outcome[first:last],
+        goal=goal * time / problem.horizon if goal is not None and problem.accumulates else goal,
+        is_first_passage=problem.is_first_passage,
+    )
     now.score[first:last] = rule.potential_of(particles)
     if not np.isfinite(now.score[first:last]).all():
         raise JobFailedError(f"The weight's potential is not finite at t = {time:.6g}.")
@@ -112,7 +123,7 @@ class RunMemory:
         addresses = self.simulation.addresses | self.states.addresses | {"numpy_rule": 0}
         in_python = {name: getattr(self.states, name) for name in Kernels._fields if name not in addresses}
         if isinstance(rule := self.simulation.settings.rule, NumpyRule):
-            in_python["numpy_rule"] = partial(_score_to_potential, rule, self.simulation.problem, self.now)
+            in_python["numpy_rule"] = partial(_score_to_potential, rule, self.simulation, self.now)
         for name, function in in_python.items():
             self.callbacks.append(Callback(function, self.errors))
             addresses[name] = self.callbacks[-1].address

@@ -6,7 +6,7 @@ import numpy as np
 
 from raretail_engine.particles import calls
 from raretail_engine.particles.native import helper
-from raretail_engine.particles.structures import Allocation, Floats, Kernels, Population, Resampler, Setup, Workspace
+from raretail_engine.particles.structures import Floats, Kernels, Population, Resampler, Setup, Workspace
 from raretail_engine.particles.tilting import total_of
 
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
@@ -68,7 +68,7 @@ def draw_children(kernels: Kernels, setup: Setup, now: Population, work: Workspa
     children = work.children
     if setup.resampler == Resampler.SYSTEMATIC:
         uniform = _uniform(kernels, now, work, step, RESAMPLING_ROW)
-        if setup.stratifies or setup.allocation == Allocation.WEIGHTED_ENSEMBLE:
+        if setup.sorts:
             _order_by(now.score, work, count)
             for rank in range(count):
                 work.ranked_expected[rank] = expected[work.order[rank]]

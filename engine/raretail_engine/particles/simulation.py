@@ -11,6 +11,7 @@ from raretail_engine.particles.structures import Allocation, Floats, Resampler, 
 from raretail_engine.settings import Settings
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import NonInteracting, Selecting
+from raretail_engine.spec.rules import Rank
 
 MAX_BINS = 1000
 PARTICLES_PER_BIN = 30
@@ -81,6 +82,7 @@ class Simulation:
             perturbs_clones=self.clone_noise > 0 and not perturbs_all,
             perturbs_all=perturbs_all,
             stratifies=len(self.direction) > 0,
+            sorts=len(self.direction) > 0 or binning is not None or isinstance(settings.rule, Rank),
             is_first_passage=settings.counts_crossings,
             has_routes=bool(settings.scoring.routes),
             is_survival=self.problem.is_survival and len(self.levels) > 0,

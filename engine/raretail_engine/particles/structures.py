@@ -76,6 +76,7 @@ class Setup(NamedTuple):
     perturbs_clones: bool
     perturbs_all: bool
     stratifies: bool
+    sorts: bool  # Systematic resampling goes in the order of the score.
     is_first_passage: bool
     is_survival: bool
     has_routes: bool

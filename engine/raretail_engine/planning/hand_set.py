@@ -19,7 +19,7 @@ from raretail_engine.spec.method import (
     TiltedGaussian,
     selections_of,
 )
-from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Shift
+from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Rank, Shift
 
 SHIFT_PILOT_PARTICLES = 2000
 HALF_STEP_PART = 7  # Each costs double, so these runs are 2/9 of the whole.
@@ -100,6 +100,8 @@ def _estimate_groups(problem: Problem, method: FixedMethod, evidence: Evidence) 
         paths: list[Curve] = []
         if isinstance(rule, Shift):
             rule = Exponential(c=rule.sigmas / _score_deviation(evidence))
+        elif isinstance(rule, Rank):
+            rule = rule.aimed_at(problem.spec.probabilities)
         elif isinstance(rule, FluctuationPath):
             rule, paths = fluctuation_rule(problem, rule)
         groups.append(estimate_group(method, index, rule).model_copy(update={"fluctuation_paths": paths}))

@@ -12,11 +12,12 @@ from raretail_engine.plan import Plan
 from raretail_engine.planning.accuracy.pilot import settle_step
 from raretail_engine.planning.accuracy.refining import after_a_blow_up, has_blown_up
 from raretail_engine.planning.accuracy.review import reviewed
+from raretail_engine.planning.frugal.course import revise_frugal
 from raretail_engine.planning.hand_set import revise_hand_set
 from raretail_engine.planning.splitting.course import revise_splitting
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
-from raretail_engine.spec.job import Extension, JobSpec, stops_early
+from raretail_engine.spec.job import Extension, JobSpec, is_frugal, stops_early
 from raretail_engine.spec.method import Auto, Importance, Splitting
 
 
@@ -51,7 +52,9 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         problem = problem.with_dt(plan.step.dt)
         if not plan.step.is_settled:
             return plan
-    if isinstance(method, Auto):
+    if isinstance(method, Auto) and is_frugal(problem.spec):
+        plan = revise_frugal(problem, method, evidence)
+    elif isinstance(method, Auto):
         evidence.plan = plan = revise_auto(problem, method, evidence, limits, elapsed)
         if plan.splits:
             return revise_splitting(with_its_first_step, evidence, limits, elapsed)
@@ -60,6 +63,19 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     followed_to = problem.extreme_limits(plan.thresholds)[1]
     evidence.plan = plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
     return evidence.plan.changed(routes=route_shares(evidence), weight_shapes=_weight_shapes(evidence))
+
+
+def _with_more_populations(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:
+    """The spec stays, since its budget says how the job was begun."""
+    if extension.target_relative_error or extension.max_model_steps:
+        raise refusal("replicas", "is what extends a job with few trajectories: more populations like its first")
+    plan = evidence.plan
+    planned = sum(plan.groups[index].method.replicas for index in plan.indices("estimate"))
+    replicas = planned + (extension.replicas or planned)
+    steps = evidence.model_steps * replicas // max(planned, 1)
+    limits.check("max_runs", "replicas", replicas, "runs")
+    limits.check("max_model_steps", "replicas", steps, "model steps")
+    return evidence.spec, plan.changed(tuner=plan.tuner.changed(least_replicas=replicas))
 
 
 def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:
@@ -73,6 +89,8 @@ def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[
                 raise refusal(name, "is for auto jobs; add replicas instead")
         replicas = method.replicas + (extension.replicas or method.replicas)
         return spec.model_copy(update={"method": method.model_copy(update={"replicas": replicas})}), plan
+    if is_frugal(spec):
+        return _with_more_populations(extension, evidence, limits)
     target = method.target_relative_error
     budget = method.max_model_steps or 0
     if extension.replicas:
@@ -83,8 +101,9 @@ def extended(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[
         estimates = (best_of(found)[1] for found in evidence.by_threshold(targets_of(evidence)))
         reached = [pooled.relative_error for pooled in estimates if pooled.relative_error]
         target = min(target, max(reached, default=target)) / 2
-    changes = {
+    changes: dict[str, float | None] = {
         "target_relative_error": extension.target_relative_error or target,
         "max_model_steps": extension.max_model_steps or min(evidence.model_steps + budget, limits.max_model_steps),
     }
+    changes |= {"max_trajectories": None}
     return spec.model_copy(update={"method": method.model_copy(update=changes)}), plan

@@ -1,5 +1,6 @@
 """The job spec, and the requests that are built on it."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, JsonValue, Tag
@@ -20,7 +21,7 @@ from raretail_engine.spec.fields import (
     listed,
     optional,
 )
-from raretail_engine.spec.method import Auto, Method
+from raretail_engine.spec.method import FEW_TRAJECTORIES, Auto, Method
 from raretail_engine.spec.model import Model, Observable
 
 DEFAULT_PROBABILITY = 1e-6
@@ -118,6 +119,17 @@ def is_first_passage(spec: JobSpec) -> bool:
 def stops_early(spec: JobSpec) -> bool:
     """Whether each path ends at a time of its own."""
     return bool(spec.until or spec.passage_time)
+
+
+def is_frugal(spec: JobSpec) -> bool:
+    """Whether `auto` has so few trajectories that it spends them on one population, whatever error comes of that."""
+    budget = spec.method.max_trajectories if isinstance(spec.method, Auto) else None
+    return budget is not None and budget < FEW_TRAJECTORIES and not stops_early(spec)
+
+
+def target_error(spec: JobSpec) -> float:
+    """Beyond which a point that was asked for is unreliable."""
+    return spec.method.target_relative_error if isinstance(spec.method, Auto) and not is_frugal(spec) else math.inf
 
 
 def rarest_probability(spec: JobSpec) -> float:

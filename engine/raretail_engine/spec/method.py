@@ -20,10 +20,11 @@ from raretail_engine.spec.fields import (
     optional,
     tagged,
 )
-from raretail_engine.spec.rules import MAX_FEATURES, Weight
+from raretail_engine.spec.rules import MAX_FEATURES, Rank, Weight
 from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift
 
 MAX_WEIGHTS = 100
+FEW_TRAJECTORIES = 20_000  # With fewer, pilots would take most of the budget.
 Weights = Annotated[list[Weight], Field(min_length=1, max_length=MAX_WEIGHTS), BeforeValidator(listed)]
 Selections = Annotated[
     Annotated[Count, Tag("<count>")] | Annotated[Reals, Tag("<list>")],
@@ -58,6 +59,7 @@ class Auto(Perturbing):
     name: Literal["auto"] = "auto"
     target_relative_error: Target = 0.1
     max_model_steps: Count | None = Field(None, description="Default: 2 million trajectories, or less if costly")
+    max_trajectories: Count | None = optional("A budget: the model steps of this many trajectories, pilots included")
     max_seconds: Positive | None = None
     score: Expression | None = Field(None, description="A hint: it joins the features that pilots learn from")
     clone_noise: NonNegative | None = Field(None, description="Left out: pilots choose it, for a deterministic model")
@@ -152,6 +154,11 @@ Method = Annotated[
 
 def selections_of(method: Auto | FixedMethod) -> int | list[float] | None:
     return method.selections if isinstance(method, Selecting | BruteForce | Importance) else None
+
+
+def is_ranked(method: FixedMethod) -> bool:
+    """For a method with one selection rule, or none."""
+    return isinstance(method, Selecting) and isinstance(method.weights[0], Rank)
 
 
 def routes_of(method: FixedMethod) -> list[str]:

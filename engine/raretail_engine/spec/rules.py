@@ -8,6 +8,7 @@ Any finite V is unbiased. The rule says how to get V in one of three ways:
 - `binning`, for a weighted ensemble over the score.
 """
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, get_args
@@ -17,9 +18,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from raretail_engine.spec.fields import Count, Expression, Fraction, Label, Real, Reals, Table, optional, tagged
+from raretail_engine.spec.ranks import Ranking, deepest_tilt, depth_of
 
 MAX_FEATURES = 256
 MAX_ROUTE_SCORES = 16
+PASSAGE_CORRELATION = 0.8  # Without a pilot: of the observable from one selection to the next.
+UNAIMED_MARGIN = 0.9  # Without a threshold, the rank weight stays this far short of the deepest tilt...
+UNAIMED_DEPTH = 4.75  # ...and at a probability of 1e-6 or more.
 
 
 class Profile(Table):
@@ -77,11 +82,12 @@ class Particles:
     """The population at a selection. The arrays have one entry for each particle, and are not to be changed."""
 
     score: NDArray[np.float64]  # By default the method's `score`, negated for a lower tail: higher is more promising.
-    log_weight: NDArray[
-        np.float64
-    ]  # Finite, and summing to about 1, but some may be hundreds of decades below the rest.
+    log_weight: NDArray[np.float64]  # Finite, and summing to about 1, but some may be hundreds of decades lighter.
     time: float
     horizon: float
+    outcome: NDArray[np.float64]  # The observable, or its mean, sum or extreme so far; negated likewise.
+    goal: float | None  # The outcome by now of a path that heads straight for the rarest threshold, if there is one.
+    is_first_passage: bool
 
 
 class SelectionRule(Table):
@@ -176,6 +182,61 @@ class Learned(SelectionRule):
         return Binning(self.flat_share or 0.0, profiles=self.profiles, safeguard=self.safeguard)
 
 
-AnyRule = Exponential | Shift | Schedule | FluctuationPath | Potential | Flat | Learned
+class Waypoint(Table):
+    """At this time: the score's correlation with the outcome, and its value on the way to the threshold."""
+
+    time: Real
+    correlation: Annotated[Real, Field(ge=0, le=1)]
+    score: Real | None = None
+
+
+class Rank(NumpyRule):
+    """A potential in the weighted rank of the score, which therefore needs no scale."""
+
+    kind: Literal["rank"] = "rank"
+    probability: Annotated[Real, Field(ge=1e-290, le=0.5)] | None = optional(
+        "To aim at. Left out: it steers for the rarest threshold"
+    )
+    features: Annotated[list[Expression], Field(min_length=1, max_length=MAX_FEATURES)] | None = optional(
+        "With `coefficients`, in place of the score. Automatic tuning writes these, and `course`"
+    )
+    coefficients: list[Reals] | None = optional("A row for each selection")
+    course: Annotated[list[Waypoint], Field(min_length=1)] | None = optional("Left out: a straight way")
+
+    def aimed_at(self, probabilities: list[float] | None) -> "Rank":
+        if self.probability or not probabilities:
+            return self
+        return self.model_copy(update={"probability": min(*probabilities, 0.5)})
+
+    def scoring(self, sign: float) -> Scoring:
+        if not self.features:
+            return Scoring(sign)
+        features = {f"features[{k}]": feature for k, feature in enumerate(self.features)}
+        return Scoring(self.coefficients or [], "coefficients", features, is_learned=True)
+
+    def _bearing(self, particles: Particles, ranking: Ranking) -> tuple[float, float | None]:
+        """The score's correlation with the outcome, and the normal score that the way to the threshold has now."""
+        if self.course:
+            here = min(self.course, key=lambda waypoint: abs(waypoint.time - particles.time))
+            return here.correlation, None if here.score is None else ranking.score_of(here.score)
+        correlation = math.sqrt(particles.time / particles.horizon)
+        correlation = PASSAGE_CORRELATION if particles.is_first_passage else correlation
+        if particles.goal is None:
+            return correlation, None
+        return correlation, Ranking(particles.outcome, particles.log_weight).score_of(particles.goal)
+
+    def potential_of(self, particles: Particles) -> NDArray[np.float64]:
+        """The full tilt is z times the correlation, for an event that lies z standard deviations out."""
+        ranking = Ranking(particles.score, particles.log_weight)
+        correlation, steered = self._bearing(particles, ranking)
+        deepest = deepest_tilt(len(particles.score))
+        if self.probability:
+            return ranking.potential(min(depth_of(self.probability), deepest) * correlation)
+        if steered is None:
+            return ranking.potential(min(deepest - UNAIMED_MARGIN, UNAIMED_DEPTH) * correlation)
+        return ranking.potential(min(max(steered, 0.0), deepest * correlation))
+
+
+AnyRule = Exponential | Shift | Schedule | FluctuationPath | Potential | Flat | Learned | Rank
 KINDS: list[str] = [rule.model_fields["kind"].default for rule in get_args(AnyRule)]
 Weight = Annotated[AnyRule, *tagged("kind", KINDS)]

@@ -4,6 +4,7 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Gap, Plan, StepState, first_plan
 from raretail_engine.problem import Problem
+from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import Auto
 from raretail_engine.timeline import MAX_STEPS
 
@@ -26,7 +27,8 @@ def trajectories_of(problem: Problem, evidence: Evidence) -> int:
     """That the job will run, or for `auto` may still run."""
     method = problem.spec.method
     if isinstance(method, Auto):
-        return ((method.max_model_steps or 0) - evidence.model_steps) // problem.trajectory_steps
+        left = ((method.max_model_steps or 0) - evidence.model_steps) // problem.trajectory_steps
+        return min(left, method.max_trajectories or left)
     return method.particles * method.replicas * len(getattr(method, "weights", [None]))
 
 
@@ -35,7 +37,11 @@ def affordable_refinement(problem: Problem, evidence: Evidence, limits: Limits, 
 
     def is_affordable(factor: int) -> bool:
         steps = factor * problem.trajectory_steps
-        if isinstance(problem.spec.method, Auto):
+        if isinstance(method := problem.spec.method, Auto) and is_frugal(problem.spec):
+            # Its trajectories are those of the last step, so only what has been spent by then is a loss.
+            is_early = not evidence.plan.indices("estimate")
+            return is_early and steps <= min(MOST_STEPS, (method.max_model_steps or 0) // (method.max_trajectories or 1))
+        if isinstance(method, Auto):
             return steps <= MOST_STEPS and trajectories >= factor * FEWEST_TRAJECTORIES
         return (
             steps <= min(MOST_STEPS, MAX_STEPS)

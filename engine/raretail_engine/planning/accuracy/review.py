@@ -19,9 +19,11 @@ from raretail_engine.planning.accuracy.refining import (
     with_a_shorter_step,
 )
 from raretail_engine.problem import Problem
+from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import Auto
 
 HAND_SET_TOLERANCE = 0.1  # A bias beyond this spoils a point. For `auto` it is the target error.
+FRUGAL_TOLERANCE = 0.4  # About the sampling error of a few hundred trajectories.
 # A step that raretail chooses may leave this share of the tolerance; with a hand-set method also no more than this
 # share of the sampling error, down to a floor.
 ALLOWED_SHARE = 0.25
@@ -76,6 +78,8 @@ def _by_distributions(evidence: Evidence, factor: float) -> list[Bias]:
 
 def tolerance_of(problem: Problem) -> float:
     method = problem.spec.method
+    if is_frugal(problem.spec):
+        return FRUGAL_TOLERANCE
     return method.target_relative_error if isinstance(method, Auto) else HAND_SET_TOLERANCE
 
 

@@ -1,0 +1,1 @@
+"""`auto` with few trajectories: one small pilot, and one population under the rank weight."""
