@@ -129,6 +129,10 @@ class Job:
         }
         return self._update("POST", "/extend", validate(Extension, asked).model_dump())
 
+    def resume(self) -> Self:
+        """Goes on with a job that was cancelled, or with a simulator's that failed, from what it had finished."""
+        return self._update("POST", "/resume")
+
     def share(self, shared: bool = True) -> Self:
         return self._update("PATCH", body={"shared": shared})
 

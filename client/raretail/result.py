@@ -6,16 +6,17 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
-from importlib import import_module
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
+from raretail.extras import optional
 from raretail.terminal import as_plain_text
 from raretail_engine.errors import quoted, refusal, suggestion
 from raretail_engine.results.estimates import (
     CheckReport,
     Errors,
     FigureKind,
+    Lineages,
     PassageTimes,
     Paths,
     Quantiles,
@@ -36,15 +37,6 @@ if TYPE_CHECKING:
     from raretail_engine.estimates.evidence import Evidence
 
 File = str | os.PathLike[str]
-
-
-def _optional(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise ImportError(
-            f"this needs {name}, which raretail does not install by default: pip install {name}"
-        ) from None
 
 
 class Result:
@@ -116,6 +108,22 @@ class Result:
         threshold = None if threshold is None else finite("threshold", threshold)[0]
         return cast(Paths, self._ask("paths", threshold=threshold, expression=expression, weight=weight))
 
+    def lineages(self, threshold: float | None = None, *, weight: int | None = None) -> Lineages:
+        """An outside simulator's surviving lineages: those that pass a threshold, or else all."""
+        threshold = None if threshold is None else finite("threshold", threshold)[0]
+        return cast(Lineages, self._ask("lineages", threshold=threshold, weight=weight))
+
+    def composite(
+        self, output: str | Callable[[Path], Any], threshold: float | None = None, *, weight: int | None = None
+    ) -> Any:
+        """The weighted mean of a simulator's output over those lineages, in xarray.
+
+        `output` names a NetCDF, CSV or .npy file in each segment's folder, or is a function that reads such a folder.
+        """
+        from raretail.composites import composite_of
+
+        return composite_of(self.lineages(threshold, weight=weight), output)
+
     def scgf(self, k: float | Iterable[float] | None = None) -> Scgf:
         """The scaled cumulant generating function of a time average."""
         return cast(Scgf, self._ask("scgf", k=None if k is None else finite("k", k)))
@@ -144,17 +152,17 @@ class Result:
     def to_pandas(self) -> Any:
         """The tail, or the passage times or levels that the spec asks for, as a DataFrame with a row for each."""
         if table_for(self.spec) is not TAIL:
-            frame = _optional("pandas").DataFrame(flat_rows(self._points))
+            frame = optional("pandas").DataFrame(flat_rows(self._points))
             return frame.astype(dict.fromkeys(frame.columns, "float64") | {"status": "str"})
         types = dict.fromkeys(COLUMNS, "float64") | {"status": "str", "weight": "Int64"}
-        return _optional("pandas").DataFrame(tail_rows(self.tail), columns=COLUMNS).astype(types)
+        return optional("pandas").DataFrame(tail_rows(self.tail), columns=COLUMNS).astype(types)
 
     def to_xarray(self) -> Any:
         """The same as a Dataset along `threshold`, or `probability`, with the spec and seed as attributes."""
         frame = self.to_pandas()
         frame = frame.astype(dict.fromkeys(frame.columns, "float64") | {"status": "object"})
         variables = {name: (frame.columns[0], frame[name].to_numpy()) for name in frame.columns}
-        return _optional("xarray").Dataset(
+        return optional("xarray").Dataset(
             variables, attrs={"spec": self.spec.model_dump_json(), "seed": str(self.spec.seed)}
         )
 

@@ -37,6 +37,10 @@ class JobFailedError(RaretailError):
     """A job was accepted but could not give a number, for instance because its model blew up."""
 
 
+class InterruptedRunError(JobFailedError):
+    """A segment, a disk or a cluster failed. That says nothing about a run's settings, and the run can go on later."""
+
+
 def refusal(field: str, message: str, column: int | None = None) -> SpecError:
     return SpecError(Fault(field, message, column))
 

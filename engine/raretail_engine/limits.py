@@ -1,28 +1,20 @@
 """What one job may take."""
 
-import os
 from dataclasses import dataclass
 
 from raretail_engine.errors import Fault, SpecError
+from raretail_engine.machine import usable_memory
 from raretail_engine.settings import Settings
 
 MAX_PARTICLES = 10**9
 MAX_REPLICAS = 1_000_000
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def physical_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
 @dataclass(frozen=True)
 class Limits:
     """The defaults are those of `estimate`; a server sets its own."""
 
-    max_run_bytes: int = physical_memory()
+    max_run_bytes: int = usable_memory()
     max_model_steps: int = 2**53 - 1
     max_thresholds: int = 10_000
     max_runs: int = MAX_REPLICAS

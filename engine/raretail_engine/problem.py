@@ -1,8 +1,9 @@
 """A spec with its model resolved, its expressions checked and its times laid on a grid of steps."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,9 @@ class Problem:
 
     def changed(self, **fields: Any) -> "Problem":
         return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span, self._systems)
+
+    def in_folder(self, folder: Path) -> "Problem":
+        return Problem(self.spec, replace(self.model, folder=folder), self.step, self.span, self._systems)
 
     def with_dt(self, dt: float | None) -> "Problem":
         if dt is None or dt == self.dt:

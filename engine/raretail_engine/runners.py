@@ -5,6 +5,7 @@ from typing import Protocol
 
 from raretail_engine.particles.importance import ImportanceRunner
 from raretail_engine.particles.run import ParticleRunner
+from raretail_engine.particles.segmented import SegmentedRunner
 from raretail_engine.particles.tilted_gaussian import TiltedGaussianRunner
 from raretail_engine.plan import Plan
 from raretail_engine.planning.routes.runner import SearchRunner
@@ -54,5 +55,7 @@ RUNNERS: dict[str, Callable[[Settings, list[float]], Runner]] = {
 
 def runner_for(problem: Problem, plan: Plan, group: int) -> Runner:
     settings = Settings.of(plan.groups[group], problem, plan)
+    if problem.traits.takes_segments:
+        return SegmentedRunner(settings, plan.thresholds)
     kind = SearchRunner if plan.groups[group].searches else RUNNERS[settings.method.name]
     return kind(settings, plan.thresholds)

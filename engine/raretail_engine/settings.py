@@ -139,6 +139,8 @@ class Settings:
             dt=problem.dt,
             steps=problem.steps,
             spin_up_steps=problem.spin_up_steps,
+            stops=tuple(stop + problem.spin_up_steps for stop in self.stops),
+            clone_noise=getattr(self.method, "clone_noise", 0.0),
         )
 
     @property

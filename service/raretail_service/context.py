@@ -1,13 +1,15 @@
 """What routes depend on: the server's parts, and the caller."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Depends, Header, Request
+from sqlalchemy.orm import Session
 
+from raretail_engine.admission.job import Admitted
 from raretail_engine.estimates.evidence import Evidence
 from raretail_service.watcher import Watcher
-from raretail_store import finding, people, runs
+from raretail_store import finding, jobs, people, runs
 from raretail_store.database import Database
 from raretail_store.people import Viewer
 from raretail_store.tables import Job
@@ -46,6 +48,12 @@ class Call:
     @property
     def database(self) -> Database:
         return self.context.database
+
+    def submit(
+        self, session: Session, admitted: Admitted, shared: bool, sweep: tuple[str, str, Any] | None = None
+    ) -> str:
+        scratch = self.context.config.scratch if admitted.problem.traits.takes_segments else None
+        return jobs.submit(session, self.viewer, admitted.quote, shared, sweep, scratch)
 
     def evidence(self, job_id: str) -> tuple[Job, Evidence]:
         with self.database.reading() as session:

@@ -4,14 +4,16 @@ import json
 import logging
 import secrets
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
-from sqlalchemy import delete, func, select, update
+from sqlalchemy import delete, event, func, select, update
 from sqlalchemy.orm import Session
 
 from raretail_engine.plan import Plan, first_plan
 from raretail_engine.results.jobs import ACTIVE, Quote
+from raretail_engine.simulators.segment import remove as remove_folder
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.version import engine_version
 from raretail_store.database import now
@@ -56,9 +58,14 @@ def set_plan(job: Job, plan: Plan) -> None:
 
 
 def submit(
-    session: Session, viewer: Viewer, quote: Quote, shared: bool, sweep: tuple[str, str, Any] | None = None
+    session: Session,
+    viewer: Viewer,
+    quote: Quote,
+    shared: bool,
+    sweep: tuple[str, str, Any] | None = None,
+    scratch: Path | None = None,
 ) -> str:
-    """`sweep` is its id, its field, and this job's value."""
+    """`sweep` is its id, its field, and this job's value. With `scratch`, the job gets a folder there."""
     job = Job(
         id=new_id(),
         owner_number=viewer.number,
@@ -73,6 +80,7 @@ def submit(
         sweep_id=sweep and sweep[0],
         sweep_setting=sweep and json.dumps(sweep[1:]),
     )
+    job.folder = str(scratch / job.id) if scratch else None
     set_plan(job, first_plan(quote.spec))
     session.add(Task(job=job))
     log.info("job=%s submitted by %s", job.id, viewer.name or "a local user")
@@ -85,7 +93,7 @@ def end(session: Session, job: Job, status: str, error: str | None = None) -> No
     job.error = error
     job.ended_at = now(session)
     session.execute(delete(Task).where(Task.job_number == job.number))
-    if status != "cancelled":  # A cancelled job may be extended, and its tuning then goes on from the traces.
+    if not job.can_resume:  # Otherwise its tuning may go on from the traces.
         session.execute(update(Run).where(Run.job_number == job.number, Run.trace.is_not(None)).values(trace=None))
     log.info("job=%s %s%s", job.id, status, f": {error}" if error else "")
 
@@ -103,6 +111,9 @@ def share(job: Job, shared: bool) -> None:
 
 
 def remove(session: Session, job: Job) -> None:
+    if job.folder:
+        folder = Path(job.folder)
+        event.listen(session, "after_commit", lambda _: remove_folder(folder))
     session.execute(delete(Job).where(Job.number == job.number))
     session.execute(delete(Receipt).where(Receipt.result_id == job.id))
     log.info("job=%s deleted", job.id)
@@ -112,6 +123,7 @@ def check_extendable(job: Job, revision: str) -> None:
     if job.status in ACTIVE or not job.has_results:
         raise ConflictError(
             f"this job's status is {job.status}; only one that succeeded or was cancelled can be extended"
+            + ". Resume it instead" * job.can_resume
         )
     if job.revision != revision:
         raise ConflictError("the job changed while it was being extended; try again")
@@ -144,15 +156,41 @@ def extend(session: Session, job: Job, spec: JobSpec, plan: Plan) -> str:
     return job.id
 
 
+def _warn(job: Job, note: str) -> None:
+    job.spec_warnings = json.dumps(list(dict.fromkeys([*json.loads(job.spec_warnings), note])))
+
+
+def _go_on(session: Session, job: Job) -> None:
+    """A simulator's segments are too costly to lose, and any selection keeps an estimate unbiased."""
+    if job.engine_version != engine_version():
+        job.engine_version = engine_version()
+        _warn(job, "The engine was upgraded while this job was unfinished. It went on from its finished segments.")
+    _requeue(session, job, Plan.model_validate_json(job.plan))
+
+
+def resume(session: Session, job: Job) -> str:
+    if not job.can_resume:
+        raise ConflictError(
+            f"this job's status is {job.status}; only one that was cancelled, or a simulator's that failed, can resume"
+        )
+    if not job.folder:
+        check_extendable(job, job.revision)
+    _go_on(session, job)
+    log.info("job=%s resumed", job.id)
+    return job.id
+
+
 def restart_outdated(session: Session) -> None:
-    """After an upgrade, unfinished jobs start afresh under this engine version."""
-    note = "The engine was upgraded while this job was unfinished, so it started afresh."
+    """After an upgrade, unfinished jobs start afresh under this engine version, unless they have segments."""
     for job in session.scalars(select(Job).where(Job.status.in_(ACTIVE), Job.engine_version != engine_version())).all():
+        if job.folder:
+            _go_on(session, job)
+            continue
         session.execute(delete(Run).where(Run.job_number == job.number))
         job.engine_version = engine_version()
         job.model_steps = 0
         job.cpu_seconds = 0.0
         job.has_succeeded = False
-        job.spec_warnings = json.dumps(list(dict.fromkeys([*json.loads(job.spec_warnings), note])))
+        _warn(job, "The engine was upgraded while this job was unfinished, so it started afresh.")
         _requeue(session, job, first_plan(JobSpec.model_validate_json(job.spec)))
         log.info("job=%s restarted under a new engine version", job.id)

@@ -88,6 +88,7 @@ class Job(Base):
     result_warnings: Mapped[str] = mapped_column(default="[]")
     revision: Mapped[str]  # Changes whenever the spec or the plan does.
     spec: Mapped[str]
+    folder: Mapped[str | None]  # Of an outside simulator's segments.
     tuning: Mapped[str | None] = mapped_column(deferred=True)
     plan: Mapped[str] = mapped_column(deferred=True)
 
@@ -97,6 +98,10 @@ class Job(Base):
     def has_results(self) -> bool:
         """The runs that a failure spared are a biased sample. But a failed extension must not cost what came before."""
         return self.status != "failed" or self.has_succeeded
+
+    @property
+    def can_resume(self) -> bool:
+        return self.status == "cancelled" or (self.status == "failed" and self.folder is not None)
 
 
 class Task(Base):

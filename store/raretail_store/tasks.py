@@ -42,6 +42,7 @@ class Claim:
     replicas: range
     checkpoint: str | None
     is_rescue: bool
+    folder: str | None
 
 
 def _waiting(*columns: Any) -> Select[Any]:
@@ -105,9 +106,12 @@ def claim(session: Session, worker: str, lease_seconds: float) -> Claim | None:
     _charge(session, job, SHORTEST_CLAIM)
     replicas = range(task.first, task.first + task.count)
     elapsed = now(session) - job.started_at
-    return Claim(
-        task.lease, job.number, job.id, job.revision, elapsed, task.group, replicas, task.checkpoint, task.deaths > 0
-    )
+    of_the_job = job.number, job.id, job.revision, elapsed
+    return Claim(task.lease, *of_the_job, task.group, replicas, task.checkpoint, task.deaths > 0, job.folder)
+
+
+def is_deleted(session: Session, job_id: str) -> bool:
+    return session.scalar(select(Job.number).where(Job.id == job_id)) is None
 
 
 def held(session: Session, lease: str) -> Task:

@@ -22,6 +22,7 @@ WEIGHTS = {
     "fluctuation_path": {"kind": "fluctuation_path", "target": 2.5},
     "expression": {"kind": "expression", "potential": "5*exp(t - horizon)*x - 0.1*x^2"},
     "flat": {"kind": "flat"},
+    "rank": {"kind": "rank"},
     "learned": {"kind": "learned", "features": ["x", "t"], "coefficients": [[3, 1]] * 16},
 }
 

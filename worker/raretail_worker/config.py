@@ -13,7 +13,9 @@ from sqlalchemy import URL
 from sqlalchemy.exc import DBAPIError
 
 from raretail_engine.errors import RaretailError
-from raretail_engine.limits import MAX_REPLICAS, Limits, physical_memory, usable_cores
+from raretail_engine.limits import MAX_REPLICAS, Limits
+from raretail_engine.machine import usable_cores, usable_memory
+from raretail_engine.spreading.site import Site
 from raretail_store.database import Database, cause_of
 
 
@@ -36,7 +38,7 @@ class Config(BaseSettings):
     checkpoint_seconds: float = Field(20, gt=0)
     max_body_bytes: int = Field(8 * 2**20, gt=0)
     max_run_bytes: int = Field(
-        default_factory=lambda: min(8 * 2**30, max(physical_memory() // (usable_cores() + 1), 2 * 2**30)), gt=0
+        default_factory=lambda: min(8 * 2**30, max(usable_memory() // (usable_cores() + 1), 2 * 2**30)), gt=0
     )
     max_model_steps: int = Field(10**14, gt=0, lt=2**53)
     max_thresholds: int = Field(1000, gt=0, le=10_000)
@@ -46,6 +48,7 @@ class Config(BaseSettings):
     @classmethod
     def load(cls, **flags: Any) -> "Config":
         """Flags that were given win over variables."""
+        Site.load()  # Its faults are best found at the start too.
         try:
             return cls(**{name: value for name, value in flags.items() if value is not None})
         except ValidationError as error:
@@ -55,6 +58,10 @@ class Config(BaseSettings):
     @property
     def limits(self) -> Limits:
         return Limits(self.max_run_bytes, self.max_model_steps, self.max_thresholds, self.max_runs)
+
+    @property
+    def scratch(self) -> Path:
+        return Site.load().scratch(self.data_dir)
 
     def environment(self) -> dict[str, str]:
         """For a child process. Unlike its arguments, these are not shown to other users."""

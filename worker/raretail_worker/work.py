@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from raretail_engine.errors import RaretailError, printable
+from raretail_engine.errors import InterruptedRunError, RaretailError, printable
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
 from raretail_engine.models.plugins import cause_of
@@ -18,6 +19,7 @@ from raretail_engine.planning.revision import revise
 from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
 from raretail_engine.runners import Runner, runner_for
+from raretail_engine.simulators.segment import remove
 from raretail_engine.spec.job import JobSpec
 from raretail_store import tasks
 from raretail_store.checkpoints import load_checkpoint, save_checkpoint
@@ -30,13 +32,21 @@ from raretail_worker.lease import Lease
 SLICE_SECONDS = 1.5
 # A run makes way for another user's only after working this many times as long as its checkpoint takes to move.
 WORK_PER_CHECKPOINT = 2
+RESUMABLE = " Finished segments are kept. To go on from them: raretail resume {}"
 
 log = logging.getLogger("raretail")
 
 
-@lru_cache(maxsize=8)
-def _problem(spec: str) -> Problem:
+def _resolved(spec: str) -> Problem:
     return Problem.of(JobSpec.model_validate_json(spec))
+
+
+_remembered = lru_cache(maxsize=8)(_resolved)
+
+
+def _problem(spec: str, claim: tasks.Claim) -> Problem:
+    """A simulator's file is read afresh, since it may have been mended."""
+    return _resolved(spec).in_folder(Path(claim.folder)) if claim.folder else _remembered(spec)
 
 
 @dataclass
@@ -52,6 +62,14 @@ class Worker:
                 self._attempt(lease)
             except LeaseLost:
                 log.debug("job=%s is no longer this worker's", claim.job_id)
+                self._clear_up(claim)
+
+    def _clear_up(self, claim: tasks.Claim) -> None:
+        """Segments may have been writing while their job's folder was deleted."""
+        with self.database.reading() as session:
+            is_deleted = tasks.is_deleted(session, claim.job_id)
+        if claim.folder and is_deleted:
+            remove(Path(claim.folder))
 
     def _attempt(self, lease: Lease) -> None:
         try:
@@ -62,6 +80,8 @@ class Worker:
             )
             time.sleep(1)
             return lease.commit(lambda session, held: tasks.commit_runs(session, held, [], 0))
+        except InterruptedRunError as error:
+            message = str(error) + RESUMABLE.format(lease.claim.job_id) * bool(lease.claim.folder)
         except RaretailError as error:
             message = str(error)
         except MemoryError:
@@ -69,7 +89,7 @@ class Worker:
         except Exception as error:
             log.exception("job=%s met an unexpected error", lease.claim.job_id)
             message = f"raretail met an unexpected error: {cause_of(error)}"
-        return lease.commit(lambda session, held: tasks.commit_failure(session, held, printable(message)))
+        return lease.commit(lambda session, held: tasks.commit_failure(session, held, printable(message, 4000)))
 
     def _revise(self, lease: Lease) -> None:
         began = time.thread_time()
@@ -77,7 +97,7 @@ class Worker:
             job = tasks.held(session, lease.claim.lease).job
             spec = job.spec
             evidence = load_evidence(session, job, self.database.reading)
-        problem = _problem(spec)
+        problem = _problem(spec, lease.claim)
         with lease.interruptible():
             plan = evidence.plan = revise(problem, evidence, self.config.limits, lease.claim.elapsed)
         if missing := list(plan.missing(evidence.done)):
@@ -96,7 +116,7 @@ class Worker:
                 plan = Plan.model_validate_json(job.plan)
             if len(self._runners) >= 32:
                 self._runners.clear()
-            self._runners[key] = runner_for(_problem(spec), plan, group)
+            self._runners[key] = runner_for(_problem(spec, claim), plan, group)
         return self._runners[key]
 
     def _run(self, lease: Lease, group: int) -> None:

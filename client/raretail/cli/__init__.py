@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from raretail.cli import jobs, server, specs
+from raretail.cli import jobs, server, simulators, specs
 from raretail_engine.errors import RaretailError, SpecError, printable
 
 app = typer.Typer(
@@ -16,11 +16,12 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(jobs.run, specs.new, specs.validate, jobs.jobs, jobs.show, jobs.cancel, jobs.extend, jobs.reproduce),
-    *(server.serve, server.worker, server.migrate),
+    *(jobs.run, specs.new, specs.validate, jobs.jobs, jobs.show, jobs.cancel, jobs.extend, jobs.resume),
+    *(jobs.reproduce, server.serve, server.worker, server.migrate),
 ):
     app.command()(command)
 app.add_typer(server.users, name="user")
+app.add_typer(simulators.simulators, name="simulator")
 
 
 def main() -> None:

@@ -147,6 +147,15 @@ def extend(job_id: JobId, url: Url = None, data_dir: DataDir = None, as_json: As
         _report(job, job.wait(), as_json, None, None)
 
 
+def resume(job_id: JobId, url: Url = None, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Go on with a job that was cancelled, or with a simulator's that failed."""
+    from raretail.cli.connection import connect
+
+    with connect(url, data_dir, runs_jobs=True) as client:
+        job = client.job(job_id).resume()
+        _report(job, job.wait(), as_json, None, None)
+
+
 def reproduce(
     out: Annotated[Path, typer.Option(help="The folder for the figures, the table and the specs.")] = Path(
         "reproduction"

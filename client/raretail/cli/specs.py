@@ -25,7 +25,7 @@ tail = "upper"             # or "lower"
 
 [method]
 name = "auto"              # pilots choose the settings
-target_relative_error = 0.1
+{budget}
 
 {model}"""
 _CONTINUOUS = "# dt = 0.01                # left out: the answer is for continuous time"
@@ -51,6 +51,7 @@ def new(
     info = models[name]
     example = models[name].example
     named = {"name": name, "parameters": {key: value for key, value in info.parameters.items() if value is not None}}
+    budget = example.get("method", {}).get("max_trajectories")
     is_noisy = any("noise" in variable for variable in (info.equations or {}).get("state", {}).values())
     text = _TEMPLATE.format(
         description=textwrap.fill(info.description, 100, initial_indent="# ", subsequent_indent="# "),
@@ -60,6 +61,7 @@ def new(
         observable=json.dumps(info.observable),
         over=json.dumps(example.get("observable", {}).get("over", "final")),
         thresholds=f"thresholds = {example['thresholds']}" if "thresholds" in example else "# thresholds = [1, 2]",
+        budget=f"max_trajectories = {budget}" if budget else "target_relative_error = 0.1",
         model=_EQUATIONS + as_toml({"model": info.equations}) if info.equations else as_toml({"model": named}),
     )
     if file is None:

@@ -121,10 +121,19 @@ def _check_checks(problem: Problem) -> None:
         whole_steps(problem.horizon + spec.spin_up, problem.dt / 2, "checks.time_step")
 
 
+def _with_the_models_budget(problem: Problem) -> Problem:
+    method = problem.spec.method
+    if not (isinstance(method, Auto) and problem.model.trajectories) or method.max_trajectories:
+        return problem
+    trajectories = (method.max_model_steps or 0) // problem.trajectory_steps or problem.model.trajectories
+    return problem.changed(method=method.model_copy(update={"max_trajectories": trajectories}))
+
+
 def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> Admitted:
     warnings: list[str] = []
     observable = observable_for(spec)
     model = resolve_model(spec.model, python, in_continuous_time=spec.dt == "auto")
+    model.check(spec)
     horizon = _horizon(spec, model)
     dt = "auto" if asks_for_continuous_time(spec, model) else _time_step(spec, model, horizon, warnings)
     if (expression := spec.observable.expression or model.observable) is None:
@@ -140,7 +149,7 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
         seed=secrets.randbelow(2**53) if spec.seed is None else spec.seed,
     )
     problem = with_a_scheme(problem.with_a_span(), warnings)
-    problem = problem.changed(spin_up=_spin_up(spec, problem.dt, warnings))
+    problem = _with_the_models_budget(problem.changed(spin_up=_spin_up(spec, problem.dt, warnings)))
     _report_selections(problem, warnings)
     _check_checks(problem)
     check_delays_and_rates(problem)

@@ -23,6 +23,8 @@ _STAIRCASES = ("floor", "ceil", "round", "trunc", "sign", "heaviside", "<", "<="
 def check_delays_and_rates(problem: Problem) -> None:
     system = problem.system
     dynamics = system.dynamics
+    if system.memories and not problem.traits.has_equations:
+        raise refusal("observable", "lag needs equations; keep the past in the model's own state")
     lags = (node for node in dynamics.nodes(*dynamics.step_roots) if node.op == "lag")
     shortest = min((system.scope.constants[node.args[0].index] for node in lags), default=problem.dt)
     if problem.is_differential and shortest < problem.dt * (1 - 1e-9):

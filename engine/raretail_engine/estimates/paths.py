@@ -73,7 +73,7 @@ def _by_route(
     return routes if len(routes) > 1 else []
 
 
-def _group(evidence: Evidence, threshold: float, weight: int | None) -> int | None:
+def group_for(evidence: Evidence, threshold: float, weight: int | None) -> int | None:
     groups = evidence.plan.indices("estimate")
     if weight is None:
         return best_of(evidence.by_threshold([threshold])[0])[0] if groups else None
@@ -94,7 +94,7 @@ def paths(
         )
     row = tracked.index(expression)
     threshold = default_threshold(evidence) if threshold is None else threshold
-    index = _group(evidence, threshold, weight)
+    index = group_for(evidence, threshold, weight)
     method = spec.method if index is None else evidence.plan.groups[index].method
     stored = [] if index is None else evidence.part(index, "paths")
     if isinstance(method, Splitting) or not spec.horizon:

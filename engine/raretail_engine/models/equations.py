@@ -12,6 +12,7 @@ from raretail_engine.equations.tree import DT, Dynamics, Node
 from raretail_engine.errors import refusal, suggestion
 from raretail_engine.models.catalogue import CATALOGUE
 from raretail_engine.models.kind import Blueprint, Links, ModelKind, States, StatesMaker, Traits
+from raretail_engine.models.named import as_numbers
 from raretail_engine.models.tiles import Compiled, ThreadedStates, TiledStates
 from raretail_engine.spec.model import Model
 
@@ -78,7 +79,7 @@ def from_catalogue(model: Model, name: str, in_continuous_time: bool) -> Equatio
     entry = CATALOGUE[name]
     equations = entry.in_continuous_time if in_continuous_time else entry.model
     parameters = dict(equations.parameters)
-    for key, value in model.parameters.items():
+    for key, value in as_numbers(model.parameters).items():
         if key not in parameters:
             raise refusal(f"model.parameters.{key}", f"{name} has no such parameter; {suggestion(key, parameters)}")
         parameters[key] = value

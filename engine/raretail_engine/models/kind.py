@@ -6,6 +6,7 @@ The rest of the engine sees a model only through these, and never asks which kin
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from raretail_engine.equations.schemes.stepping import Stepping
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
 from raretail_engine.records import Arrays
+from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.model import Model
 
 
@@ -36,6 +38,7 @@ class Traits:
     seconds_per_step: float | None = None  # Of one particle, good to a small factor.
     extra_bytes: int = 0  # For each number of the state, beside the number itself.
     is_thread_safe: bool = False
+    takes_segments: bool = False  # It goes from one stop to the next in one piece, and keeps its states in a folder.
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Blueprint:
     dt: float
     steps: int
     spin_up_steps: int
+    stops: tuple[int, ...]  # Steps since the start of the spin-up.
+    clone_noise: float
     walks: bool = False  # Its paths end at times of their own, so `walk` takes the place of `advance`.
     must_be_autonomous: bool = False
 
@@ -94,6 +99,8 @@ class States(ABC):
     a value is not finite, or raises `JobFailedError`.
     """
 
+    cpu_seconds_elsewhere = 0.0  # Spent by other processes, until the run takes it into its own count.
+
     @abstractmethod
     def start(self, first: int, last: int) -> int:
         """Draws the initial states of these slots."""
@@ -126,6 +133,17 @@ class States(ABC):
     def snapshot(self, slot: int) -> Snapshot:
         """The particles that an operation meant, when it has just returned this slot."""
 
+    def reopen(self, name: str) -> Arrays | None:
+        """Where a model takes segments: the checkpoint that the run of this name has kept, if any."""
+        return None
+
+    def keep(self, checkpoint: Arrays, is_over: bool, is_pilot: bool) -> None:  # noqa: B027
+        """Stores that checkpoint, and then frees what it does not need."""
+
+    def lineages(self, count: int) -> Arrays:
+        """Where the output of the first `count` slots, and of their ancestors, is to be found."""
+        return {}
+
     @property
     def remarks(self) -> list[str]:
         """Warnings about the model, from what a run has seen of it."""
@@ -153,9 +171,14 @@ class ModelKind(ABC):
     longest_dt: float | None = None  # Or else any step up to this one will do.
     catalogue_name: str | None = None
     clone_noise: float | None = None  # A size that the model itself suggests.
+    trajectories: int | None = None  # The budget of `auto`, for a model that is costly.
+    folder: Path | None = None  # The job's own, for a model that takes segments.
 
     @abstractmethod
     def traits(self, system: System, observable: Node) -> Traits: ...
+
+    def check(self, spec: JobSpec) -> None:  # noqa: B027
+        """Refuses what this kind of model cannot do."""
 
     def observed(self, system: System, states: NDArray[np.float64]) -> NDArray[np.float64]:
         """All the rows that expressions see, from those of `Traits.state`. Each column is a particle."""

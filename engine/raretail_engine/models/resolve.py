@@ -1,12 +1,13 @@
 """Which kind of model a spec means. This is the one place that tells the kinds apart."""
 
-from raretail_engine.equations.parameters import worked_out
 from raretail_engine.errors import quoted, refusal, suggestion
 from raretail_engine.models.catalogue import CATALOGUE
 from raretail_engine.models.equations import as_typed, from_catalogue
 from raretail_engine.models.kind import ModelKind
-from raretail_engine.models.plugins import PythonModel, installed_models, load_model
+from raretail_engine.models.plugins import InstalledModel, PythonModel, installed_models
 from raretail_engine.models.python import from_python
+from raretail_engine.models.simulator import from_simulator
+from raretail_engine.simulators.declaration import read_simulator, simulator_files
 from raretail_engine.spec.fields import canonical
 from raretail_engine.spec.model import Model
 
@@ -26,7 +27,9 @@ def resolve_model(model: Model, python: PythonModel | None = None, in_continuous
         return from_catalogue(model, name, in_continuous_time)
     installed = installed_models()
     if name := canonical(model.name, installed):
-        plugin = load_model(installed[name], worked_out(model.parameters))
-        return from_python(model.model_copy(update={"name": name}), plugin)
-    known = [*CATALOGUE, *installed]
+        return from_python(model.model_copy(update={"name": name}), InstalledModel.of(name, model.parameters))
+    simulators = simulator_files()
+    if name := canonical(model.name, simulators):
+        return from_simulator(model.model_copy(update={"name": name}), read_simulator(simulators[name]))
+    known = [*CATALOGUE, *installed, *simulators]
     raise refusal("model.name", f"unknown model {quoted(model.name)}; {suggestion(model.name, known)}")

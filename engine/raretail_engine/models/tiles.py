@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
-from raretail_engine.equations.kernels.layout import FAULT_ROWS, KERNEL, SUCCESS, Context
+from raretail_engine.equations.kernels.layout import FAULT_ROWS, KERNEL, PADDING, SUCCESS, Context
 from raretail_engine.equations.kernels.loader import Library, host, load
 from raretail_engine.equations.kernels.observing import emit_observe
 from raretail_engine.equations.kernels.walking import emit_walking
@@ -70,6 +70,15 @@ class TiledStates(States):
         kernel = KERNEL(self.compiled.addresses[name])
         return int(kernel(address_of(self.links.context), first, last, first_step, last_step))
 
+    def read(self, slots: NDArray[np.intp]) -> NDArray[Any]:
+        """Their states, one in each column."""
+        tile, lane = np.divmod(slots, self.lanes)
+        return self.tiles[tile, :, lane].T
+
+    def write(self, slots: NDArray[np.intp], rows: NDArray[Any]) -> None:
+        tile, lane = np.divmod(slots, self.lanes)
+        self.tiles[tile, :, lane] = rows.T
+
     def start(self, first: int, last: int) -> int:
         return self.call("start", first, last)
 
@@ -96,7 +105,9 @@ class TiledStates(States):
         return SUCCESS  # The numbers are simply overwritten.
 
     def arrays(self, count: int) -> Arrays:
-        return {"tiles": self.tiles[: math.ceil(count / self.lanes)], "so_far": self.so_far[:count]}
+        """By slot and row, and up to a multiple of every vector width, so that they fit any CPU."""
+        tiles = math.ceil(count / PADDING) * PADDING // self.lanes
+        return {"tiles": self.tiles[:tiles].swapaxes(1, 2), "so_far": self.so_far[:count]}
 
     def snapshot(self, slot: int) -> Snapshot:
         alive = slice(self.links.context[Context.COUNT] - slot)

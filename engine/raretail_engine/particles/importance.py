@@ -71,10 +71,7 @@ class ImportanceRun(ParticleRun):
         context[Context.PATTERNS] = table.pattern_count
 
     def _living_arrays(self) -> Arrays:
-        return super()._living_arrays() | {"projections": self.projections}
-
-    def _fits(self, saved: Arrays) -> bool:
-        return super()._fits(saved) and saved["projections"].shape == self.projections.shape
+        return super()._living_arrays() | {"projections": self.projections.swapaxes(1, 2)}
 
     def _log_densities(self, tiles: slice) -> Floats:
         """Of each law times its share, over the model's own; for each particle of these tiles."""

@@ -50,11 +50,22 @@ class ParticleRun:
         self.past = self.memory.past
         self.now.context[Context.RUN] = group << REPLICA_BITS | replica
         self._prepare()
-        if checkpoint and self._fits(checkpoint):
+        self._begin(checkpoint)
+        self._charge(began)
+
+    def _charge(self, began: float) -> None:
+        states = self.memory.states
+        self.cpu_seconds += time.thread_time() - began + states.cpu_seconds_elsewhere
+        states.cpu_seconds_elsewhere = 0.0
+
+    def _begin(self, checkpoint: Arrays | None) -> None:
+        if checkpoint:
             self._restore(checkpoint)
         else:
             self._start()
-        self.cpu_seconds += time.thread_time() - began
+
+    def _pause_step(self) -> int:
+        return int(self.now.clock[Clock.STEP]) + self.stretch
 
     def _prepare(self) -> None:
         """For a kind of run that has arrays of its own."""
@@ -79,12 +90,12 @@ class ParticleRun:
         began = time.perf_counter()
         began_cpu = time.thread_time()
         memory = self.memory
-        pause_step = int(self.now.clock[Clock.STEP]) + self.stretch
+        pause_step = self._pause_step()
         status = Status(run_until(memory.kernels, self.simulation.setup, self.now, memory.work, self.past, pause_step))
-        self.cpu_seconds += time.thread_time() - began_cpu
+        self._charge(began_cpu)
         if memory.errors or status not in (Status.PAUSED, Status.FINISHED):
             error = memory.errors[0] if memory.errors else JobFailedError(failure(memory, status, pause_step))
-            if not (self.simulation.settings.tentative and isinstance(error, JobFailedError)):
+            if not (self.simulation.settings.tentative and type(error) is JobFailedError):
                 raise error
             self.gave_up = True
             return True
@@ -131,18 +142,13 @@ class ParticleRun:
             "cpu_seconds": np.array([self.cpu_seconds]),
         }
 
-    def _fits(self, saved: Arrays) -> bool:
-        """It does not if it was saved on a CPU with another vector width."""
-        states = self.memory.states.arrays(int(saved["context"][0]))
-        return all(array.shape == saved[name].shape for name, array in states.items())
-
     def _restore(self, saved: Arrays) -> None:
         self.now.clock[:] = saved["clock"]
         self.past.starts[:] = saved["starts"]
         self.now.context[[Context.COUNT, Context.BRIDGE_END]] = saved["context"]
         self.cpu_seconds = float(saved["cpu_seconds"][0])
         for name, array in self._living_arrays().items():
-            array[...] = saved[name]
+            array[...] = saved[name].reshape(array.shape)
 
 
 class ParticleRunner:

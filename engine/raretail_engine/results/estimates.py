@@ -1,6 +1,6 @@
 """Estimates made from a job's runs. No number is ever NaN or infinite: what is unknown is None."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -147,6 +147,30 @@ class Paths(Reply):
     routes: list[RoutePaths] = Field([], description="The paths of each route, where there are several")
 
 
+class Lineage(Reply):
+    replica: int
+    family: int = Field(description="Its ancestor at the start. Lineages of one family are not independent")
+    outcome: float
+    weight: float = Field(description="The weights of those in an event add up to its probability")
+    segments: list[str] = Field(description="Their folders, beside `times`")
+
+
+class Lineages(Reply):
+    """Those of an outside simulator that survive to the horizon."""
+
+    threshold: float | None
+    times: list[float] = Field(description="At which each segment ends")
+    lineages: list[Lineage]
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each segment of each lineage."""
+        import pandas
+
+        from raretail_engine.results.tables import lineage_rows
+
+        return pandas.DataFrame(lineage_rows(self))
+
+
 class RunEstimate(Reply):
     weight: int | None
     replica: int
@@ -214,4 +238,5 @@ REPLIES: dict[str, type[Reply]] = {
     "scgf": Scgf,
     "passage_times": PassageTimes,
     "quantiles": Quantiles,
+    "lineages": Lineages,
 }

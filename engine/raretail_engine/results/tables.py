@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from raretail_engine.results.estimates import Interval, PassageTime, QuantilePoint
+from raretail_engine.results.estimates import Interval, Lineages, PassageTime, QuantilePoint
 from raretail_engine.results.rows import HEADINGS, point_in_words, threshold_in_words
 from raretail_engine.spec.job import JobSpec
 
@@ -81,10 +81,22 @@ def flat_rows(points: Sequence[PassageTime | QuantilePoint]) -> list[dict[str, A
     return rows
 
 
-def points_csv(points: Sequence[PassageTime | QuantilePoint]) -> str:
-    rows = flat_rows(points)
+def lineage_rows(reply: Lineages) -> list[dict[str, Any]]:
+    """A row for each segment of each lineage."""
+    return [
+        {"lineage": number} | lineage.model_dump(exclude={"segments"}) | {"time": time, "folder": folder}
+        for number, lineage in enumerate(reply.lineages)
+        for time, folder in zip(reply.times, lineage.segments, strict=True)
+    ]
+
+
+def as_csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
+    writer = csv.DictWriter(text, list(rows[0]) if rows else [])
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
+
+
+def points_csv(points: Sequence[PassageTime | QuantilePoint]) -> str:
+    return as_csv(flat_rows(points))

@@ -106,6 +106,11 @@ def _label(value: str) -> str:
     return value
 
 
+def is_plain_text(value: object) -> bool:
+    """Whether any database, and any process's environment, can hold it."""
+    return isinstance(value, str) and len(value) <= MAX_EXPRESSION_LENGTH and not re.search("[\0\ud800-\udfff]", value)
+
+
 def listed(value: Any) -> Any:
     """Lets NumPy arrays, tuples and ranges stand for lists."""
     if hasattr(value, "tolist"):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, Tag, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import BeforeValidator, Field, Tag, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from raretail_engine.spec.fields import (
     Count,
@@ -14,6 +14,7 @@ from raretail_engine.spec.fields import (
     Table,
     by_shape,
     canonical,
+    is_plain_text,
     listed,
     optional,
 )
@@ -102,6 +103,17 @@ class Model(Table):
     @classmethod
     def _bare_name(cls, value: Any) -> Any:
         return {"name": value} if isinstance(value, str) else value
+
+    @field_validator("parameters", mode="wrap")
+    @classmethod
+    def _text_stays(cls, table: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        """Only a named model itself knows whether "007" is a number."""
+        if not (info.data.get("name") and isinstance(table, dict)):
+            return validate(table)
+        stand_ins = {name: 0 if is_plain_text(value) else value for name, value in table.items()}
+        validated = validate(stand_ins)
+        pairs = zip(validated.items(), table.values(), strict=False)
+        return {name: typed if is_plain_text(typed) else value for (name, value), typed in pairs}
 
     @field_validator("parameters", "state", "let", mode="wrap")
     @classmethod

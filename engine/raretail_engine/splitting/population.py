@@ -113,9 +113,11 @@ class Population:
             np.empty((room, self.lanes.tiles.shape[1] + len(Extra))), np.empty(room), np.empty(room, np.int64)
         )
         self.errors: list[BaseException] = []
-        self.callback = None if "walk" in self.states.addresses else Callback(self.states.walk, self.errors)
+        in_python = {"walk", "perturb"} - self.states.addresses.keys()
+        self.callbacks = {name: Callback(getattr(self.states, name), self.errors) for name in in_python}
+        self.addresses = self.states.addresses | {name: each.address for name, each in self.callbacks.items()}
         self.rules = Rules(
-            walk=self.callback.address if self.callback else self.states.addresses["walk"],
+            walk=self.addresses["walk"],
             perturb=0,
             lanes=settings.lanes,
             max_model_steps=settings.method.max_model_steps or 0,

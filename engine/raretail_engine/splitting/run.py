@@ -82,7 +82,7 @@ class SplittingRun:
             point_spacing=spacing if settings.keeps_points else math.inf,
             usual_score=usual_score,
             usual_distance=usual_distance,
-            perturb=self.population.states.addresses["perturb"] if has_branches and self.method.clone_noise else 0,
+            perturb=self.population.addresses["perturb"] if has_branches and self.method.clone_noise else 0,
         )
 
     def _start(self) -> None:

@@ -41,12 +41,12 @@ def read_job(call: Call, job_id: str) -> JobInfo:
 
 def make_job(call: Call, spec: JobSpec, shared: bool, key: str | None = None) -> str:
     config = call.context.config
-    quote = admit(spec, config.limits).quote
+    admitted = admit(spec, config.limits)
     with call.database.writing() as session:
 
         def submit() -> str:
             jobs.check_room(session, call.viewer.number, 1, config.max_queued_jobs)
-            return jobs.submit(session, call.viewer, quote, shared)
+            return call.submit(session, admitted, shared)
 
         job_id = jobs.once(session, call.viewer, key, jobs.fingerprint("submit", spec, shared), submit)
     call.context.tickets.top_up(1)
@@ -156,6 +156,21 @@ def extend_job(
     return read_job(call, id)
 
 
+@router.post("/jobs/{id}/resume", status_code=202)
+def resume_job(call: Caller, id: str, idempotency_key: IdempotencyKey = None) -> JobInfo:
+    """Goes on with a job that was cancelled, or with a simulator's that failed, from what it had finished."""
+    with call.database.writing() as session:
+        job = finding.find_to_change(session, call.viewer, id)
+
+        def resume() -> str:
+            jobs.check_room(session, job.owner_number, 1, call.context.config.max_queued_jobs)
+            return jobs.resume(session, job)
+
+        jobs.once(session, call.viewer, idempotency_key, f"resume {id}", resume)
+    call.context.tickets.top_up(1)
+    return read_job(call, id)
+
+
 @router.patch("/jobs/{id}")
 def share_job(call: Caller, id: str, sharing: Sharing) -> JobInfo:
     """Shares a job with the team, or makes it private again."""
@@ -166,6 +181,6 @@ def share_job(call: Caller, id: str, sharing: Sharing) -> JobInfo:
 
 @router.delete("/jobs/{id}", status_code=204)
 def delete_job(call: Caller, id: str) -> None:
-    """Removes a job and its runs for good, stopping it if need be."""
+    """Removes a job and its runs and its folders for good, stopping it if need be."""
     with call.database.writing() as session:
         jobs.remove(session, finding.find_to_change(session, call.viewer, id))

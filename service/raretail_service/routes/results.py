@@ -19,6 +19,7 @@ from raretail_engine.results.estimates import (
     CheckReport,
     Errors,
     FigureKind,
+    Lineages,
     PassageTimes,
     Paths,
     Quantiles,
@@ -28,7 +29,7 @@ from raretail_engine.results.estimates import (
     Tail,
 )
 from raretail_engine.results.rows import tail_csv
-from raretail_engine.results.tables import points_csv
+from raretail_engine.results.tables import as_csv, lineage_rows, points_csv
 from raretail_engine.spec.fields import Real
 from raretail_engine.spec.job import MAX_PROBABILITIES
 from raretail_service.context import Call, Caller
@@ -135,6 +136,22 @@ def get_paths(
 ) -> Any:
     """How the system gets there: the ancestral paths that pass a threshold."""
     return _ask(call, id, "paths", threshold=threshold, expression=expression, weight=weight)
+
+
+@router.get("/lineages", response_model=Lineages, responses=OR_CSV)
+def get_lineages(
+    call: Caller,
+    id: str,
+    threshold: Annotated[Real | None, Query(description="Default: every lineage")] = None,
+    weight: WeightIndex = None,
+    format: Format = None,
+) -> Any:
+    """For an outside simulator: the lineages that survive, with their weights and their segments' folders."""
+    job, evidence = usable_evidence(call, id)
+    reply = answer(evidence, "lineages", threshold=threshold, weight=weight)
+    if _wants_csv(call, format):
+        return Response(as_csv(lineage_rows(reply)), media_type="text/csv", headers=_download(job, "-lineages.csv"))
+    return reply
 
 
 @router.get("/runs", response_model=Runs)

@@ -51,18 +51,18 @@ def submit_sweep(
 ) -> SweepInfo:
     """Queues an ordinary job for each value, or none if any is invalid."""
     config = call.context.config
-    quotes = expand(sweep, lambda spec: admit(spec, config.limits).quote)
+    members = expand(sweep, lambda spec: admit(spec, config.limits))
     with call.database.writing() as session:
 
         def submit() -> str:
-            jobs.check_room(session, call.viewer.number, len(quotes), config.max_queued_jobs)
+            jobs.check_room(session, call.viewer.number, len(members), config.max_queued_jobs)
             new_id = jobs.new_id()
-            for quote, value in zip(quotes, sweep.values, strict=True):
-                jobs.submit(session, call.viewer, quote, shared, (new_id, sweep.field, value))
+            for admitted, value in zip(members, sweep.values, strict=True):
+                call.submit(session, admitted, shared, (new_id, sweep.field, value))
             return new_id
 
         sweep_id = jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("sweep", sweep, shared), submit)
-    call.context.tickets.top_up(len(quotes))
+    call.context.tickets.top_up(len(members))
     response.headers["Location"] = f"/v1/sweeps/{sweep_id}"
     return _read_sweep(call, sweep_id)
 

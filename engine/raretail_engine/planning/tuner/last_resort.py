@@ -29,6 +29,7 @@ def try_splitting(pilots: Pilots) -> None:
     problem = pilots.problem
     evidence = pilots.evidence
     is_suited = problem.is_first_passage and not problem.traits.is_deterministic and problem.spec.precision == "float64"
+    is_suited = is_suited and not problem.traits.takes_segments
     if not (is_suited and problem.spec.thresholds and pilots.can_afford(FEWEST_TRAJECTORIES)):
         return
     goal = max(evidence.sign * threshold for threshold in evidence.plan.thresholds)

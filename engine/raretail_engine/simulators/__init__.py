@@ -1,0 +1,1 @@
+"""Outside simulators: programs that carry a state on from one folder to the next."""

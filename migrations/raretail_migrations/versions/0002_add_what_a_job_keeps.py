@@ -1,0 +1,11 @@
+"""Add a job's folder of segments."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0002"
+down_revision = "0001"
+
+
+def upgrade() -> None:
+    op.add_column("jobs", sa.Column("folder", sa.Text(), nullable=True))
