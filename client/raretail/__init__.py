@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from raretail.client import Client, Job, Sweep
+    from raretail.comparison import Comparison, compare
     from raretail.errors import (
         AccessError,
         ConflictError,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AccessError",
     "Client",
+    "Comparison",
     "ConflictError",
     "Job",
     "JobCancelledError",
@@ -40,6 +42,7 @@ __all__ = [
     "SpecError",
     "Sweep",
     "UnreachableError",
+    "compare",
     "estimate",
 ]
 _HOMES = (
@@ -47,6 +50,7 @@ _HOMES = (
     "raretail.errors",
     "raretail_engine.spec.job",
     "raretail.client",
+    "raretail.comparison",
     "raretail_engine.models.plugins",
     "raretail.local",
 )

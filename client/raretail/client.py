@@ -3,11 +3,11 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
 from raretail.errors import ConflictError, JobCancelledError
-from raretail.result import Result
+from raretail.result import File, Result
 from raretail.spec_files import read_spec
 from raretail.terminal import progress_bar
 from raretail.transport import Transport
@@ -24,9 +24,13 @@ from raretail_engine.results.jobs import (
     Quote,
     SweepInfo,
 )
+from raretail_engine.results.rows import progress_in_words
 from raretail_engine.spec.fields import listed
 from raretail_engine.spec.job import Extension, SweepSpec
 from raretail_engine.spec.reading import SpecLike, validate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LONG_POLL_SECONDS = 30.0
 PROGRESS_POLL_SECONDS = 0.25
@@ -77,7 +81,7 @@ class Job:
                     if self._update("GET", wait=seconds).status not in ACTIVE:
                         break
                     if show:
-                        show(self.info.progress)
+                        show(self.info.progress, progress_in_words(self.info))
         except KeyboardInterrupt:
             print(
                 f"\nStopped waiting; job {self.id} is kept.\n"
@@ -156,12 +160,24 @@ class Sweep:
                 break
         return self.info
 
+    def plot(self, file: File | None = None) -> "Figure":
+        """The results that `info` has, against the swept value."""
+        from raretail_engine.figures.comparisons import sweep_figure
+
+        return sweep_figure(self.info).saved(file)
+
+    def __repr__(self) -> str:
+        return f"<raretail.Sweep {self.info.id} of {len(self.info.rows)} jobs, {self.info.status}>"
+
 
 class Client:
     """`url` and `token` default to RARETAIL_URL and RARETAIL_TOKEN. Requests are retried for `retry_seconds`."""
 
     def __init__(self, url: str | None = None, token: str | None = None, *, retry_seconds: float = 120) -> None:
         self._transport = Transport(url, token, retry_seconds)
+
+    def __repr__(self) -> str:
+        return f"<raretail.Client of {self._transport.http.base_url.copy_with(userinfo=b'')}>"
 
     def __enter__(self) -> Self:
         return self

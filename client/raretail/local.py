@@ -42,4 +42,4 @@ def estimate(spec: SpecLike, model: PythonModel | None = None, *, threads: int |
         tail=curve,
         plan=evidence.plan,
     )
-    return held_result(manifest, evidence)
+    return held_result(manifest, evidence, admitted.problem)

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
@@ -27,7 +28,8 @@ from raretail_engine.results.estimates import (
 )
 from raretail_engine.results.jobs import Cost, Tuning
 from raretail_engine.results.rows import COLUMNS, event_in_words, tail_rows
-from raretail_engine.results.tables import TAIL, flat_rows, table_for
+from raretail_engine.results.tables import flat_rows, table_for
+from raretail_engine.results.trajectories import USUAL_COUNT, Trajectories
 from raretail_engine.spec.job import JobSpec
 
 if TYPE_CHECKING:
@@ -108,6 +110,20 @@ class Result:
         threshold = None if threshold is None else finite("threshold", threshold)[0]
         return cast(Paths, self._ask("paths", threshold=threshold, expression=expression, weight=weight))
 
+    def trajectories(
+        self,
+        threshold: float | None = None,
+        count: int = USUAL_COUNT,
+        *,
+        state: bool = False,
+        weight: int | None = None,
+    ) -> Trajectories:
+        """A weighted sample of whole paths to a threshold, on an even grid; with `state`, of every variable."""
+        threshold = None if threshold is None else finite("threshold", threshold)[0]
+        return cast(
+            Trajectories, self._ask("trajectories", threshold=threshold, count=count, state=state, weight=weight)
+        )
+
     def lineages(self, threshold: float | None = None, *, weight: int | None = None) -> Lineages:
         """An outside simulator's surviving lineages: those that pass a threshold, or else all."""
         threshold = None if threshold is None else finite("threshold", threshold)[0]
@@ -145,13 +161,11 @@ class Result:
         if file in FIGURES:
             raise ValueError(f"the first argument is a file; write plot(kind={file!r})")
         figure = draw(kind, self.spec, self._ask, threshold=threshold, expression=expression, weight=weight)
-        if file is not None:
-            Path(file).write_bytes(figure.encoded(Path(file).suffix[1:] or "png"))
-        return figure
+        return figure.saved(file)
 
     def to_pandas(self) -> Any:
         """The tail, or the passage times or levels that the spec asks for, as a DataFrame with a row for each."""
-        if table_for(self.spec) is not TAIL:
+        if table_for(self.spec).question != "tail":
             frame = optional("pandas").DataFrame(flat_rows(self._points))
             return frame.astype(dict.fromkeys(frame.columns, "float64") | {"status": "str"})
         types = dict.fromkeys(COLUMNS, "float64") | {"status": "str", "weight": "Int64"}
@@ -208,10 +222,16 @@ def finite(name: str, numbers: float | Iterable[float]) -> list[float]:
     return values
 
 
-def held_result(manifest: "Manifest", evidence: "Evidence") -> Result:
-    """A result whose runs are in memory."""
+def held_result(manifest: "Manifest", evidence: "Evidence", problem: object = None) -> Result:
+    """A result whose runs are in memory. `problem` holds its Python model, if it has one."""
     from raretail_engine.archive import write_archive
     from raretail_engine.estimates.questions import answer
+
+    def ask(question: str, **parameters: Any) -> Any:
+        if question != "trajectories":
+            return answer(evidence, question, **parameters)
+        replay = import_module("raretail_engine.replay.trajectories")  # Only this question needs the compiler.
+        return replay.trajectories(evidence, **parameters, problem=problem)
 
     write = partial(write_archive, manifest=manifest, evidence=evidence)
     return Result(
@@ -220,6 +240,6 @@ def held_result(manifest: "Manifest", evidence: "Evidence") -> Result:
         manifest.cost,
         manifest.plan.tuning,
         manifest.tail,
-        partial(answer, evidence),
+        ask,
         write,
     )

@@ -30,7 +30,7 @@ def as_plain_text(spec: JobSpec, points: Sequence[Any], notes: Sequence[str], wa
 
 
 @contextmanager
-def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None] | None]:
+def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float, str], None] | None]:
     """Gives the function that moves the bar, or None where no bar is shown."""
     if not (sys.stderr.isatty() if wanted is None else wanted):
         yield None
@@ -39,6 +39,8 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], 
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     parts = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*parts, console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(printable(label, 40), total=1)
-        yield lambda fraction: progress.update(task, completed=fraction)
+    with Progress(
+        *parts, TextColumn("{task.fields[phase]}", markup=False), console=Console(stderr=True), transient=True
+    ) as progress:
+        task = progress.add_task(printable(label, 40), total=1, phase="")
+        yield lambda fraction, phase: progress.update(task, completed=fraction, phase=printable(phase))

@@ -31,6 +31,7 @@ Role = Literal[
 ]
 TwinKind = Literal["step", "rounding"]
 MOST_TWIN_LEVELS = 4
+ESTIMATING = "estimating"
 RETRIES = 4  # Each with a quarter of the step.
 
 
@@ -207,6 +208,13 @@ class Plan(Stored):
         return sorted(
             {levels[pick] for pick in picks} | ({self.step.frontier} if self.step.frontier is not None else set())
         )
+
+    def phase_of(self, groups: Iterable[int]) -> str:
+        """What runs of these groups are for."""
+        roles = {self.groups[group].role for group in groups}
+        if roles <= {"step_pilot"}:
+            return "choosing the time step"
+        return ESTIMATING if "estimate" in roles else "checking" if self.indices("estimate") else "tuning"
 
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]

@@ -56,6 +56,7 @@ class Settings:
     twins: tuple[TwinKind, ...] = ()
     twin_levels: tuple[float, ...] | None = None  # None: every path is replayed.
     group: Group | None = None
+    point_spacing: float = 0.0  # In steps, for a replay of splitting. Otherwise its points thin out with time.
 
     @classmethod
     def of(cls, group: Group, problem: Problem, plan: Plan | None = None) -> "Settings":

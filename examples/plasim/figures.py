@@ -52,5 +52,7 @@ if __name__ == "__main__":
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
     draw_return_times(left, result)
-    draw_composite(right, result, level or np.median([each.outcome for each in result.lineages().lineages]), climate["land"])
+    draw_composite(
+        right, result, level or np.median([each.outcome for each in result.lineages().lineages]), climate["land"]
+    )
     figure.savefig(sys.argv[2], dpi=110)

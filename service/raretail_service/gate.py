@@ -91,7 +91,7 @@ class Gate:
         _check_origin(request, viewer)
         if viewer is None and path != "/sign-in":
             if wants_page(request) and request.method == "GET":
-                return RedirectResponse(f"/sign-in?next={quote(path)}", 303)
+                return RedirectResponse(f"{self.context.config.root_path}/sign-in?next={quote(path)}", 303)
             raise HTTPException(401, "a valid token is needed, as `Authorization: Bearer TOKEN`")
         if request.method in SAFE_METHODS:
             return b""

@@ -11,12 +11,14 @@ from sqlalchemy import ColumnElement, func, or_, select
 from sqlalchemy.orm import Session
 
 from raretail_engine.errors import quoted
+from raretail_engine.plan import ESTIMATING
 from raretail_engine.results.jobs import JobInfo, JobSummary
 from raretail_store.errors import MissingError, NotAllowedError
 from raretail_store.people import Viewer
 from raretail_store.tables import Job, Task
 
 STUCK_SECONDS = 30
+LEAST_PROGRESS = 1e-4
 ID_PATTERN = r"[0-9a-f]{16}"
 
 
@@ -75,10 +77,20 @@ def census(session: Session) -> tuple[dict[str, int], int, int]:
     return jobs, tasks - running, running
 
 
+def _seconds_left(job: Job) -> float | None:
+    """At the pace so far. A further round of runs may yet be added."""
+    if job.status != "running" or job.phase != ESTIMATING or not job.started_at or job.progress < LEAST_PROGRESS:
+        return None
+    return max(time.time() - job.started_at, 0) * (1 - job.progress) / job.progress
+
+
 def _described(job: Job) -> dict[str, Any]:
     return {name: getattr(job, name) for name in ("id", "name", "status", "progress", "error", "shared")} | {
         "warnings": json.loads(job.spec_warnings) + json.loads(job.result_warnings),
         "cost": {"model_steps": job.model_steps, "cpu_seconds": job.cpu_seconds},
+        "phase": job.phase if job.status == "running" else None,
+        "seconds_left": _seconds_left(job),
+        "sweep": job.sweep_id,
         "owner": job.owner and job.owner.name,
         "created_at": datetime.fromtimestamp(job.created_at, UTC),
         "ended_at": job.ended_at and datetime.fromtimestamp(job.ended_at, UTC),

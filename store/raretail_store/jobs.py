@@ -137,7 +137,7 @@ def check_extendable(job: Job, revision: str) -> None:
 def _requeue(session: Session, job: Job, plan: Plan) -> None:
     set_plan(job, plan)
     job.status = "queued"
-    job.error = None
+    job.error = job.phase = job.headline = None
     job.result_warnings = "[]"
     job.progress = 0.0
     job.served_seconds = 0.0

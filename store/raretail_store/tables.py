@@ -88,6 +88,8 @@ class Job(Base):
     result_warnings: Mapped[str] = mapped_column(default="[]")
     revision: Mapped[str]  # Changes whenever the spec or the plan does.
     spec: Mapped[str]
+    phase: Mapped[str | None]
+    headline: Mapped[str | None]  # Its rarest result, in words.
     folder: Mapped[str | None]  # Of an outside simulator's segments.
     tuning: Mapped[str | None] = mapped_column(deferred=True)
     plan: Mapped[str] = mapped_column(deferred=True)

@@ -188,17 +188,19 @@ def commit_plan(
     job = task.job
     jobs.set_plan(job, plan)
     job.expected_steps = plan.expected_steps
+    job.phase = plan.phase_of(group for group, _ in missing)
     job.cpu_seconds = job.cpu_seconds + seconds_used
     _charge(session, job, seconds_used)
     session.add_all(Task(job=job, group=group, first=runs.start, count=len(runs)) for group, runs in missing)
     session.delete(task)
 
 
-def commit_result(session: Session, lease: str, plan: Plan, tail: Tail, warnings: list[str]) -> None:
+def commit_result(session: Session, lease: str, plan: Plan, tail: Tail, warnings: list[str], headline: str) -> None:
     job = held(session, lease).job
     jobs.set_plan(job, plan)
     save_tail(session, job, tail)
     job.progress = 1.0
+    job.headline = headline
     job.result_warnings = json.dumps(warnings)
     jobs.end(session, job, "succeeded")
 

@@ -137,3 +137,10 @@ def test_importing_and_help_load_nothing_heavy():
     heavy = {"numba", "numpy", "httpx", "pydantic", "sqlalchemy"}
     code = f"import sys, raretail.cli; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_version_and_a_plot_without_a_name(tmp_path):
+    assert cli("--version").stdout.startswith(f"raretail {raretail.__version__}, engine ")
+    (tmp_path / "bell.toml").write_text('model = "gaussian"\nthresholds = [2]')
+    done = cli("run", "--plot", "bell.toml", cwd=tmp_path, data_dir=tmp_path / "data")
+    assert (tmp_path / "bell.png").read_bytes().startswith(b"\x89PNG"), done.stderr

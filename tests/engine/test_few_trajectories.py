@@ -9,7 +9,7 @@ from scipy import stats
 import raretail
 from raretail_engine.spec.ranks import Ranking
 from tests.exact import LORENZ96, OU, OU_EQUATIONS
-from tests.specs import STANDARD_ERRORS, fault_in, genealogical
+from tests.specs import STANDARD_ERRORS, fault_in, genealogical, one_variable
 from validation.few import FEW
 
 MEAN = FEW["Mean, memory of 5 days"].spec
@@ -80,7 +80,8 @@ def test_the_budget_holds_and_is_used(spec):
 
 
 def test_continuous_time_chooses_its_step_within_the_budget():
-    spec = {"model": OU_EQUATIONS, "horizon": 2, "thresholds": [2], "method": {"max_trajectories": 1000}}
+    model = one_variable(drift="-x", noise=1)
+    spec = {"model": model, "horizon": 2, "thresholds": [2], "method": {"max_trajectories": 1000}}
     assert_calibrated(points(spec, 40), stats.norm.sf(2 / math.sqrt((1 - math.exp(-4)) / 2)), 0.5)
 
 

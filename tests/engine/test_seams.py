@@ -76,7 +76,9 @@ def test_a_new_kind_of_model_is_tuned_and_run():
 
 def test_only_the_resolver_tells_the_kinds_of_model_apart():
     files = Path(raretail_engine.__file__).parent.rglob("*.py")
-    knowing = {file.name for file in files if re.search(r"models\.(python|equations|simulator) import", file.read_text())}
+    knowing = {
+        file.name for file in files if re.search(r"models\.(python|equations|simulator) import", file.read_text())
+    }
     assert knowing == {"resolve.py"}
 
 

@@ -77,6 +77,9 @@ def test_an_outcome_is_that_of_its_lineages_files(simulators, over):
         y = (x + times - 2)[2:]
         known = {"final": y[-1], "mean": np.trapezoid(y) / 6, "sum": y[1:].sum(), "max": y.max(), "min": y.min()}
         assert lineage.outcome == pytest.approx(known[over])
+    found = result.trajectories(lineage.outcome - 1e-9, state=True)
+    assert any(np.allclose(path, y) for path in found.observable)
+    assert np.allclose(np.array(found.state["x"]) + found.times, found.observable)
 
 
 def test_only_survivors_stay_and_never_more_than_two_generations_of_restarts(simulators):
@@ -100,7 +103,9 @@ def test_a_composite_is_the_weighted_mean_of_the_output(simulators):
     composite = result.composite("observables.csv", 0.5)
     assert composite.t.values.tolist() == list(range(7))
     assert composite.x.values == pytest.approx(known)
-    last_rows = result.composite(lambda s: np.loadtxt(s / "observables.csv", delimiter=",", skiprows=1, ndmin=2)[-1], 0.5)
+    last_rows = result.composite(
+        lambda s: np.loadtxt(s / "observables.csv", delimiter=",", skiprows=1, ndmin=2)[-1], 0.5
+    )
     assert last_rows.sel(time=[0, 2, 4, 6])[:, 1].values == pytest.approx(known[::2])
     with pytest.raises(raretail.RaretailError, match="no segment has the output 'maps.nc'"):
         result.composite("maps.nc")
@@ -115,7 +120,8 @@ def test_failures_and_hangs_are_tried_again_with_the_same_seed_and_change_no_bit
         NOTE_THE_TRY
         + """if mkdir "$here/first-$RARETAIL_SEED" 2>/dev/null; then case $((RARETAIL_SEED % 8)) in
         0) exit 1;; 1) kill -9 $$;; 2) exit 0;; 3) printf 't,x\\n0,nan\\n' > observables.csv; exit 0;; esac; fi
-        if [ "$RARETAIL_T0" = 2 ] && mkdir "$here/hung" 2>/dev/null; then sleep 600 & echo $! > "$here/pids"; wait; fi"""
+        if [ "$RARETAIL_T0" = 2 ] && mkdir "$here/hung" 2>/dev/null
+        then sleep 600 & echo $! > "$here/pids"; wait; fi"""
     )
     assert fingerprint(raretail.estimate(SMALL)) == calm
     tries = simulators.noted("tries")

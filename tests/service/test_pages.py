@@ -1,10 +1,12 @@
 """The pages, in a real browser."""
 
+import json
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests import starters
 from tests.conftest import needs
 from tests.servers import Server
 from tests.specs import ENDLESS
@@ -104,11 +106,77 @@ def test_a_running_job_updates_and_can_be_shared_and_cancelled(site, page):
     expect(page.locator("#state")).to_contain_text("shared with the team")
 
 
+def fits(page, width):
+    return page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_jobs_are_told_apart_compared_and_swept(site, page, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    page.get_by_role("link", name="Jobs").click()
+    model = {"parameters": {f"spread{width}": 1}, "state": {f"y{width}": {"initial": f"spread{width}*normal()"}}}
+    spec = {"name": NAME, "model": model, "thresholds": [3], "seed": 1}
+    sweep = site.client(site.token).sweep(spec, f"model.parameters.spread{width}", [0.8, 1.25])
+    first, second = (row.job for row in sweep.wait().rows)
+    row = page.get_by_role("row").filter(has=page.get_by_label(f"Pick {second.id}"))
+    expect(row.locator(".settings")).to_have_text(f"spread{width} = 1.25")  # Without a reload.
+    expect(row.locator(".result")).to_contain_text("e-03 at 3")
+    for job in (first, second):
+        page.get_by_label(f"Pick {job.id}").check()
+    assert fits(page, width)
+    page.get_by_role("button", name="Compare").click()
+    shows_figure(page, "The tails, overlaid")
+    expect(page.get_by_role("row", name=f"model.parameters.spread{width} 1.25 0.8")).to_be_visible()
+    assert fits(page, width)
+    page.locator("th a").first.click()
+    expect(page.locator("#model")).to_contain_text(f"spread{width} = 1.25")
+    expect(page.get_by_role("columnheader", name="Weight")).to_have_count(0)
+    page.get_by_role("link", name="Its sweep").click()
+    shows_figure(page, "The results against the swept value")
+    expect(page.locator("tr.ok")).to_have_count(2)
+    assert fits(page, width)
+    names = site.client(site.token).sweep(spec, "name", [NAME, "plain"]).wait()
+    page.goto(f"/sweeps/{names.id}")
+    shows_figure(page, "The results against the swept value")
+    expect(page.get_by_role("link", name=NAME[:30])).to_be_visible()
+    page.goto("/compare?" + "&".join(f"job={row.job.id}" for row in names.rows))
+    shows_figure(page, "The tails, overlaid")
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_form_previews_before_anything_is_spent(site, page, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    before = len(list(site.client(site.token).jobs()))
+    expect(page.locator(".equations")).to_contain_text("x → ")
+    page.get_by_role("link", name="tipping_point").click()
+    page.get_by_label("Name", exact=True).fill(NAME)
+    page.get_by_role("button", name="Preview").click()
+    expect(page.locator("#preview polyline")).to_have_count(6)
+    expect(page.get_by_label("Name", exact=True)).to_have_value(NAME)
+    assert fits(page, width)
+    page.get_by_label("Model", exact=True).fill("[state.x]\ninitial = 0\ndrift = -x<b>")
+    page.get_by_role("button", name="Preview").click()
+    expect(page.locator("#field-model .error")).to_contain_text('go in quotes, as in drift = "-x<b>"')
+    assert len(list(site.client(site.token).jobs())) == before
+
+
+def test_the_starters_are_the_examples():
+    assert starters.FILE.read_text() == starters.starters(), "run python -m tests.starters"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", json.loads(starters.starters()))
+def test_every_starter_has_a_preview(page, name):
+    page.get_by_role("link", name=name, exact=True).last.click()
+    page.get_by_role("button", name="Preview").click()
+    expect(page.locator("#preview polyline")).to_have_count(6)
+
+
 def test_every_page_fits_a_phone(site, page):
     job = site.client(site.token).submit({"name": "x" * 200, "model": "gaussian", "thresholds": [3]})
     job.wait()
     page.set_viewport_size({"width": 360, "height": 700})
-    for path in ("/", "/new", f"/jobs/{job.id}", "/docs"):
+    for path in ("/", "/new?starter=linear_inverse", f"/jobs/{job.id}", "/docs"):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
     expect(page.get_by_text("POST /v1/jobs/{id}/extend")).to_be_visible()

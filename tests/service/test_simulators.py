@@ -108,7 +108,7 @@ def test_the_database_does_not_grow_with_the_state(site):
         with closing(sqlite3.connect(server.folder / "raretail.db")) as database:
             return database.execute(query, [job.id]).fetchall()
 
-    assert stored("") == stored('mkdir restart; head -c 3000000 /dev/zero > restart/big')
+    assert stored("") == stored("mkdir restart; head -c 3000000 /dev/zero > restart/big")
 
 
 def listening_addresses(processes):
@@ -182,7 +182,7 @@ def test_plasim_runs_to_a_curve_and_a_map(tmp_path):
 
     python(example / "build.py", tmp_path, "--spin-up", 2, "--states", 2, "--spacing", 1)
     text = (example / "heat_wave.toml").read_text()
-    for old, new in (("horizon = 20", 2), ("spin_up = 4", 0), ("particles = 64", 6), ("selections = 10", 2)):
+    for old, new in (("horizon = 20", 2), ("spin_up = 4", 0), ("particles = 48", 6), ("selections = 10", 2)):
         text = text.replace(old, f"{old.split()[0]} = {new}")
     (tmp_path / "small.txt").write_text(text)
     python("-m", "raretail", "run", tmp_path / "small.txt", "--save", tmp_path / "result")

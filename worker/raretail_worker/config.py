@@ -29,6 +29,7 @@ class Config(BaseSettings):
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("raretail"))
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
+    root_path: str = Field("", pattern=r"^(/[\w.~-]+)*$")
     workers: int = Field(default_factory=usable_cores, ge=0)
     threads: int = Field(1, ge=1)
     database_url: str | None = None

@@ -11,6 +11,7 @@ from typing import Any
 from sqlalchemy.exc import SQLAlchemyError
 
 from raretail_engine.errors import InterruptedRunError, RaretailError, printable
+from raretail_engine.estimates.questions import answer
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
 from raretail_engine.models.plugins import cause_of
@@ -18,6 +19,7 @@ from raretail_engine.plan import Plan
 from raretail_engine.planning.revision import revise
 from raretail_engine.problem import Problem
 from raretail_engine.records import RunRecord
+from raretail_engine.results.tables import headline, table_for
 from raretail_engine.runners import Runner, runner_for
 from raretail_engine.simulators.segment import remove
 from raretail_engine.spec.job import JobSpec
@@ -106,7 +108,9 @@ class Worker:
         else:
             curve = tail(evidence)
             warnings = closing_warnings(evidence, curve)
-            lease.commit(lambda session, held: tasks.commit_result(session, held, plan, curve, warnings))
+            question = table_for(evidence.spec).question
+            rarest = headline(evidence.spec, (curve if question == "tail" else answer(evidence, question)).points)
+            lease.commit(lambda session, held: tasks.commit_result(session, held, plan, curve, warnings, rarest))
 
     def _runner(self, claim: tasks.Claim, group: int) -> Runner:
         if (key := (claim.revision, group)) not in self._runners:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from raretail.cli.options import AsJson, DataDir, JobId, Kind, PlotFile, SaveFile, SpecFile, Url
+from raretail.cli.options import UNNAMED_FIGURE, AsJson, DataDir, JobId, Kind, PlotFile, SaveFile, SpecFile, Url
 from raretail_engine.errors import RaretailError, printable
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ def _check_outputs(plot: Path | None, save: Path | None) -> None:
     for file in filter(None, (plot, save)):
         if not file.parent.is_dir():
             raise RaretailError(f"cannot write {file}: there is no folder {file.parent}")
+
+
+def _named(plot: Path | None, stem: str, kind: Kind) -> Path | None:
+    return Path(f"{stem}{'' if kind == 'tail' else '-' + kind}.png") if plot == UNNAMED_FIGURE else plot
 
 
 def _report(
@@ -48,7 +52,7 @@ def _report(
         print(note, file=sys.stderr if as_json else sys.stdout)
 
 
-def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: bool) -> None:
+def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: bool, plot: Path | None) -> None:
     from raretail.cli.connection import connect
     from raretail.terminal import columns
     from raretail_engine.results.tables import table_for
@@ -57,7 +61,11 @@ def _run_sweep(document: Any, url: str | None, data_dir: Path | None, as_json: b
 
     sweep = validate(SweepSpec, document)
     with connect(url, data_dir, runs_jobs=True) as client:
-        done = client.sweep(sweep.spec, sweep.field, sweep.values).wait()
+        submitted = client.sweep(sweep.spec, sweep.field, sweep.values)
+        done = submitted.wait()
+    if plot:
+        submitted.plot(plot)
+        print(f"The figure is saved in {printable(str(plot))}", file=sys.stderr)
     question, headings, in_words = table_for(done.rows[0].job.spec)
     rows = [[str(row.value), *in_words(point)] for row in done.rows for point in getattr(row, question)]
     print(done.model_dump_json() if as_json else columns([done.field, *headings], rows))
@@ -84,12 +92,13 @@ def run(
     from raretail_engine.spec.reading import validate
 
     document = read_document(spec)
-    if isinstance(document, dict) and "spec" in document:
-        if plot or save:
-            raise RaretailError("--plot and --save are for one job, not a sweep")
-        return _run_sweep(document, url, data_dir, as_json)
-    checked = validate(JobSpec, document)
+    plot = _named(plot, spec.stem, kind)
     _check_outputs(plot, save)
+    if isinstance(document, dict) and "spec" in document:
+        if save:
+            raise RaretailError("--save is for one job, not a sweep")
+        return _run_sweep(document, url, data_dir, as_json, plot)
+    checked = validate(JobSpec, document)
     with connect(url, data_dir, runs_jobs=True) as client:
         job = client.submit(checked)
         if plot:
@@ -126,7 +135,7 @@ def show(
     _check_outputs(plot, save)
     with connect(url, data_dir, runs_jobs=wait) as client:
         job = client.job(job_id)
-        _report(job, job.wait() if wait else job.result(), as_json, plot, save, kind)
+        _report(job, job.wait() if wait else job.result(), as_json, _named(plot, job.id, kind), save, kind)
 
 
 def cancel(job_id: JobId, url: Url = None, data_dir: DataDir = None) -> None:

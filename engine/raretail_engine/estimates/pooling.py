@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from raretail_engine.results.estimates import PointStatus
+from raretail_engine.results.reply import PointStatus
 from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Splitting, is_ranked
 
 # Below about this many families, intervals were seen to miss the truth too often.

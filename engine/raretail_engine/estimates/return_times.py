@@ -1,6 +1,7 @@
 """Return times from the probability of an extreme within the horizon, and whether they can be read so."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def _late_rates(evidence: Evidence) -> dict[float, tuple[float, float]]:
     return found
 
 
-def return_times(evidence: Evidence) -> ReturnTimes:
+def return_times(evidence: Evidence, thresholds: Sequence[float] | None = None) -> ReturnTimes:
     """Treats passages as a Poisson process, which needs a stationary start and a horizon well above its memory."""
     spec = evidence.spec
     if stops_early(spec):
@@ -66,8 +67,9 @@ def return_times(evidence: Evidence) -> ReturnTimes:
         raise refusal("observable.over", "return times need the upper tail of a max, or the lower tail of a min")
     rates = _late_rates(evidence)
     uneven = {t: ratio for t, (ratio, error) in rates.items() if abs(ratio - 1) > HARMLESS_CHANGE + EVIDENT * error}
-    points = [_return_time(point, spec.horizon or 0) for point in tail(evidence).points]
-    points = [p.model_copy(update={"status": "unreliable"}) if p.threshold in uneven else p for p in points]
+    points = [_return_time(point, spec.horizon or 0) for point in tail(evidence, thresholds).points]
+    spoiled = {p.threshold for p in points if p.return_time and uneven and p.threshold not in rates} | set(uneven)
+    points = [p.model_copy(update={"status": "unreliable"}) if p.threshold in spoiled else p for p in points]
     warnings = [NO_SPIN_UP] * (not spec.spin_up) + [UNCHECKED] * (not rates and any(p.return_time for p in points))
     if uneven:
         worst = max(uneven, key=lambda threshold: abs(uneven[threshold] - 1))

@@ -156,10 +156,11 @@ def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pool
     )
 
 
-def errors(evidence: Evidence) -> Errors:
+def errors(evidence: Evidence, thresholds: Sequence[float] | None = None) -> Errors:
     if evidence.spec.passage_time:
         return Errors(points=[])
-    pairs = zip(evidence.thresholds, evidence.by_threshold(evidence.thresholds), strict=True)
+    thresholds = thresholds or evidence.thresholds
+    pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
     return Errors(points=[_error_point(evidence, threshold, estimates) for threshold, estimates in pairs])
 
 

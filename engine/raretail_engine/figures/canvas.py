@@ -1,7 +1,9 @@
 """What the figures share: size, colours, and the handling of users' text."""
 
 import io
+import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -30,6 +32,11 @@ class Picture(Figure):
             warnings.filterwarnings("ignore", "Glyph .* missing")
             self.savefig(file, format=file_format, dpi=150)
         return file.getvalue()
+
+    def saved(self, file: str | os.PathLike[str] | None) -> "Picture":
+        if file is not None:
+            Path(file).write_bytes(self.encoded(Path(file).suffix[1:] or "png"))
+        return self
 
     def _repr_png_(self) -> bytes:
         return self.encoded()
@@ -60,14 +67,14 @@ def dress(axes: Axes, x_label: str, y_label: str, log: bool = False) -> Axes:
 def canvas(title: str | None, x_label: str, y_label: str, log: bool = False) -> tuple[Picture, Axes]:
     figure = Picture(figsize=(6.4, 4.2), layout="constrained")
     axes = dress(figure.add_subplot(), x_label, y_label, log)
-    axes.set_title(as_text(title or ""))
+    axes.set_title(as_text(title or "", 70))
     return figure, axes
 
 
-def finish(axes: Axes, if_empty: str = "No results yet") -> None:
+def finish(axes: Axes, if_empty: str = "No results yet", columns: int = 3) -> None:
     entries = len(axes.get_legend_handles_labels()[0])
-    if entries > 4:
-        axes.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    if entries > 3:
+        axes.figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
     elif entries:
         axes.legend(edgecolor="none", fontsize="small")
     else:

@@ -18,7 +18,15 @@ from raretail_engine.models.kind import Blueprint, Links, ModelKind, StatesMaker
 from raretail_engine.models.named import as_numbers, without_schemes
 from raretail_engine.models.outcomes import Outcomes
 from raretail_engine.models.plugins import InstalledModel, PythonModel, cause_of
-from raretail_engine.models.stepper import PERTURBING, Stepper, Stretch, Stretched, generator_at, has_been_used, stretched
+from raretail_engine.models.stepper import (
+    PERTURBING,
+    Stepper,
+    Stretch,
+    Stretched,
+    generator_at,
+    has_been_used,
+    stretched,
+)
 from raretail_engine.models.tiles import Compiled, TiledStates
 from raretail_engine.spec.model import Model
 from raretail_engine.spreading.batches import Batch, pool_for_python

@@ -74,7 +74,9 @@ class Stepper:
         is_beyond: NDArray[np.bool_] = values < limit if self.outcomes.over == "min" else values > limit
         return is_beyond
 
-    def hold_runaways(self, states: NDArray[Any], saved: NDArray[Any], is_decided: NDArray[np.bool_], step: int) -> None:
+    def hold_runaways(
+        self, states: NDArray[Any], saved: NDArray[Any], is_decided: NDArray[np.bool_], step: int
+    ) -> None:
         """A path whose extreme has passed every threshold may go on to diverge. Such a step is not taken."""
         moved = np.where(np.isfinite(states[is_decided]).all(axis=1, keepdims=True), states[is_decided], saved)
         is_too_far = self.is_beyond(self.observable(moved, step), self.followed)

@@ -2,18 +2,14 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
-PointStatus = Literal["ok", "unreliable", "not_reached"]
-FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times", "return_levels"]
+from raretail_engine.results.reply import PointStatus, Reply
+from raretail_engine.results.trajectories import Trajectories
+
+FigureKind = Literal["tail", "errors", "paths", "genealogy", "return_times", "return_levels", "crossing", "state"]
 CheckName = Literal["noise_brute_force", "noise_halved", "time_step", "step_bias", "rounding", "watching"]
 Interval = tuple[float, float]
-
-
-class Reply(BaseModel):
-    """Unknown keys are ignored, so that an older client reads a newer server."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True)
 
 
 class RouteShare(Reply):
@@ -239,4 +235,5 @@ REPLIES: dict[str, type[Reply]] = {
     "passage_times": PassageTimes,
     "quantiles": Quantiles,
     "lineages": Lineages,
+    "trajectories": Trajectories,
 }

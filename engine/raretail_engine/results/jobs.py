@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from raretail_engine.results.estimates import ErrorPoint, PassageTime, QuantilePoint, Reply, TailPoint
+from raretail_engine.results.estimates import ErrorPoint, PassageTime, QuantilePoint, TailPoint
+from raretail_engine.results.reply import Reply
 from raretail_engine.spec.job import JobSpec
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -29,6 +30,9 @@ class JobSummary(Reply):
     name: str | None
     status: JobStatus
     progress: float = Field(ge=0, le=1)
+    phase: str | None = Field(None, description="What a running job is doing")
+    seconds_left: float | None = Field(None, description="A guess, once tuning is over")
+    sweep: str | None = Field(None, description="The id of the sweep that it belongs to")
     error: str | None
     warnings: list[str]
     cost: Cost

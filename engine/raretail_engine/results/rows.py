@@ -7,6 +7,7 @@ from typing import Any
 
 from raretail_engine.errors import printable
 from raretail_engine.results.estimates import RouteShare, Tail, TailPoint
+from raretail_engine.results.jobs import JobSummary
 from raretail_engine.spec.job import JobSpec
 
 COLUMNS = [
@@ -59,6 +60,20 @@ def still_running_in_words(share: float) -> str:
     if not share:
         return "No path was still running at the horizon."
     return f"At the horizon, {100 * share:.3g}% of the weight was still running: `until` had not ended those paths."
+
+
+def duration_in_words(seconds: float) -> str:
+    units = ((86_400, "days"), (3600, "hours"), (60, "minutes"))
+    size, unit = next(((size, unit) for size, unit in units if seconds >= 2 * size), (1, "s"))
+    count = seconds / size
+    return f"{math.ceil(count):,} {unit}" if count < 1e6 else f"{count:.1e} {unit}"
+
+
+def progress_in_words(job: JobSummary) -> str:
+    if job.status != "running":
+        return "waiting for a worker" if job.status == "queued" else ""
+    left = "" if job.seconds_left is None else f", about {duration_in_words(job.seconds_left)} left"
+    return (job.phase or "planning") + left
 
 
 def threshold_in_words(threshold: float) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from raretail_engine.results.estimates import Interval, Lineages, PassageTime, QuantilePoint
 from raretail_engine.results.rows import HEADINGS, point_in_words, threshold_in_words
-from raretail_engine.spec.job import JobSpec
+from raretail_engine.spec.job import JobSpec, sign_of
 
 
 class Table(NamedTuple):
@@ -53,6 +53,11 @@ def _quantile_in_words(point: QuantilePoint) -> list[str]:
 
 
 TAIL = Table("tail", HEADINGS, point_in_words)
+TAIL_OF_ONE_WEIGHT = Table(
+    "tail",
+    [heading for heading in HEADINGS if heading != "Weight"],
+    lambda point: [cell for cell, heading in zip(point_in_words(point), HEADINGS, strict=True) if heading != "Weight"],
+)
 PASSAGE_TIMES = Table(
     "passage_times",
     ["Threshold", "Mean time", "Rel. error", "95% interval", "Rate", "Status", "Families"],
@@ -66,7 +71,22 @@ QUANTILES = Table(
 
 
 def table_for(spec: JobSpec) -> Table:
-    return PASSAGE_TIMES if spec.passage_time else QUANTILES if spec.probabilities else TAIL
+    tail = TAIL if len(getattr(spec.method, "weights", [])) > 1 else TAIL_OF_ONE_WEIGHT
+    return PASSAGE_TIMES if spec.passage_time else QUANTILES if spec.probabilities else tail
+
+
+def headline(spec: JobSpec, points: Sequence[Any]) -> str:
+    """The rarest result that is ok, or else that was reached."""
+    if not (reached := [point for point in points if point.status != "not_reached"]):
+        return "not reached" if points else ""
+
+    def rarity(point: Any) -> float:
+        return float(-point.probability if spec.probabilities else sign_of(spec) * point.threshold)
+
+    point = max(reached, key=lambda point: (point.status == "ok", rarity(point)))
+    asked, found, *_ = table_for(spec).in_words(point)
+    words = "level {1} at {0}" if spec.probabilities else "{1} until {0}" if spec.passage_time else "{1} at {0}"
+    return words.format(asked, found) + ", unreliable" * (point.status != "ok")
 
 
 def flat_rows(points: Sequence[PassageTime | QuantilePoint]) -> list[dict[str, Any]]:

@@ -83,4 +83,6 @@ def run_command(
         is_over.set()
         _signal_group(process.pid, signal.SIGKILL)
         _reaper.tell(-process.pid)
-    return Ending(process.returncode, usage.ru_utime + usage.ru_stime, time.monotonic() - began, next(iter(reasons), None))
+    return Ending(
+        process.returncode, usage.ru_utime + usage.ru_stime, time.monotonic() - began, next(iter(reasons), None)
+    )

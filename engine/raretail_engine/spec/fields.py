@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Dis
 from pydantic_core import PydanticCustomError
 
 from raretail_engine.errors import printable, quoted, suggestion
+from raretail_engine.spec.brief import Brief
 
 MAX_EXPRESSION_LENGTH = 4000
 MAX_EXACT_INTEGER = 2**53 - 1
@@ -194,7 +195,7 @@ def _words_by_key(table: type[BaseModel]) -> dict[str, list[str]]:
     }
 
 
-class Table(BaseModel):
+class Table(Brief):
     """A table of a spec. An unknown key is an error that suggests the nearest known one."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)

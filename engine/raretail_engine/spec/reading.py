@@ -27,11 +27,12 @@ _MARKS = [
 _STRING_OR_PASTED_SIGN = re.compile(r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*|([−–])|([\u00a0\u202f\u2009])""")
 _HINTS = {
     "[“”‘’]": "curly quotes must be straight ones",
-    r"(?m)^[\w ]{1,20}= *+(?!true|false)[A-Za-z(]": "words and expressions go in quotes",
     "```": "remove the ``` lines around it",
     r"\A\s*+(//|#.*\s*+\{)": "JSON has no comments",
     r",\s*+\}": "a comma cannot come before }",
 }
+_STRING_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*""")
+_BARE_VALUE = re.compile(r"(\w{1,64}+) {0,8}+[=:] {0,8}+([^,{}\[\]\"=:\n][^,{}\"=:\n]{0,199}+)")
 _WORDING = {"missing": "is required", "model_type": "must be a table", "model_attributes_type": "must be a table"}
 
 
@@ -58,6 +59,17 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
+def _unquoted(text: str) -> str:
+    """A hint, if some value is neither a number nor in quotes."""
+    for key, value in _BARE_VALUE.findall(_STRING_OR_COMMENT.sub('""', text)[:100_000]):
+        try:
+            tomllib.loads(f"value = {value}")
+        except ValueError:
+            if re.search(r"[^\d\s.,_]", value):
+                return f'; words and equations go in quotes, as in {key} = "{printable(value.strip(), 40)}"'
+    return ""
+
+
 def parse_document(data: bytes) -> Any:
     """JSON or TOML, told apart by content so that a file's name does not matter."""
     text = _STRING_OR_PASTED_SIGN.sub(lambda found: "-" if found[1] else " " if found[2] else found[0], decode(data))
@@ -68,6 +80,7 @@ def parse_document(data: bytes) -> Any:
         raise refusal("", "the document is nested too deeply") from None
     except ValueError as error:
         hint = next((f"; {advice}" for pattern, advice in _HINTS.items() if re.search(pattern, text)), "")
+        hint = hint or _unquoted(text)
         raise refusal("", f"not valid {'JSON' if is_json else 'TOML'}: {printable(str(error), 200)}{hint}") from None
 
 

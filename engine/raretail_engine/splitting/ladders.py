@@ -6,9 +6,10 @@ import numpy as np
 
 from raretail_engine.particles.native import entry_point, helper, hot_helper
 from raretail_engine.particles.structures import Floats, Integers
-from raretail_engine.splitting.structures import MAX_POINTS, NONE, Counter, Ending, Extra, Lanes, Paths, Rules, Rungs
+from raretail_engine.splitting.structures import NONE, Counter, Ending, Extra, Lanes, Paths, Rules, Rungs
 
 POINTS_IN_THE_PAST = 16  # Points lie about this many to the time so far.
+THINNED_SHARE = 0.6  # Of a path's room for points, at most, once it has run out.
 
 
 @hot_helper
@@ -82,7 +83,7 @@ def load_each(rules: Rules, lanes: Lanes, rungs: Rungs, chosen: Integers) -> Non
 def _thin_points(points: Floats, spacing: float) -> int:
     """Gives how many are left."""
     kept = 1
-    for point in range(1, MAX_POINTS):
+    for point in range(1, len(points)):
         if points[point, 0] - points[kept - 1, 0] > spacing:
             for column in range(points.shape[1]):
                 points[kept, column] = points[point, column]
@@ -91,20 +92,26 @@ def _thin_points(points: Floats, spacing: float) -> int:
 
 
 @hot_helper
+def _point_after(rules: Rules, clock: float) -> float:
+    if rules.point_spacing:
+        return float((math.floor(clock / rules.point_spacing + 1e-9) + 1) * rules.point_spacing)
+    return clock * (1 + 1 / POINTS_IN_THE_PAST)
+
+
+@hot_helper
 def next_point_due(rules: Rules, paths: Paths, path: int) -> float:
     if not paths.point_count[path]:
         return 0.0 if rules.point_spacing < math.inf else math.inf
-    last = paths.points[path, paths.point_count[path] - 1, 0]
-    return float(last + (rules.point_spacing or last / POINTS_IN_THE_PAST))
+    return _point_after(rules, paths.points[path, paths.point_count[path] - 1, 0])
 
 
 @hot_helper
 def add_point(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> None:
     path = np.uint64(lanes.path[slot])
     clock = lanes.clock[slot]
-    lanes.next_point[slot] = clock + (rules.point_spacing or clock * (1 / POINTS_IN_THE_PAST))
-    if paths.point_count[path] == MAX_POINTS:
-        paths.point_count[path] = _thin_points(paths.points[path], clock / (1.5 * POINTS_IN_THE_PAST))
+    lanes.next_point[slot] = _point_after(rules, clock)
+    if paths.point_count[path] == paths.points.shape[1]:
+        paths.point_count[path] = _thin_points(paths.points[path], clock / (THINNED_SHARE * paths.points.shape[1]))
     point = np.uint64(paths.point_count[path])
     paths.points[path, point, 0] = clock
     for row in range(len(lanes.values)):

@@ -18,7 +18,6 @@ from raretail_engine.splitting import ladders, walking
 from raretail_engine.splitting.settings import SplittingSettings
 from raretail_engine.splitting.structures import (
     FIRST_TICK,
-    MAX_POINTS,
     MAX_RUNGS,
     NONE,
     SAMPLES,
@@ -86,7 +85,7 @@ def _paths(settings: SplittingSettings, timed_levels: int) -> Paths:
             *np.zeros((5, count), np.int64),
             np.zeros((count, timed_levels)),
             np.zeros(count, np.int64),
-            np.zeros((count, MAX_POINTS * settings.keeps_points, 1 + settings.point_values)),
+            np.zeros((count, settings.most_points * settings.keeps_points, 1 + settings.point_values)),
             np.full((count, SAMPLES, 1 + settings.feature_rows * settings.traces), math.nan),
         ]
     )

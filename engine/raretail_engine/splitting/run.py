@@ -75,7 +75,7 @@ class SplittingRun:
         settings = self.runner.settings
         usual_score, usual_distance = self.ledger["usual"].tolist() or (-math.inf, -math.inf)
         has_branches = len(self.ledger["log_weights"]) > 1
-        spacing = settings.burn_in_steps / SURVEYED_POINTS if self._is_burning_in else 0.0
+        spacing = settings.burn_in_steps / SURVEYED_POINTS if self._is_burning_in else settings.point_spacing
         self.population.change_rules(
             is_burning_in=self._is_burning_in,
             splits=self.method.killed_fraction > 0 and not self._is_burning_in,

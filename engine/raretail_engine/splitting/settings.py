@@ -17,6 +17,7 @@ from raretail_engine.splitting.structures import MAX_POINTS, MAX_RUNGS, SAMPLES,
 # What is kept of the retired paths of each particle, on the way down to a probability of 1e-30.
 RETIRED_BYTES = 50 * 32
 SURVEYED_POINTS = 32
+REPLAYED_POINTS = 400
 MAX_RUN_STEPS = 4 * 10**9  # A tick must fit in 32 bits, as part of an address.
 
 
@@ -74,6 +75,12 @@ class SplittingSettings(Settings):
         """A survey has points at even intervals."""
         steps = math.ceil(self.method.cycles.burn_in / self.problem.dt) if self.method.cycles else 0
         return -(-steps // SURVEYED_POINTS) * SURVEYED_POINTS
+
+    @property
+    def most_points(self) -> int:
+        """Of one path."""
+        evenly = self.deadline / self.point_spacing + 2 if self.point_spacing and self.problem.spec.horizon else 0
+        return max(min(int(evenly), 5 * REPLAYED_POINTS), REPLAYED_POINTS) if self.point_spacing else MAX_POINTS
 
     @property
     def point_values(self) -> int:

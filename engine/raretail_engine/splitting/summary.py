@@ -14,7 +14,7 @@ from raretail_engine.splitting.cycles import NOTHING, rate_tally, time_tally
 from raretail_engine.splitting.ledger import Ledger
 from raretail_engine.splitting.population import Population
 from raretail_engine.splitting.settings import SURVEYED_POINTS
-from raretail_engine.splitting.structures import MAX_POINTS, Ending
+from raretail_engine.splitting.structures import Ending
 
 MAX_PATHS = 256
 DETAILED_REPLICAS = 16  # Later ones keep an eighth as much.
@@ -28,7 +28,7 @@ def _whole_paths(ledger: Ledger, levels: Floats, size: int, uniform: float, dt: 
     order, kept = descending(Contributions(ledger["kept_high"], ledger["kept_log_weight"], ledger["kept_family"]))
     picked, ends = sample_of(kept, levels, size, uniform)
     rows = order[picked][:, None]
-    points = ledger["points"][rows, np.minimum(np.arange(MAX_POINTS), ledger["point_count"][rows] - 1)]
+    points = ledger["points"][rows, np.minimum(np.arange(ledger["points"].shape[1]), ledger["point_count"][rows] - 1)]
     return ends.arrays() | {"times": narrowed(points[:, :, 0] * dt), "values": narrowed(points[:, :, 1:].T)}
 
 

@@ -30,7 +30,9 @@ def _cluster(site: Site, scratch: Path) -> Pool:
     try:
         from raretail_engine.spreading.clusters import DaskPool, SlurmPool
     except ImportError as error:
-        message = f'RARETAIL_EXECUTOR={site.executor} needs {error.name}: pip install ".[cluster]" in raretail\'s folder'
+        message = (
+            f'RARETAIL_EXECUTOR={site.executor} needs {error.name}: pip install ".[cluster]" in raretail\'s folder'
+        )
         raise InterruptedRunError(message) from None
     with _lock:
         if (key := site.model_dump_json()) not in _clusters:

@@ -8,4 +8,5 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
-    op.add_column("jobs", sa.Column("folder", sa.Text(), nullable=True))
+    for name in ("phase", "headline", "folder"):
+        op.add_column("jobs", sa.Column(name, sa.Text(), nullable=True))

@@ -6,9 +6,17 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from raretail_engine.results.rows import progress_in_words
+
 _templates = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
 )
+_templates.filters["progress"] = progress_in_words
+
+
+def root_of(request: Request) -> str:
+    """The path under which a proxy shows the service, or nothing."""
+    return str(request.app.state.context.config.root_path)
 
 
 def wants_page(request: Request) -> bool:
@@ -17,4 +25,6 @@ def wants_page(request: Request) -> bool:
 
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:
     viewer = getattr(request.state, "viewer", None)
-    return HTMLResponse(_templates.get_template(template).render(viewer=viewer, **values), status)
+    return HTMLResponse(
+        _templates.get_template(template).render(viewer=viewer, root=root_of(request), **values), status
+    )

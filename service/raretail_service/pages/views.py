@@ -1,7 +1,7 @@
 """Signing in, the job list, a job's page, and the API's reference."""
 
 import re
-from typing import Any, get_args
+from typing import Any
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Request, Response
@@ -9,21 +9,24 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
 from raretail_engine.estimates.questions import answer
+from raretail_engine.models.catalogue import CATALOGUE
 from raretail_engine.results.estimates import Tail
-from raretail_engine.results.jobs import ACTIVE, JobInfo, JobStatus
+from raretail_engine.results.jobs import ACTIVE, JobInfo
 from raretail_engine.results.rows import event_in_words
 from raretail_engine.results.tables import table_for
-from raretail_engine.spec.job import is_first_passage
+from raretail_engine.spec.job import JobSpec, is_first_passage
+from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.writing import as_toml
+from raretail_engine.version import engine_version
 from raretail_service.context import COOKIE, Caller
-from raretail_service.pages.rendering import render
-from raretail_service.routes.jobs import Cursor, NamePart, list_jobs, read_job
-from raretail_service.routes.results import tail_of, usable_evidence
-from raretail_store import people
+from raretail_service.pages.describing import equations_of, facts_of
+from raretail_service.pages.rendering import render, root_of
+from raretail_service.routes.jobs import read_job
+from raretail_service.routes.results import LONGEST_REPLAYED_RUN, tail_of, usable_evidence
+from raretail_store import finding, people
 from raretail_store.errors import ConflictError
 
 COOKIE_SECONDS = 30 * 24 * 3600
-PAGE_SIZE = 50
 
 router = APIRouter(include_in_schema=False)
 
@@ -49,41 +52,48 @@ async def sign_in(call: Caller) -> Response:
 
     if not await run_in_threadpool(is_known):
         return render(call.request, "sign_in.html", 401, next=following, error="This token is unknown, or was revoked.")
-    response = RedirectResponse(following if re.fullmatch(r"(/\w+)+", following, re.ASCII) else "/", 303)
+    root = root_of(call.request)
+    response = RedirectResponse(root + (following if re.fullmatch(r"(/\w+)+", following, re.ASCII) else "/"), 303)
     is_secure = call.request.url.scheme == "https" or call.request.headers.get("origin", "").startswith("https:")
     response.set_cookie(
-        COOKIE, people.cookie_for(token), COOKIE_SECONDS, httponly=True, samesite="lax", secure=is_secure
+        COOKIE,
+        people.cookie_for(token),
+        COOKIE_SECONDS,
+        path=root or "/",
+        httponly=True,
+        samesite="lax",
+        secure=is_secure,
     )
     return response
 
 
 @router.post("/sign-out")
-def sign_out() -> Response:
-    response = RedirectResponse("/sign-in", 303)
-    response.delete_cookie(COOKIE)
+def sign_out(request: Request) -> Response:
+    response = RedirectResponse(f"{root_of(request)}/sign-in", 303)
+    response.delete_cookie(COOKIE, path=root_of(request) or "/")
     return response
 
 
-@router.get("/")
-def job_list(call: Caller, cursor: Cursor = None, status: str = "", name: NamePart = None) -> Response:
-    statuses = get_args(JobStatus)
-    page = list_jobs(
-        call, cursor, PAGE_SIZE, next((known for known in statuses if known == status), None), name or None
-    )
-    return render(call.request, "jobs.html", page=page, statuses=statuses, status=status, name=name or "")
+def _of_trajectories(spec: JobSpec) -> dict[str, str]:
+    variables = (CATALOGUE[spec.model.name].model if spec.model.name in CATALOGUE else spec.model).state.values()
+    has_more_to_show = len(variables) > 1 or any(v.size or isinstance(v.initial, list) for v in variables)
+    figures = {"crossing": "The same paths, aligned on their crossing"} if is_first_passage(spec) else {}
+    return figures | ({"state": "The whole state on the way"} if has_more_to_show else {})
 
 
-def _figures(job: JobInfo) -> dict[str, str]:
+def _figures(job: JobInfo, is_current: bool) -> dict[str, str]:
+    """Only a job of this engine version is sure to have trajectories."""
     spec = job.spec
+    of_trajectories = _of_trajectories(spec) if is_current else {}
     if spec.passage_time:
         first = {"tail": "Mean passage times"}
         later = {"return_levels": "Return levels", "paths": "How paths leave the usual states"}
-        return first if job.status in ACTIVE else first | later
+        return first if job.status in ACTIVE else first | later | of_trajectories
     figures = {"tail": "The tail"}
     if job.status in ACTIVE:
         return figures
-    figures |= {"paths": "How paths get there", "errors": "Relative error, beside brute force"}
-    if not spec.until and (job.tuning.spec if job.tuning else spec).method.name != "splitting":
+    figures |= {"paths": "How paths get there"} | of_trajectories | {"errors": "Relative error, beside brute force"}
+    if isinstance((job.tuning.spec if job.tuning else spec).method, Selecting):
         figures["genealogy"] = "Kills and ancestors"
     has_return_times = is_first_passage(spec) and not spec.until
     figures |= {"return_times": "Return times"} if has_return_times else {}
@@ -101,7 +111,12 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
     except ConflictError:
         tail = Tail(points=[])
         points = []
-    figures = _figures(job) if any(point.status != "not_reached" for point in points) else {}
+    with call.database.reading() as session:
+        row = finding.find_job(session, call.viewer, id)
+    is_current = row.engine_version == engine_version() and (row.seconds_per_run or 0) < LONGEST_REPLAYED_RUN
+    figures = (
+        _figures(job, is_current or bool(row.folder)) if any(point.status != "not_reached" for point in points) else {}
+    )
     return render(
         call.request,
         "job_state.html" if part else "job.html",
@@ -115,6 +130,11 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         notes=tail.notes,
         figures=figures,
         spec=as_toml(job.spec),
+        equations=equations_of(job.spec.model, job.spec.dt == "auto"),
+        facts=facts_of(job.spec),
+        can_resume=row.can_resume,
+        is_outside=bool(row.folder),
+        is_current=is_current,
     )
 
 

@@ -59,7 +59,7 @@ def submit_job(
 ) -> JobInfo:
     """Queues a job. The body may be JSON or TOML."""
     job_id = make_job(call, spec, shared, idempotency_key)
-    response.headers["Location"] = f"/v1/jobs/{job_id}"
+    response.headers["Location"] = f"{call.context.config.root_path}/v1/jobs/{job_id}"
     return read_job(call, job_id)
 
 

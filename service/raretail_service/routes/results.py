@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import IO, Annotated, Any, Literal
 
@@ -30,6 +30,7 @@ from raretail_engine.results.estimates import (
 )
 from raretail_engine.results.rows import tail_csv
 from raretail_engine.results.tables import as_csv, lineage_rows, points_csv
+from raretail_engine.results.trajectories import MOST_TRAJECTORIES, USUAL_COUNT, Trajectories
 from raretail_engine.spec.fields import Real
 from raretail_engine.spec.job import MAX_PROBABILITIES
 from raretail_service.context import Call, Caller
@@ -38,9 +39,12 @@ from raretail_store import finding, runs
 from raretail_store.errors import ConflictError
 from raretail_store.tables import Job
 
+NETCDF = "application/x-netcdf"
 IMAGE_TYPES = {"png": "image/png", "svg": "image/svg+xml"}
 # matplotlib is not safe on several threads, and requests that wait for it must not hold one.
 _drawing = anyio.CapacityLimiter(1)
+_replaying = anyio.CapacityLimiter(1)
+LONGEST_REPLAYED_RUN = 20.0
 
 
 def _split(values: Any) -> Any:
@@ -53,6 +57,7 @@ Threshold = Annotated[Real | None, Query(description="Default: the rarest that i
 Tracked = Annotated[str | None, Query(description="One of the spec's `paths`; default: the observable")]
 Format = Literal["json", "csv"] | None
 OR_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
+AS_IMAGE: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in IMAGE_TYPES.values()}}}
 WeightIndex = Annotated[int | None, Query(description="Default: the weight that the tail uses there")]
 
 
@@ -61,6 +66,22 @@ def usable_evidence(call: Call, job_id: str) -> tuple[Job, Evidence]:
     if not job.has_results:
         raise ConflictError(f"the job failed, so it has no results: {job.error}")
     return job, evidence
+
+
+def asker(evidence: Evidence) -> Callable[..., Any]:
+    def ask(question: str, **parameters: Any) -> Any:
+        if question != "trajectories":
+            return answer(evidence, question, **parameters)
+        from raretail_engine.replay.trajectories import trajectories  # Loading the particle loop takes a moment.
+
+        return trajectories(evidence, **parameters, longest_run=LONGEST_REPLAYED_RUN)
+
+    return ask
+
+
+async def pictured(draw: Callable[[], Any], format: str = "png", headers: dict[str, str] | None = None) -> Response:
+    image = await anyio.to_thread.run_sync(lambda: draw().encoded(format), limiter=_drawing)
+    return Response(image, media_type=IMAGE_TYPES[format], headers=headers)
 
 
 def _ask(call: Call, job_id: str, question: str, **parameters: Any) -> Any:
@@ -125,9 +146,10 @@ def get_quantiles(call: Caller, id: str, probabilities: Numbers = None, format: 
 
 
 @router.get("/errors", response_model=Errors)
-def get_errors(call: Caller, id: str) -> Any:
+def get_errors(call: Caller, id: str, thresholds: Numbers = None) -> Any:
     """Each weight's relative error, and the gain over brute force."""
-    return _ask(call, id, "errors")
+    call.context.config.limits.check("max_thresholds", "thresholds", len(thresholds or []), "thresholds")
+    return _ask(call, id, "errors", thresholds=thresholds)
 
 
 @router.get("/paths", response_model=Paths)
@@ -136,6 +158,28 @@ def get_paths(
 ) -> Any:
     """How the system gets there: the ancestral paths that pass a threshold."""
     return _ask(call, id, "paths", threshold=threshold, expression=expression, weight=weight)
+
+
+@router.get("/trajectories", response_model=Trajectories, responses={200: {"content": {NETCDF: {}}}})
+async def get_trajectories(
+    call: Caller,
+    id: str,
+    threshold: Threshold = None,
+    count: Annotated[int, Query(ge=1, le=MOST_TRAJECTORIES, description="At most so many")] = USUAL_COUNT,
+    state: Annotated[bool, Query(description="With every variable, and not only the observable")] = False,
+    weight: WeightIndex = None,
+    format: Literal["json", "netcdf"] = "json",
+) -> Response:
+    """A weighted sample of whole paths to a threshold, on an even grid. Runs are made again for this."""
+
+    def respond() -> Response:
+        job, evidence = usable_evidence(call, id)
+        found = asker(evidence)("trajectories", threshold=threshold, count=count, state=state, weight=weight)
+        if format == "json":
+            return Response(found.model_dump_json(), media_type="application/json")
+        return Response(found.to_netcdf(), media_type=NETCDF, headers=_download(job, "-trajectories.nc"))
+
+    return await anyio.to_thread.run_sync(respond, limiter=_replaying)
 
 
 @router.get("/lineages", response_model=Lineages, responses=OR_CSV)
@@ -172,9 +216,10 @@ def get_checks(call: Caller, id: str) -> Any:
 
 
 @router.get("/return_times", response_model=ReturnTimes)
-def get_return_times(call: Caller, id: str) -> Any:
+def get_return_times(call: Caller, id: str, thresholds: Numbers = None) -> Any:
     """For a maximum or minimum: the mean time between exceedances of each threshold."""
-    return _ask(call, id, "return_times")
+    call.context.config.limits.check("max_thresholds", "thresholds", len(thresholds or []), "thresholds")
+    return _ask(call, id, "return_times", thresholds=thresholds or None)
 
 
 @router.get("/scgf", response_model=Scgf)
@@ -184,9 +229,7 @@ def get_scgf(call: Caller, id: str, k: Numbers = None) -> Any:
     return _ask(call, id, "scgf", k=k)
 
 
-@router.get(
-    "/figure", response_class=Response, responses={200: {"content": {kind: {} for kind in IMAGE_TYPES.values()}}}
-)
+@router.get("/figure", response_class=Response, responses=AS_IMAGE)
 async def get_figure(
     call: Caller,
     id: str,
@@ -198,20 +241,14 @@ async def get_figure(
 ) -> Response:
     """A figure. The last three parameters choose the paths."""
 
-    def respond() -> Response:
+    job, evidence = await anyio.to_thread.run_sync(usable_evidence, call, id)
+
+    def figure() -> Any:
         from raretail_engine.figures.results import draw
 
-        job, evidence = usable_evidence(call, id)
-        figure = draw(
-            kind, evidence.spec, partial(answer, evidence), threshold=threshold, expression=expression, weight=weight
-        )
-        return Response(
-            figure.encoded(format),
-            media_type=IMAGE_TYPES[format],
-            headers=_download(job, f"-{kind}.{format}", "inline"),
-        )
+        return draw(kind, evidence.spec, asker(evidence), threshold=threshold, expression=expression, weight=weight)
 
-    return await anyio.to_thread.run_sync(respond, limiter=_drawing)
+    return await pictured(figure, format, _download(job, f"-{kind}.{format}", "inline"))
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

@@ -2,7 +2,7 @@
 
 import json
 import time
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import APIRouter, Response
 from fastapi.concurrency import run_in_threadpool
@@ -16,6 +16,7 @@ from raretail_engine.results.tables import table_for
 from raretail_engine.spec.job import SweepSpec
 from raretail_service.context import Call, Caller, IdempotencyKey
 from raretail_service.routes.jobs import MAX_WAIT_SECONDS, Shared, Wait
+from raretail_service.routes.results import AS_IMAGE, pictured
 from raretail_store import finding, jobs
 from raretail_store.tables import Job
 
@@ -29,7 +30,7 @@ def _members(call: Call, sweep_id: str) -> list[Job]:
         return finding.find_sweep(session, call.viewer, sweep_id)
 
 
-def _read_sweep(call: Call, sweep_id: str) -> SweepInfo:
+def read_sweep(call: Call, sweep_id: str) -> SweepInfo:
     rows = []
     for member in _members(call, sweep_id):
         job, evidence = call.evidence(member.id)
@@ -63,8 +64,8 @@ def submit_sweep(
 
         sweep_id = jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("sweep", sweep, shared), submit)
     call.context.tickets.top_up(len(members))
-    response.headers["Location"] = f"/v1/sweeps/{sweep_id}"
-    return _read_sweep(call, sweep_id)
+    response.headers["Location"] = f"{config.root_path}/v1/sweeps/{sweep_id}"
+    return read_sweep(call, sweep_id)
 
 
 @router.get("/{id}")
@@ -74,4 +75,17 @@ async def get_sweep(call: Caller, id: str, wait: Wait = 0) -> SweepInfo:
     for job in await run_in_threadpool(_members, call, id):
         if job.status in ACTIVE and (left := deadline - time.monotonic()) > 0:
             await call.context.watcher.wait(job.id, lambda pulse: pulse[0] not in ACTIVE, left)
-    return await run_in_threadpool(_read_sweep, call, id)
+    return await run_in_threadpool(read_sweep, call, id)
+
+
+@router.get("/{id}/figure", response_class=Response, responses=AS_IMAGE)
+async def get_sweep_figure(call: Caller, id: str, format: Literal["png", "svg"] = "png") -> Response:
+    """The results against the swept value."""
+    sweep = await run_in_threadpool(read_sweep, call, id)
+
+    def figure() -> Any:
+        from raretail_engine.figures.comparisons import sweep_figure
+
+        return sweep_figure(sweep)
+
+    return await pictured(figure, format)

@@ -40,7 +40,9 @@ def affordable_refinement(problem: Problem, evidence: Evidence, limits: Limits, 
         if isinstance(method := problem.spec.method, Auto) and is_frugal(problem.spec):
             # Its trajectories are those of the last step, so only what has been spent by then is a loss.
             is_early = not evidence.plan.indices("estimate")
-            return is_early and steps <= min(MOST_STEPS, (method.max_model_steps or 0) // (method.max_trajectories or 1))
+            return is_early and steps <= min(
+                MOST_STEPS, (method.max_model_steps or 0) // (method.max_trajectories or 1)
+            )
         if isinstance(method, Auto):
             return steps <= MOST_STEPS and trajectories >= factor * FEWEST_TRAJECTORIES
         return (

@@ -1,10 +1,11 @@
 // Keeps a job's page current. The server renders and escapes all that is shown.
 const panel = document.getElementById("job");
 const trouble = document.getElementById("trouble");
-const api = `/v1/jobs/${panel.dataset.id}`;
+const api = `${panel.dataset.root}/v1/jobs/${panel.dataset.id}`;
 const actions = {
   cancel: ["POST", "/cancel"],
   extend: ["POST", "/extend"],
+  resume: ["POST", "/resume"],
   share: ["PATCH", "", { shared: true }],
   unshare: ["PATCH", "", { shared: false }],
 };
@@ -19,7 +20,7 @@ function report(message) {
 
 async function redraw() {
   isStale = false;
-  const reply = await fetch(`/jobs/${panel.dataset.id}?part=true`);
+  const reply = await fetch(`${panel.dataset.root}/jobs/${panel.dataset.id}?part=true`);
   if (!reply.ok) return report((await reply.json()).detail);
   const next = document.createElement("div");
   next.innerHTML = await reply.text();
