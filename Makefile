@@ -12,6 +12,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "raretail needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
+	@echo "Compiling the particle loop, once for this machine"
+	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "gaussian", "method": "brute_force"})'
 	@touch $@
 
 $(DEVELOPING): $(INSTALLED)

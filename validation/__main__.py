@@ -19,12 +19,12 @@ from raretail_engine.planning.tuner import course
 from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
-from validation.cases import DEEP_RING, LORENZ96, OTHER_SYSTEMS, ROUTES, TARGETS
+from validation.cases import DEEP_RING, FINAL_ENERGY, LORENZ96, OTHER_SYSTEMS, ROUTES, SITE_PEAK, TARGETS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
 
-SEEDS, OTHER_SEEDS, CHAOS_SEEDS, FEW_SEEDS = 200, 50, 40, 20
+SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
 FRUGAL_SEEDS = 500
@@ -238,10 +238,26 @@ def few_trajectories(pool, seeds=FRUGAL_SEEDS):
             require(error <= allowed or not name.startswith("Mean,"), f"{name}, with {budget}: the error")
 
 
+def gain(pool, name, case, steps, least):
+    """Brute force's model steps for the same true error, over the job's. A trajectory has `steps`."""
+    header("Case", "Seeds", "Ok", "True error", "Mean cost", "Coverage", "Mean over truth", "Gain", "Goal")
+    (truth,) = case.truths()
+    ok, ratio, holds, cost = over_seeds(pool, case.spec, [truth], GAIN_SEEDS)
+    error = np.sqrt(np.mean((ratio - 1) ** 2))
+    gained = steps / truth / error**2 / cost.mean()
+    figures = f"{ok.mean():.0%}", f"{error:.1%}", f"{cost.mean():.1e}", f"{holds.mean():.1%}", mean_with_error(ratio)
+    row(name, str(GAIN_SEEDS), *figures, f"{gained:.3g}", str(least))
+    require(
+        ok.mean() >= 0.9 and gained >= least and 0.92 <= holds.mean() <= 0.98 and abs(ratio.mean() - 1) < 0.05, name
+    )
+
+
 PARTS = {
     "targets": partial(exact_cases, cases=TARGETS),
     "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
-    "chaos": partial(tuned, cases={"Lorenz '96 energy above 2000": LORENZ96}, seeds=CHAOS_SEEDS),
+    "chaos": partial(gain, name="The paper's energy above 2000", case=LORENZ96, steps=640, least=100),
+    "site_peak": partial(gain, name="A peak at one site", case=SITE_PEAK, steps=100, least=5),
+    "final_energy": partial(gain, name="The final energy", case=FINAL_ENERGY, steps=100, least=15),
     "tilts": hand_set,
     "continuous": partial(family, make=generated.continuous),
     "careless": partial(family, make=partial(generated.continuous, is_careless=True), least_ok=0, coverage=(0.9, 1)),

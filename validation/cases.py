@@ -59,6 +59,17 @@ TARGETS = {
 LORENZ96 = Case(
     exact.LORENZ96 | {"thresholds": [2000]}, lambda: [exact.LORENZ96_TAIL[2000][0]], 640 * 100 / 4.5e-6 / 40
 )
+_CHAOTIC = {
+    "model": {"name": "lorenz96", "parameters": {"size": 40, "forcing": 8, "initial_spread": 3}},
+    "spin_up": 2,
+    "horizon": 3,
+    "dt": 0.05,
+}
+# From 2e8 plain trajectories, good to 3 and 4%.
+SITE_PEAK = Case(
+    _CHAOTIC | {"observable": {"expression": "x[0]", "over": "max"}, "thresholds": [16]}, lambda: [5.21e-6]
+)
+FINAL_ENERGY = Case(_CHAOTIC | {"observable": "energy", "thresholds": [14]}, lambda: [3.0e-6])
 OTHER_SYSTEMS = {
     "Five thresholds at once": Case(OU | {"thresholds": [0, 1, 2, 3, 4]}, lambda: [ou_tail(a) for a in range(5)]),
     "A maximum above 3 and 4": Case(

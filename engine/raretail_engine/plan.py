@@ -13,7 +13,7 @@ from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.results.rows import routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.method import FixedMethod
+from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Symmetric
 
 Role = Literal[
     "estimate",
@@ -82,6 +82,7 @@ class Group(Stored):
         """At most."""
         particles = self.method.particles
         replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
+        particles += particles // SCOUTS_PER_TURN * isinstance(self.method, Symmetric)
         return (particles * self.substeps + replayed) * trajectory_steps
 
     def with_replicas(self, replicas: int) -> "Group":
@@ -94,6 +95,7 @@ class TunerState(Stored):
     # Pilots keep the budget and the target that they began with, even if the job is extended.
     pilot_budget: int = 0
     pilot_target: float = 0.0
+    default_budget: int = 0  # The budget, if the spec left it out. A hopeless job then stops early.
     least_replicas: int = 0  # Asked for by an extension.
     half_noise_share: float = Field(0.0, alias="guard_share")  # Runs at half the clone noise for each full one.
     is_target_met: bool = Field(False, alias="met")
@@ -185,6 +187,7 @@ class Plan(Stored):
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
     lasting_doubts: list[tuple[float, str]] = []  # Those of `doubts` that pilots raised.
     deepenings: int = 0  # How often the search for levels has started again.
+    costs: list[str] = []  # What the points that were given up would have taken.
     splits: bool = False  # `auto` has changed from selection to splitting.
     still_running: float | None = None  # At the horizon: the weight of paths that `until` has not ended.
 

@@ -4,22 +4,37 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Arrays = dict[str, NDArray[Any]]
+Layout = tuple[tuple[str, Any, tuple[int, ...]], ...]
 FORMAT = b"RT01"
 PARTS = ("summary", "paths", "trace")
+WHOLE_REPLICAS = 16  # The summaries of later ones are thinned.
+PATH_REPLICAS = 256  # Later ones keep no paths.
 REMARKING_REPLICAS = 8  # A group's first runs keep, beside their paths, what they noticed of the model.
+
+
+# Runs of one group have the same few headers.
+@lru_cache(maxsize=256)
+def _header(layout: Layout) -> bytes:
+    header = json.dumps(layout).encode()
+    header += b" " * (-len(header) % 8)
+    return FORMAT + len(header).to_bytes(4, "little") + header
+
+
+@lru_cache(maxsize=256)
+def _layout(header: bytes) -> Layout:
+    return tuple((name, np.dtype(dtype), tuple(shape)) for name, dtype, shape in json.loads(header))
 
 
 def pieces(arrays: Arrays) -> Iterator[memoryview]:
     """The format: its name, the length of a JSON header, the header, and each array padded to 8 bytes."""
-    header = json.dumps([[name, array.dtype.str, array.shape] for name, array in arrays.items()]).encode()
-    header += b" " * (-len(header) % 8)
-    yield memoryview(FORMAT + len(header).to_bytes(4, "little") + header)
+    yield memoryview(_header(tuple((name, array.dtype.str, array.shape) for name, array in arrays.items())))
     for array in arrays.values():
         yield np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
         yield memoryview(bytes(-array.nbytes % 8))
@@ -34,9 +49,11 @@ def unpack(data: bytes | bytearray) -> Arrays:
         raise ValueError("these arrays were stored by a newer raretail, or are damaged")
     position = 8 + int.from_bytes(data[4:8], "little")
     arrays = {}
-    for name, dtype, shape in json.loads(data[8:position]):
-        arrays[name] = np.frombuffer(data, dtype, math.prod(shape), position).reshape(shape)
-        position += arrays[name].nbytes + -arrays[name].nbytes % 8
+    for name, dtype, shape in _layout(bytes(data[8:position])):
+        arrays[name] = array = np.frombuffer(data, dtype, math.prod(shape), position)
+        if len(shape) != 1:
+            arrays[name] = array.reshape(shape)
+        position += array.nbytes + -array.nbytes % 8
     return arrays
 
 

@@ -6,6 +6,7 @@ from typing import Protocol
 from raretail_engine.particles.importance import ImportanceRunner
 from raretail_engine.particles.run import ParticleRunner
 from raretail_engine.particles.segmented import SegmentedRunner
+from raretail_engine.particles.symmetric import SymmetricRunner
 from raretail_engine.particles.tilted_gaussian import TiltedGaussianRunner
 from raretail_engine.plan import Plan
 from raretail_engine.planning.routes.runner import SearchRunner
@@ -49,6 +50,7 @@ RUNNERS: dict[str, Callable[[Settings, list[float]], Runner]] = {
     "importance": ImportanceRunner,
     "non_interacting": ParticleRunner,
     "splitting": SplittingRunner,
+    "symmetric": SymmetricRunner,
     "tilted_gaussian": TiltedGaussianRunner,
 }
 

@@ -79,9 +79,9 @@ def census(session: Session) -> tuple[dict[str, int], int, int]:
 
 def _seconds_left(job: Job) -> float | None:
     """At the pace so far. A further round of runs may yet be added."""
-    if job.status != "running" or job.phase != ESTIMATING or not job.started_at or job.progress < LEAST_PROGRESS:
+    if job.status != "running" or job.phase != ESTIMATING or job.progress < LEAST_PROGRESS:
         return None
-    return max(time.time() - job.started_at, 0) * (1 - job.progress) / job.progress
+    return job.active_seconds * (1 - job.progress) / job.progress
 
 
 def _described(job: Job) -> dict[str, Any]:

@@ -140,7 +140,7 @@ def _requeue(session: Session, job: Job, plan: Plan) -> None:
     job.error = job.phase = job.headline = None
     job.result_warnings = "[]"
     job.progress = 0.0
-    job.served_seconds = 0.0
+    job.served_seconds = job.active_seconds = 0.0
     job.started_at = None
     job.ended_at = None
     for table in (Task, Estimate):

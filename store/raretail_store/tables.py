@@ -78,6 +78,9 @@ class Job(Base):
     expected_steps: Mapped[int]
     cpu_seconds: Mapped[float] = mapped_column(default=0.0)
     served_seconds: Mapped[float] = mapped_column(default=0.0)  # Workers' time, unfinished runs included.
+    active_seconds: Mapped[float] = mapped_column(server_default="0")  # In which any worker had it...
+    active_until: Mapped[float] = mapped_column(server_default="0")  # ...up to this moment.
+    stored_bytes: Mapped[int] = mapped_column(server_default="0")  # Of its runs.
     seconds_per_run: Mapped[float | None]
     created_at: Mapped[float]
     started_at: Mapped[float | None]

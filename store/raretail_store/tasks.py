@@ -76,9 +76,11 @@ def _next_in_line(session: Session) -> Task | None:
 
 def _charge(session: Session, job: Job, seconds: float) -> None:
     """At twice the clock's rate, so that keeping even one worker busy runs up a debt."""
+    moment = now(session)
     job.served_seconds += seconds
+    job.active_seconds += max(min(seconds, moment - job.active_until), 0.0)
+    job.active_until = moment
     if job.owner:
-        moment = now(session)
         job.owner.served_until = min(max(job.owner.served_until, moment) + 2 * seconds, moment + MAX_DEBT_SECONDS)
 
 
@@ -105,8 +107,7 @@ def claim(session: Session, worker: str, lease_seconds: float) -> Claim | None:
     job.started_at = job.started_at or now(session)
     _charge(session, job, SHORTEST_CLAIM)
     replicas = range(task.first, task.first + task.count)
-    elapsed = now(session) - job.started_at
-    of_the_job = job.number, job.id, job.revision, elapsed
+    of_the_job = job.number, job.id, job.revision, job.active_seconds
     return Claim(task.lease, *of_the_job, task.group, replicas, task.checkpoint, task.deaths > 0, job.folder)
 
 

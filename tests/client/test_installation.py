@@ -1,4 +1,4 @@
-"""Installed away from the checkout, raretail does the demo's job."""
+"""Installed away from the checkout, raretail runs an example."""
 
 import json
 import subprocess
@@ -25,9 +25,13 @@ def test_a_clean_installation(source, tmp_path):
         (requirement,) = tmp_path.glob("dist/*.whl")
     run(sys.executable, "-m", "venv", "env")
     run("env/bin/pip", "install", "--quiet", "--constraint", ROOT / "constraints.txt", requirement)
-    spec = ROOT / "examples/lorenz96.toml"
+    spec = ROOT / "examples/heat_wave.toml"
     assert json.loads(run("env/bin/raretail", "run", spec, "--json")) == json.loads(
         raretail.estimate(spec).tail.model_dump_json()
     )
-    for shipped in ("raretail/paper/specs/gaussian.toml", "raretail_service/pages/static/job.js"):
+    for shipped in (
+        "raretail/paper/specs/gaussian.toml",
+        "raretail_service/pages/starters.json",
+        "raretail_engine/simulators/template/simulator.toml",
+    ):
         assert list(tmp_path.glob(f"env/lib/*/site-packages/{shipped}"))

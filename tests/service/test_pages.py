@@ -110,6 +110,7 @@ def fits(page, width):
     return page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1280, 360])
 def test_jobs_are_told_apart_compared_and_swept(site, page, width):
     page.set_viewport_size({"width": width, "height": 800})
@@ -143,7 +144,7 @@ def test_jobs_are_told_apart_compared_and_swept(site, page, width):
     shows_figure(page, "The tails, overlaid")
 
 
-@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.slow), 360])
 def test_the_form_previews_before_anything_is_spent(site, page, width):
     page.set_viewport_size({"width": width, "height": 800})
     before = len(list(site.client(site.token).jobs()))

@@ -5,15 +5,18 @@ import numpy as np
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.errors import refusal
 from raretail_engine.limits import Limits
+from raretail_engine.particles.symmetric import at_any_site, sites_of
 from raretail_engine.plan import Plan
 from raretail_engine.planning.fluctuation import check_solvable
 from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
 from raretail_engine.planning.routes.starts import stepped_draws
+from raretail_engine.planning.tuner.budget import default_budget
 from raretail_engine.problem import Problem
 from raretail_engine.settings import Settings, clone_scales
 from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
 from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import (
+    SCOUTS_PER_TURN,
     Auto,
     BruteForce,
     FixedMethod,
@@ -22,6 +25,7 @@ from raretail_engine.spec.method import (
     Perturbing,
     Selecting,
     Splitting,
+    Symmetric,
     TiltedGaussian,
 )
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned, Rank
@@ -29,10 +33,6 @@ from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Le
 MIN_AUTO_PARTICLES = 100
 MIN_TRAJECTORIES = 20
 CONTINUOUS_MULTIPLE = 5  # Choosing the step takes some too.
-DEFAULT_TRAJECTORIES = 2_000_000
-DEFAULT_SECONDS = 600
-SECONDS_PER_UNKNOWN_STEP = 3e-7
-LIKELY_REFINEMENT = 16  # Of a first step that raretail chose.
 FRUGAL_REFINEMENT = 64  # The most, where the budget is in trajectories.
 MAX_PATH_VALUES = 50_000
 LEAST_PLAIN_SHARE = 0.001
@@ -73,9 +73,7 @@ def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, i
         )
     steps = problem.trajectory_steps
     is_refined = problem.is_continuous and is_frugal(problem.spec)
-    affordable = DEFAULT_SECONDS / (problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP)
-    likely_steps = steps * (LIKELY_REFINEMENT if problem.is_continuous else 1)
-    default = max(min(DEFAULT_TRAJECTORIES * max(likely_steps, 64), int(affordable)), 20_000 * steps)
+    default = default_budget(problem)
     if method.max_trajectories:
         default = method.max_trajectories * steps * (FRUGAL_REFINEMENT if is_refined else 1)
         _check_few_trajectories(problem, method.max_trajectories, limits)
@@ -107,6 +105,17 @@ def _check_tilted_gaussian(problem: Problem, method: TiltedGaussian) -> None:
     for index, rule in enumerate(method.weights):
         if not isinstance(rule, Exponential):
             raise refusal(f"method.weights[{index}].kind", "tilted_gaussian takes exponential weights")
+
+
+def _check_symmetric(problem: Problem, method: Symmetric) -> None:
+    if not at_any_site(problem):
+        raise refusal(
+            "method.name",
+            "symmetric needs deterministic rings whose sites are alike, a random start, and the final value or a "
+            "first passage of an observable that names its sites by number, such as x[0]",
+        )
+    if method.particles < (fewest := 2 * SCOUTS_PER_TURN * sites_of(problem)):
+        raise refusal("method.particles", f"must be at least {fewest:,} on this ring")
 
 
 def _check_shifts(problem: Problem, method: Importance) -> None:
@@ -210,7 +219,9 @@ def admit_method(problem: Problem, limits: Limits) -> tuple[Auto | FixedMethod, 
         _check_tilted_gaussian(problem, method)
     if isinstance(method, Importance):
         _check_shifts(problem, method)
-    if isinstance(method, BruteForce | Importance):
+    if isinstance(method, Symmetric):
+        _check_symmetric(problem, method)
+    if isinstance(method, BruteForce | Importance | Symmetric):
         if isinstance(method, BruteForce) and method.clone_noise and method.selections is None:
             raise refusal("method.selections", "is needed with clone_noise: it gives the times of the perturbations")
         groups = [estimate_group(method)]

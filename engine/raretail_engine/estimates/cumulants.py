@@ -8,7 +8,7 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of, round_grid
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.estimates.tails import tail
-from raretail_engine.estimates.tallies import total_and_families
+from raretail_engine.records import WHOLE_REPLICAS
 from raretail_engine.results.estimates import CumulantPoint, Scgf
 from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.rules import Exponential
@@ -26,15 +26,20 @@ def _default_tilts(evidence: Evidence, horizon: float) -> list[float]:
     if not reached or not summaries:
         return []
     furthest = min(reached, key=lambda point: point.log10_probability or 0.0)
-    mean = np.mean([np.average(s.high, weights=np.exp(s.log_weight - s.log_weight.max())) for s in summaries])
+    mean = np.mean(
+        [np.average(s.high, weights=np.exp(s.log_weight - s.log_weight.max())) for s in summaries[:WHOLE_REPLICAS]]
+    )
     distance = float(evidence.sign * furthest.threshold - mean)
     slope = -2 * np.log(10) * (furthest.log10_probability or 0.0) / distance if distance > 0 else 0.0
     return [evidence.sign * k + 0.0 for k in round_grid(0.0, float(slope) / horizon)] if slope else [0.0]
 
 
 def _moment(evidence: Evidence, group: int, tilt: float) -> Pooled:
-    terms = [total_and_families(s.log_weight + tilt * s.high, s.family) for s in evidence.summaries(group)]
-    return pool(np.array(terms).reshape(-1, 2), evidence.plan.groups[group].method)
+    if not evidence.summaries(group):
+        return Pooled()
+    runs = evidence.sampled(group)
+    terms = runs.tallies(slice(None), runs.whole.log_weight + tilt * runs.whole.high)
+    return pool(terms, evidence.plan.groups[group].method)
 
 
 def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:

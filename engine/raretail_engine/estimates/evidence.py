@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.estimates.pooling import Pooled, pool
-from raretail_engine.estimates.tallies import tallies_at
+from raretail_engine.estimates.tallies import Runs
 from raretail_engine.plan import Plan, Role, by_group
 from raretail_engine.records import Arrays, Contributions, RunRecord
 from raretail_engine.spec.job import JobSpec, sign_of
@@ -51,6 +51,7 @@ class Evidence:
         self.sign = sign_of(spec)
         self._read_part = read_part
         self._summaries: dict[int, list[Contributions]] = {}
+        self._sampled: dict[int, Runs] = {}
 
     @property
     def dt(self) -> float:
@@ -87,6 +88,11 @@ class Evidence:
             self._summaries[group] = [Contributions(**arrays) for arrays in self.part(group, "summary")]
         return self._summaries[group]
 
+    def sampled(self, group: int) -> Runs:
+        if group not in self._sampled:
+            self._sampled[group] = Runs(self.summaries(group))
+        return self._sampled[group]
+
     @cached_property
     def thresholds(self) -> list[float]:
         """The job's own, or else a grid from the median to the furthest that any run came."""
@@ -115,8 +121,8 @@ class Evidence:
             )  # Of a run that blew up, until the step is shortened.
             stacked = np.stack([run.tallies if len(run.tallies) else nothing for run in runs])
             tallies[:, exact] = stacked[:, [own[thresholds[k]] for k in exact]]
-        for row, summary in enumerate(self.summaries(group) if others else []):
-            tallies[row, others] = tallies_at(summary, self.sign * np.array(thresholds, dtype=float)[others])
+        for k in others if others and self.summaries(group) else []:
+            tallies[: len(self.summaries(group)), k] = self.sampled(group).at(self.sign * thresholds[k])
         return tallies
 
     def pooled(self, group: int, thresholds: Sequence[float]) -> list[Pooled]:

@@ -35,6 +35,6 @@ def lineages(evidence: Evidence, threshold: float | None = None, weight: int | N
             )
             for k in np.flatnonzero(run["lineage_high"] > level)
         ]
-    times = next((run["lineage_times"].tolist() for run in runs.values()), [])
+    times: list[float] = next((run["lineage_times"].tolist() for run in runs.values()), [])
     listed.sort(key=lambda lineage: -evidence.sign * lineage.outcome)
     return Lineages(threshold=threshold, times=times, lineages=listed)

@@ -14,7 +14,7 @@ from raretail_engine.estimates.routes import LEAST_SHARE
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.estimates.transitions import on_common_times
-from raretail_engine.records import Arrays
+from raretail_engine.records import PATH_REPLICAS, Arrays
 from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
 from raretail_engine.spec.method import Splitting, routes_of, selections_of
 from raretail_engine.timeline import stop_steps
@@ -96,7 +96,7 @@ def paths(
     threshold = default_threshold(evidence) if threshold is None else threshold
     index = group_for(evidence, threshold, weight)
     method = spec.method if index is None else evidence.plan.groups[index].method
-    stored = [] if index is None else evidence.part(index, "paths")
+    stored = [] if index is None else list(evidence.part_by_replica(index, "paths", PATH_REPLICAS).values())
     if isinstance(method, Splitting) or not spec.horizon:
         times, stored = on_common_times(stored, row, evidence.sign * threshold)
     else:

@@ -9,7 +9,7 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled, pool
 from raretail_engine.estimates.tails import tail
-from raretail_engine.estimates.tallies import level_with, log_weight_beyond, total_and_families
+from raretail_engine.estimates.tallies import level_with, log_weight_beyond
 from raretail_engine.records import Contributions
 from raretail_engine.results.estimates import QuantilePoint, Quantiles, TailPoint
 from raretail_engine.spec.job import DEFAULT_PROBABILITY, is_first_passage, target_error
@@ -23,9 +23,8 @@ SHORTFALL_FAMILIES = 20  # With fewer, the mean beyond the level may not even ex
 
 def joined(evidence: Evidence, group: int) -> Contributions:
     """The group's runs as one, whose weights add up to probabilities."""
-    summaries = evidence.summaries(group)
-    whole = Contributions.joined(summaries)
-    return whole._replace(log_weight=whole.log_weight - math.log(len(summaries)))
+    runs = evidence.sampled(group)
+    return runs.whole._replace(log_weight=runs.whole.log_weight - math.log(runs.count))
 
 
 def _level_of(evidence: Evidence, probability: float) -> tuple[int, float] | None:
@@ -50,12 +49,11 @@ def targets_of(evidence: Evidence) -> list[float]:
 
 def _excess(evidence: Evidence, group: int, level: float) -> Pooled:
     """The mean of how far the outcome goes beyond the level, counting 0 where it does not."""
-    tallies = []
-    for summary in evidence.summaries(group):
-        beyond = summary.take(summary.high > level)
-        lengths = beyond.high - (level if beyond.low is None else np.maximum(beyond.low, level))
-        tallies.append(total_and_families(beyond.log_weight + np.log(lengths), beyond.family))
-    return pool(np.array(tallies), evidence.plan.groups[group].method)
+    runs = evidence.sampled(group)
+    beyond = runs.beyond(level)
+    high, log_weight, _, low = runs.whole
+    lengths = high[beyond] - (level if low is None else np.maximum(low[beyond], level))
+    return pool(runs.tallies(beyond, log_weight[beyond] + np.log(lengths)), evidence.plan.groups[group].method)
 
 
 def _is_followed_beyond(evidence: Evidence, group: int, whole: Contributions, probability: float) -> bool:

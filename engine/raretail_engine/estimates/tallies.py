@@ -34,6 +34,36 @@ def tallies_at(contributions: Contributions, levels: NDArray[np.float64]) -> NDA
     return tallies
 
 
+class Runs:
+    """The contributions of many runs, whose tallies are found all at once."""
+
+    def __init__(self, summaries: list[Contributions]) -> None:
+        whole = Contributions.joined(summaries)
+        order = np.argsort(-whole.high)
+        self.count = len(summaries)
+        self.whole = whole.take(order)
+        self.run = np.repeat(np.arange(self.count), [len(summary.high) for summary in summaries])[order]
+        families, self.family = np.unique(self.run << 32 | self.whole.family, return_inverse=True)
+        self.run_of_family = families >> 32
+
+    def tallies(self, chosen: slice | NDArray[np.intp], log_weight: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Shape (runs, 2), of the chosen contributions with these weights."""
+        run = self.run[chosen]
+        largest = np.full(self.count, -np.inf)
+        np.maximum.at(largest, run, log_weight)
+        by_family = np.bincount(self.family[chosen], np.exp(log_weight - largest[run]), len(self.run_of_family))
+        total, squares = (np.bincount(self.run_of_family, each, self.count) for each in (by_family, by_family**2))
+        return np.column_stack([largest + np.log(np.maximum(total, 1)), total**2 / np.maximum(squares, 1)])
+
+    def beyond(self, level: float) -> slice:
+        return slice(int(np.count_nonzero(self.whole.high > level)))
+
+    def at(self, level: float) -> NDArray[np.float64]:
+        beyond = self.beyond(level)
+        chosen = beyond if self.whole.low is None else np.flatnonzero(self.whole.low[beyond] <= level)
+        return self.tallies(chosen, self.whole.log_weight[chosen])
+
+
 def log_weight_beyond(contributions: Contributions, level: float) -> float:
     is_first = True if contributions.low is None else contributions.low <= level
     passing = (contributions.high > level) & is_first

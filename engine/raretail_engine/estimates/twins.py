@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from raretail_engine.estimates.evidence import Evidence, weighted_quantiles
 from raretail_engine.estimates.tallies import LOG_AMPLE, level_with, log_weight_beyond
-from raretail_engine.plan import TwinKind
+from raretail_engine.plan import TWINS, TwinKind
 from raretail_engine.records import Contributions
 
 Floats = NDArray[np.float64]
@@ -56,7 +56,9 @@ def _ratio(top: Floats, bottom: Floats, family: NDArray[np.intp]) -> Ratio:
 
 def compare_twins(evidence: Evidence, group: int, kind: TwinKind, levels: list[float]) -> list[Comparison]:
     """At those of the levels that the group's replays came near."""
-    runs = [run for run in evidence.part(group, "paths") if f"{kind}_level" in run]
+    runs = [
+        run for run in evidence.part_by_replica(group, "paths", TWINS[kind].replicas).values() if f"{kind}_level" in run
+    ]
     if not runs:
         return []
     tail = Contributions.joined(

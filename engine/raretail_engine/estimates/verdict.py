@@ -58,7 +58,7 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     plan = evidence.plan
     accuracy = plan.accuracy
     method = evidence.spec.method
-    warnings = plan.warnings + accuracy.warnings + _remarks(evidence)
+    warnings = plan.warnings + plan.costs + accuracy.warnings + _remarks(evidence)
     verdicts = _verdicts(evidence, tail)
     is_asked = bool(plan.thresholds or evidence.spec.probabilities)
     doubtful = [point for point in verdicts if point.status == "unreliable" and point.reason != accuracy.doubt]

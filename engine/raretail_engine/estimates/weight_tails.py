@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.records import WHOLE_REPLICAS
 
 FEWEST_WEIGHTS = 50
 GRID_POINTS = 40
-WHOLE_REPLICAS = 50  # The summaries of later ones are thinned, which would make a tail of its own.
 
 
 def pareto_shape(log_weights: NDArray[np.float64]) -> float:
@@ -33,5 +33,7 @@ def pareto_shape(log_weights: NDArray[np.float64]) -> float:
 
 
 def shape_at(evidence: Evidence, group: int, level: float) -> float:
-    passing = [summary.log_weight[summary.high > level] for summary in evidence.summaries(group)[:WHOLE_REPLICAS]]
+    """From the summaries that are whole. Thinning would make a tail of its own."""
+    whole = evidence.part_by_replica(group, "summary", WHOLE_REPLICAS).values()
+    passing = [summary["log_weight"][summary["high"] > level] for summary in whole]
     return pareto_shape(np.concatenate([np.empty(0), *passing]))

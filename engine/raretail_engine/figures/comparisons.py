@@ -67,9 +67,10 @@ def sweep_figure(sweep: SweepInfo) -> Picture:
     names = sorted(series)
     for index, name in enumerate(names[:: -(-len(names) // MOST_COMPARED) or 1]):
         places, y, low, high, is_ok = np.array(sorted(series[name], key=lambda entry: entry[0]), float).T
-        style = series_style(index) | ({} if is_numeric else {"linestyle": "none"})
+        style: dict[str, Any] = series_style(index) | ({} if is_numeric else {"linestyle": "none"})
         axes.plot(places, np.where(is_ok, y, np.nan), label=f"{key} {threshold_in_words(name)}", **style)
-        axes.plot(places, np.where(is_ok, np.nan, y), **style | {"linestyle": "none", "fillstyle": "none"})
+        hollow: dict[str, Any] = style | {"linestyle": "none", "fillstyle": "none"}
+        axes.plot(places, np.where(is_ok, np.nan, y), **hollow)
         axes.vlines(places[is_ok > 0], low[is_ok > 0], high[is_ok > 0], color=style["color"], linewidth=1)
     if not is_numeric:
         axes.set_xticks(x, [as_text(value_in_words(value, 16)) for value in values], rotation=30, ha="right")

@@ -40,7 +40,7 @@ def draw_curve(axes: Axes, points: Sequence[Any], field: str, color: str = BLUE,
     x, y, low, high, is_ok = table_of(points, field)
     if is_ok.sum() > 1:
         axes.plot(x, np.where(is_ok, y, np.nan), color=color, linewidth=1.3, label="estimate" * is_labelled)
-        band = {"color": color, "alpha": 0.2, "linewidth": 0}
+        band: dict[str, Any] = {"color": color, "alpha": 0.2, "linewidth": 0}
         axes.fill_between(x, low, high, where=is_ok.tolist(), label="95% interval" * is_labelled, **band)
     is_doubtful = ~is_ok & (y > 0)
     if is_doubtful.any() and len(x) > 1:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from raretail_engine.figures.canvas import Picture, as_text, canvas, dress, finish, series_style
+from raretail_engine.figures.canvas import SERIES, Picture, as_text, canvas, dress, finish, series_style
 from raretail_engine.figures.curves import Ask, curve_thresholds, draw_curve, draw_points
 from raretail_engine.figures.paths import crossing_figure, paths_figure
 from raretail_engine.figures.return_levels import return_levels_figure
@@ -64,7 +64,7 @@ def errors_figure(spec: JobSpec, ask: Ask) -> Picture:
             (f"{key} = {value:g}" for key, value in weights[index] if isinstance(value, float)), None
         )
         label = f"weight {index}: {setting or weights[index].kind}" if len(weights) > 1 else "this job"
-        axes.plot(x, y, label=label if index < 12 else None, **series_style(index) | {"markersize": 2})
+        axes.plot(x, y, label=label if index < 12 else None, color=SERIES[index % len(SERIES)])
     if points:
         y = np.array([point.brute_force_relative_error for point in points])
         axes.plot(x, y, "k--", linewidth=1, label="brute force, at the job's cost")

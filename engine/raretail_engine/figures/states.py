@@ -58,7 +58,7 @@ def _ring(spec: JobSpec, found: Trajectories, name: str, values: Any, title: str
         peaks = (sign_of(spec) * at_the_event).argmax(axis=1)
         values = np.array([np.roll(path, sites // 2 - peak, axis=1) for path, peak in zip(values, peaks, strict=True)])
     times, values = aligned(found, values) if found.crossing_times else (found.times, values)
-    composite = np.ma.average(np.ma.masked_invalid(values), axis=0, weights=weights).filled(np.nan)
+    composite = np.ma.filled(np.ma.average(np.ma.masked_invalid(values), axis=0, weights=weights), np.nan)
     first = -(sites // 2) * is_centred
     labels = (
         "site, from the peak" if is_centred else "site",
@@ -128,7 +128,7 @@ def state_figure(spec: JobSpec, ask: Ask) -> Picture:
         return _grid(found, name, largest, title)
     if largest.ndim == 3 and largest.shape[2] >= SMALLEST_RING:
         return _ring(spec, found, name, largest, title)
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, values in state.items():
         variables |= {f"{name}[{k}]": each.T for k, each in enumerate(values.T)} if values.ndim == 3 else {name: values}
     return _phase_plane(found, variables, title) if len(variables) == 2 else _panels(spec, found, variables, title)

@@ -117,7 +117,7 @@ class SimulatorStates(TiledStates):
         return SUCCESS
 
     def arrays(self, count: int) -> Arrays:
-        own = {"segment": self.segment[:count], "noise": self.noise[:count], "generation": self.generation}
+        own: Arrays = {"segment": self.segment[:count], "noise": self.noise[:count], "generation": self.generation}
         return super().arrays(count) | own | {"parents": self.parents}
 
     def reopen(self, name: str) -> Arrays | None:

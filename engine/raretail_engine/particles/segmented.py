@@ -22,11 +22,11 @@ class SegmentedRun(ParticleRun):
 
     def summarise(self) -> RunRecord:
         record = super().summarise()
-        if self.simulation.settings.is_pilot or record.paths is None:
+        if self.simulation.settings.is_pilot:
             return record
         ends = {"lineage_high": self.now.outcome, "lineage_log_weight": self.now.log_weight}
         own = {name: array[: self.count].copy() for name, array in ends.items()}
-        return replace(record, paths=record.paths | own | self.memory.states.lineages(self.count))
+        return replace(record, paths=(record.paths or {}) | own | self.memory.states.lineages(self.count))
 
 
 class SegmentedRunner(ParticleRunner):

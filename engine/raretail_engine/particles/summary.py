@@ -15,16 +15,36 @@ from raretail_engine.particles.resampling import SUMMARY_ROW
 from raretail_engine.particles.structures import Clock, Floats, History, Integers
 from raretail_engine.particles.twins import Replayer
 from raretail_engine.plan import TWINS
-from raretail_engine.records import REMARKING_REPLICAS, Arrays, Contributions, RunRecord, narrowed, packed_rows
+from raretail_engine.records import (
+    PATH_REPLICAS,
+    REMARKING_REPLICAS,
+    WHOLE_REPLICAS,
+    Arrays,
+    Contributions,
+    RunRecord,
+    narrowed,
+    packed_rows,
+)
 
 SUMMARY_SIZE = 2048
-MAX_PATHS = 512
-PATH_BYTES = 96 * 1024
-# Later replicas keep an eighth as much: by then the job has samples enough.
-DETAILED_REPLICAS = 50
-LATER_THRIFT = 8
+LEAST_SUMMARY = 16
+MAX_PATHS = 256
+PATH_BYTES = 24 * 1024
+# After so many replicas, what each keeps falls in proportion to its number. A job's store then grows as a logarithm.
+WHOLE_PATH_REPLICAS = 4
 KILLED_REPLICAS = 2
-MAX_KILLED_SEGMENTS = 1024
+MAX_KILLED_SEGMENTS = 128
+
+
+def summary_size(replica: int) -> int:
+    return (
+        SUMMARY_SIZE if replica < WHOLE_REPLICAS else max(SUMMARY_SIZE * WHOLE_REPLICAS // (4 * replica), LEAST_SUMMARY)
+    )
+
+
+def path_count(replica: int, bytes_per_path: int) -> int:
+    most = min(MAX_PATHS, PATH_BYTES // bytes_per_path)
+    return max(most * WHOLE_PATH_REPLICAS // max(replica + 1, WHOLE_PATH_REPLICAS), 1)
 
 
 def descending(contributions: Contributions) -> tuple[NDArray[np.intp], Contributions]:
@@ -123,15 +143,16 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
     at_the_end = past.starts[-2] + slots, memory.now.route[slots], final
     places, routes, counted = _crossings(memory) if simulation.setup.is_first_passage else at_the_end
     for_summary, for_paths = _two_uniforms(memory)
-    thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
-    _, summary = sample_of(counted, simulation.levels, SUMMARY_SIZE // thrift, for_summary)
-    path_bytes = np.float32().itemsize * len(past.values) * len(past.counts)
-    path_count = max(1, min(MAX_PATHS, PATH_BYTES // path_bytes) // thrift)
-    picked, ends = sample_of(final, simulation.levels, path_count, for_paths)
-    paths = _paths(past, slots[picked]) | ends.arrays()
-    paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
+    _, summary = sample_of(counted, simulation.levels, summary_size(record.replica), for_summary)
+    paths: Arrays = {}
+    if record.replica < PATH_REPLICAS and not simulation.settings.is_pilot:
+        count = path_count(record.replica, np.float32().itemsize * len(past.values) * len(past.counts))
+        count = MAX_PATHS if simulation.settings.twin_levels is None else count  # The step's pilot reads them all.
+        picked, ends = sample_of(final, simulation.levels, count, for_paths)
+        paths = _paths(past, slots[picked]) | ends.arrays()
+        paths |= _killed_segments(past) if record.replica < KILLED_REPLICAS else {}
+        paths |= {"route": memory.now.route[slots[picked]]} if len(simulation.settings.routes) > 1 else {}
     if len(names := simulation.settings.routes) > 1:
-        paths["route"] = memory.now.route[slots[picked]]
         of_each = (tallies_at(counted.take(routes == route), simulation.levels) for route in range(len(names)))
         paths["route_tallies"] = np.stack(list(of_each))
     if not simulation.settings.is_pilot:
@@ -152,6 +173,6 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
         model_steps=model_steps,
         tallies=tallies_at(counted, simulation.levels),
         summary=summary.arrays(),
-        paths=paths,
+        paths=paths or None,
         trace=_trace(past, outcome) if simulation.settings.is_pilot else None,
     )

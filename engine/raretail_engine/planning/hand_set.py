@@ -16,6 +16,7 @@ from raretail_engine.spec.method import (
     FixedMethod,
     Genealogical,
     Selecting,
+    Symmetric,
     TiltedGaussian,
     selections_of,
 )
@@ -54,6 +55,7 @@ def check_groups(problem: Problem, estimates: list[Group]) -> list[Group]:
 def with_twins(problem: Problem, plan: Plan, group: Group) -> Group:
     """A replay leaves clone noise out, and in chaos it soon says nothing about the path."""
     can_replay = not getattr(group.method, "clone_noise", 0) and not plan.step.compares_distributions
+    can_replay = can_replay and not isinstance(group.method, Symmetric)
     return group.changed(twins=problem.twins if can_replay else [])
 
 

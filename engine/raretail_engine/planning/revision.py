@@ -15,6 +15,7 @@ from raretail_engine.planning.accuracy.review import reviewed
 from raretail_engine.planning.frugal.course import revise_frugal
 from raretail_engine.planning.hand_set import revise_hand_set
 from raretail_engine.planning.splitting.course import revise_splitting
+from raretail_engine.planning.tuner.budget import default_budget, usual_budget
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import Extension, JobSpec, is_frugal, stops_early
@@ -29,6 +30,22 @@ def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits)
     if evidence.plan.step.is_settled:
         return evidence.plan
     return settle_step(problem.with_dt(evidence.plan.step.dt), evidence, limits)
+
+
+def _with_a_pilot_budget(problem: Problem, evidence: Evidence, limits: Limits) -> Evidence:
+    """Pilots keep the budget and the target that they began with, even if the job is extended."""
+    auto = problem.spec.method
+    assert isinstance(auto, Auto)
+    if not evidence.plan.tuner.pilot_budget:
+        budget = auto.max_model_steps or 0
+        is_default = budget == min(default_budget(problem), limits.max_model_steps)
+        tuner = evidence.plan.tuner.changed(
+            pilot_budget=min(budget, usual_budget(problem)) if is_default else budget,
+            pilot_target=auto.target_relative_error,
+            default_budget=budget * is_default,
+        )
+        evidence.plan = evidence.plan.changed(tuner=tuner)
+    return evidence
 
 
 def _weight_shapes(evidence: Evidence) -> list[tuple[float, float]]:
@@ -55,7 +72,9 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
     if isinstance(method, Auto) and is_frugal(problem.spec):
         plan = revise_frugal(problem, method, evidence)
     elif isinstance(method, Auto):
-        evidence.plan = plan = revise_auto(problem, method, evidence, limits, elapsed)
+        evidence.plan = plan = revise_auto(
+            problem, method, _with_a_pilot_budget(with_its_first_step, evidence, limits), limits, elapsed
+        )
         if plan.splits:
             return revise_splitting(with_its_first_step, evidence, limits, elapsed)
     else:

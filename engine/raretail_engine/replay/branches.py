@@ -7,7 +7,7 @@ import numpy as np
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.transitions import on_common_times
-from raretail_engine.records import Arrays
+from raretail_engine.records import PATH_REPLICAS, Arrays
 from raretail_engine.replay.sample import INTERVALS, Request, Sample, check_same, check_size, chosen, grid_of
 from raretail_engine.settings import Settings
 from raretail_engine.splitting.run import SplittingRunner
@@ -40,7 +40,8 @@ def of_branches(request: Request) -> Sample | None:
     problem = problem.changed(paths=[*problem.spec.paths, *map(problem.system.name_of, range(rows))])
     settings = replace(Settings.of(plan.groups[request.group], problem, plan), tentative=False)
     dt = settings.problem.dt
-    usual_times, _ = on_common_times(request.evidence.part(request.group, "paths"), 0, request.level)
+    stored = list(request.evidence.part_by_replica(request.group, "paths", PATH_REPLICAS).values())
+    usual_times = on_common_times(stored, 0, request.level)[0] or on_common_times(stored, 0, -math.inf)[0]
     if not usual_times:
         return None
     if problem.spec.horizon and not problem.spec.until:

@@ -30,7 +30,13 @@ def preview(problem: Problem) -> Preview:
     if problem.traits.takes_segments:
         raise refusal("model", "an outside simulator has no preview, since its segments are costly")
     method = BruteForce(particles=PATHS, replicas=1, selections=LOOKS)
-    changes = {"until": None, "passage_time": None, "checks": Checks(), "method": method, "paths": []}
+    changes: dict[str, object] = {
+        "until": None,
+        "passage_time": None,
+        "checks": Checks(),
+        "method": method,
+        "paths": [],
+    }
     problem = problem.changed(horizon=problem.horizon, **changes).with_first_step()
     run = ParticleRunner(Settings(problem, method), []).start(0, 0)
     deadline = time.monotonic() + SECONDS

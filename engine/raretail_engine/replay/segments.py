@@ -35,7 +35,7 @@ def of_segments(request: Request) -> Sample | None:
     lineages = [(r, runs[r]["lineage_slots"][:, k].tolist()) for r, k in (passing[pick] for pick in picks)]
     whole = [np.vstack([rows_of(r, *place) for place in enumerate(slots)]) for r, slots in lineages]
     states = np.array(whole)[:, problem.spin_up_steps :]
-    times = np.arange(problem.steps + 1) * problem.dt
+    times: Floats = np.arange(problem.steps + 1.0) * problem.dt
     system, listed = problem.probed({f"paths[{k}]": text for k, text in enumerate(problem.spec.paths)})
     inputs: dict[str, Dual] = {
         "state": (states.reshape(-1, len(names)).T, None),

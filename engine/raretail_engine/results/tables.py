@@ -86,7 +86,7 @@ def headline(spec: JobSpec, points: Sequence[Any]) -> str:
     point = max(reached, key=lambda point: (point.status == "ok", rarity(point)))
     asked, found, *_ = table_for(spec).in_words(point)
     words = "level {1} at {0}" if spec.probabilities else "{1} until {0}" if spec.passage_time else "{1} at {0}"
-    return words.format(asked, found) + ", unreliable" * (point.status != "ok")
+    return words.format(asked, found) + ("" if point.status == "ok" else ", unreliable")
 
 
 def flat_rows(points: Sequence[PassageTime | QuantilePoint]) -> list[dict[str, Any]]:

@@ -16,9 +16,14 @@ MOST_TRAJECTORIES = 10_000
 _SITE_AXES = {0: (), 1: ("site",), 2: ("row", "column")}
 
 
-class _Unclosed(io.BytesIO):
+class _Kept(io.BytesIO):
+    """SciPy closes the file that it was given, so its contents are kept."""
+
+    contents = b""
+
     def close(self) -> None:
-        """SciPy closes the file that it was given."""
+        self.contents = self.contents or self.getvalue()
+        super().close()
 
 
 class Trajectories(Reply):
@@ -66,7 +71,7 @@ class Trajectories(Reply):
         def as_utf8(name: str) -> str:
             return name.encode().decode("latin-1")
 
-        stream = _Unclosed()
+        stream = _Kept()
         with netcdf_file(stream, "w", version=2) as dataset:
             for name, text in self._attributes().items():
                 setattr(dataset, name, text.encode())
@@ -76,5 +81,5 @@ class Trajectories(Reply):
                         dataset.createDimension(as_utf8(axis), length)
                 dataset.createVariable(as_utf8(name), "d", tuple(map(as_utf8, axes)))[:] = values
         if file is not None:
-            Path(file).write_bytes(stream.getvalue())
-        return stream.getvalue()
+            Path(file).write_bytes(stream.contents)
+        return stream.contents

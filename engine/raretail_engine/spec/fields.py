@@ -27,6 +27,8 @@ _NUMBER_LIKE = re.compile(r"\s*+[-+]?(?:[\d.,][\d_.,\s]*+(?:e[-+]?\d+)?|nan|inf|
 
 
 def _real(value: object) -> float:
+    if type(value) is float and math.isfinite(value):  # Tuning writes thousands of these.
+        return value
     if isinstance(value, str):
         text = value.translate(PASTED_SIGNS).strip()
         if "," in text:

@@ -24,6 +24,7 @@ from raretail_engine.spec.rules import MAX_FEATURES, Rank, Weight
 from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift
 
 MAX_WEIGHTS = 100
+SCOUTS_PER_TURN = 12  # Of the symmetric method: plain trajectories for each that is run again, turned.
 FEW_TRAJECTORIES = 20_000  # With fewer, pilots would take most of the budget.
 Weights = Annotated[list[Weight], Field(min_length=1, max_length=MAX_WEIGHTS), BeforeValidator(listed)]
 Selections = Annotated[
@@ -58,7 +59,7 @@ class Auto(Perturbing):
 
     name: Literal["auto"] = "auto"
     target_relative_error: Target = 0.1
-    max_model_steps: Count | None = Field(None, description="Default: 2 million trajectories, or less if costly")
+    max_model_steps: Count | None = Field(None, description="Default: about ten minutes of one core")
     max_trajectories: Count | None = optional("A budget: the model steps of this many trajectories, pilots included")
     max_seconds: Positive | None = None
     score: Expression | None = Field(None, description="A hint: it joins the features that pilots learn from")
@@ -76,6 +77,13 @@ class BruteForce(Sampling, Perturbing):
     name: Literal["brute_force"] = "brute_force"
     selections: Selections | None = None
     clone_noise: NonNegative = 0.0
+
+
+class Symmetric(Sampling):
+    """Plain trajectories of a deterministic ring whose sites are alike, each counted at every site."""
+
+    name: Literal["symmetric"] = "symmetric"
+    selections: Selections | None = Field(None, description="Only the times for paths")
 
 
 class TiltedGaussian(Sampling):
@@ -141,19 +149,28 @@ class Splitting(Sampling, Perturbing):
     cycles: Cycles | None = optional("Left out: a pilot finds them")
 
 
-FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting
+FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting | Symmetric
 Method = Annotated[
-    Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian | Splitting,
+    Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian | Splitting | Symmetric,
     *tagged(
         "name",
-        ["auto", "genealogical", "non_interacting", "brute_force", "importance", "tilted_gaussian", "splitting"],
+        [
+            "auto",
+            "genealogical",
+            "non_interacting",
+            "brute_force",
+            "importance",
+            "tilted_gaussian",
+            "splitting",
+            "symmetric",
+        ],
         default="auto",
     ),
 ]
 
 
 def selections_of(method: Auto | FixedMethod) -> int | list[float] | None:
-    return method.selections if isinstance(method, Selecting | BruteForce | Importance) else None
+    return method.selections if isinstance(method, Selecting | BruteForce | Importance | Symmetric) else None
 
 
 def is_ranked(method: FixedMethod) -> bool:

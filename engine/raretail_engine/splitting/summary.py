@@ -8,17 +8,15 @@ from scipy.special import logsumexp
 
 from raretail_engine.estimates.tallies import tallies_at
 from raretail_engine.particles.structures import Floats
-from raretail_engine.particles.summary import SUMMARY_SIZE, descending, sample_of
-from raretail_engine.records import Arrays, Contributions, RunRecord, narrowed
+from raretail_engine.particles.summary import descending, path_count, sample_of, summary_size
+from raretail_engine.records import PATH_REPLICAS, Arrays, Contributions, RunRecord, narrowed
 from raretail_engine.splitting.cycles import NOTHING, rate_tally, time_tally
 from raretail_engine.splitting.ledger import Ledger
 from raretail_engine.splitting.population import Population
 from raretail_engine.splitting.settings import SURVEYED_POINTS
 from raretail_engine.splitting.structures import Ending
 
-MAX_PATHS = 256
-DETAILED_REPLICAS = 16  # Later ones keep an eighth as much.
-LATER_THRIFT = 8
+REPLAYED_PATHS = 256
 MOST_SAMPLES = 12_000
 LINGERING = 4  # Times the burn-in: a cycle that lasts longer was in a trap.
 
@@ -84,15 +82,17 @@ def _trace(population: Population, ledger: Ledger) -> Arrays | None:
 def summarise(record: RunRecord, population: Population, ledger: Ledger, levels: Floats, uniforms: Floats) -> RunRecord:
     problem = population.settings.problem
     _, counted = descending(Contributions(ledger["high"], ledger["log_weight"], ledger["family"]))
-    thrift = 1 if record.replica < DETAILED_REPLICAS else LATER_THRIFT
     paths = _endings(population, ledger) | _remarks(population, counted, levels)
-    if population.settings.role == "estimate":
-        paths |= _whole_paths(ledger, levels, MAX_PATHS // thrift, uniforms[0], problem.dt)
+    if population.settings.point_spacing:
+        paths |= _whole_paths(ledger, levels, REPLAYED_PATHS, uniforms[0], problem.dt)
+    elif population.settings.role == "estimate" and record.replica < PATH_REPLICAS:
+        count = path_count(record.replica, np.float32().itemsize * population.paths.points[0].size)
+        paths |= _whole_paths(ledger, levels, count, uniforms[0], problem.dt)
     is_timed = problem.spec.passage_time
     return replace(
         record,
         tallies=_passage_tallies(population, ledger, levels) if is_timed else tallies_at(counted, levels),
-        summary=sample_of(counted, levels, SUMMARY_SIZE // thrift, uniforms[1])[1].arrays(),
+        summary=sample_of(counted, levels, summary_size(record.replica), uniforms[1])[1].arrays(),
         paths=paths,
         trace=_trace(population, ledger),
     )

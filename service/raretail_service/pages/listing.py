@@ -33,7 +33,7 @@ def _settings(jobs: list[JobSummary]) -> dict[str, str]:
     by_model = defaultdict(list)
     for job in jobs:
         by_model[job.spec.model.name, *sorted(job.spec.model.state)].append(job)
-    found = {}
+    found: dict[str, str] = {}
     for alike in by_model.values():
         differing = differences([job.spec for job in alike])
         found |= {job.id: settings_in_words(differing, k, LISTED_SETTINGS) for k, job in enumerate(alike)}

@@ -20,7 +20,7 @@ from raretail_engine.planning.accuracy.refining import (
 )
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import is_frugal
-from raretail_engine.spec.method import Auto
+from raretail_engine.spec.method import Auto, Symmetric
 
 HAND_SET_TOLERANCE = 0.1  # A bias beyond this spoils a point. For `auto` it is the target error.
 FRUGAL_TOLERANCE = 0.4  # About the sampling error of a few hundred trajectories.
@@ -127,10 +127,11 @@ def reviewed(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
     factor = 1 / (1 - 0.5 ** order_of(problem))  # From the difference of two steps to the bias of the longer.
     comparisons = [] if plan.step.compares_distributions else _comparisons(evidence, "step")
     has_parted = any(c.has_parted for c in comparisons)
-    has_clone_noise = any(getattr(plan.groups[k].method, "clone_noise", 0) for k in plan.indices("estimate"))
+    methods = [plan.groups[k].method for k in plan.indices("estimate")]
+    has_no_twins = any(getattr(method, "clone_noise", 0) or isinstance(method, Symmetric) for method in methods)
     follows_the_dynamics = gap is not None and is_resolved(problem, gap, strictly=problem.is_continuous)
     by_distributions = plan.step.compares_distributions or (has_parted and follows_the_dynamics)
-    if has_clone_noise and gap is not None and is_resolved(problem, gap):  # A replay would leave the clone noise out.
+    if has_no_twins and gap is not None and is_resolved(problem, gap):  # A replay leaves out noise and turns.
         by_distributions = True
     plan = plan.changed(step=plan.step.changed(compares_distributions=by_distributions))
     is_too_long = not by_distributions and (

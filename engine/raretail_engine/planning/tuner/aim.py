@@ -22,7 +22,7 @@ TO_DISPLACE = 1.3
 TO_REFINE = 0.5
 # A run gets the particles that bring this many families, within bounds. Fewer would make the replicas skewed.
 FAMILIES_PER_RUN = 5
-MIN_PARTICLES = 500
+MIN_PARTICLES = 300
 MAX_PARTICLES = 8000
 RUNS_AFFORDED = 50
 SPARE_STOPS = 8.0  # Times as many as are worthwhile, in a trial, which must still have stops to learn from.

@@ -25,12 +25,12 @@ def _explorer(pilots: Pilots, scores: Scores, clone_noise: float, teacher: int, 
     return pilots.traced(design.method(stops, rule, clone_noise), pilots.size)
 
 
-def climb(pilots: Pilots, scores: Scores, clone_noise: float) -> int:
+def climb(pilots: Pilots, scores: Scores, clone_noise: float, most: int = MAX_CLIMBS) -> int:
     """Returns the pilot that came furthest. A stall changes the score."""
     best = pilots.survey
     stalls = 0
     kinds = scores.kinds()
-    for _ in range(MAX_CLIMBS):
+    for _ in range(most):
         level = pilots.frontier(best)
         has_budget = pilots.can_afford((1 + len(kinds)) * pilots.size)  # With one in hand to aim with each score.
         if level >= goal(pilots, best) or stalls == MAX_STALLS or not has_budget:

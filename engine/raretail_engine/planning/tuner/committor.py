@@ -7,6 +7,7 @@ positive numbers are taken, so errors do not grow on the way back, and jumps and
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,27 +68,43 @@ def _log_soft_edge(after: Floats, population: Floats, level: float) -> Floats:
     return edge
 
 
+class _Moves(NamedTuple):
+    """From each point of a grid: where its neighbours went, and whether that decided them."""
+
+    grid: Floats
+    after: Floats
+    population: Floats
+    is_decided: NDArray[np.bool_]
+
+
+def _moves(problem: Problem, step: Transition, score: Score, next_score: Score | None, level: float) -> _Moves:
+    now, later = step
+    scores = score.of(now)
+    population = next_score.of(later) if next_score else present_value(problem, later)
+    was_open = is_open(problem, now.outcome, level)[later.parent]
+    children = np.flatnonzero(was_open) if was_open.any() else np.arange(len(was_open))
+    grid, nearest = _neighbours(scores[later.parent[children]])
+    near = children[nearest]
+    before = scores[later.parent[near]]
+    is_behind = before <= grid[:, None] if problem.is_first_passage else before >= grid[:, None]
+    is_decided = is_behind & ~is_open(problem, later.outcome[near].ravel(), level).reshape(near.shape)
+    return _Moves(grid, _moved_to(grid, before, population[near]), population, is_decided)
+
+
 def learn_committors(
     problem: Problem, steps: list[Transition], scores: list[Score], level: float
 ) -> list[LogCommittor]:
     """For each stop but the last."""
     committors: list[LogCommittor] = []
-    for stop, (now, later) in reversed(list(enumerate(steps))):
-        score = scores[stop].of(now)
-        next_score = scores[stop + 1].of(later) if committors else present_value(problem, later)
-        was_open = is_open(problem, now.outcome, level)[later.parent]
-        children = np.flatnonzero(was_open) if was_open.any() else np.arange(len(was_open))
-        grid, nearest = _neighbours(score[later.parent[children]])
-        near = children[nearest]
-        before = score[later.parent[near]]
-        after = _moved_to(grid, before, next_score[near])
-        log_next = committors[-1](after) if committors else _log_soft_edge(after, next_score, level)
-        is_decided = ~is_open(problem, later.outcome[near], level)
-        if problem.is_first_passage:
-            log_next[is_decided & (before <= grid[:, None])] = 0.0
-        elif problem.is_survival:
-            log_next[is_decided & (before >= grid[:, None])] = LOG_NEVER
+    known: dict[tuple[int, ...], _Moves] = {}  # Pooled steps and a given score are the same at every stop.
+    for stop, step in reversed(list(enumerate(steps))):
+        next_score = scores[stop + 1] if committors else None
+        if (key := (id(step), id(scores[stop]), id(next_score))) not in known:
+            known = {key: _moves(problem, step, scores[stop], next_score, level)}
+        grid, after, population, is_decided = known[key]
+        log_next = committors[-1](after) if committors else _log_soft_edge(after, population, level)
+        log_next[is_decided] = 0.0 if problem.is_first_passage else LOG_NEVER
         largest = log_next.max(axis=1)
         total = np.log(np.exp(log_next - largest[:, None]).sum(axis=1)) + largest
-        committors.append(LogCommittor(grid, total - math.log(near.shape[1])))
+        committors.append(LogCommittor(grid, total - math.log(after.shape[1])))
     return committors[::-1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.limits import Limits
+from raretail_engine.particles.symmetric import sites_of
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.aim import Aim, aim
@@ -17,6 +18,7 @@ from raretail_engine.planning.tuner.guide import Guide, guide
 from raretail_engine.planning.tuner.last_resort import SplittingNeededError, by_splitting, try_splitting
 from raretail_engine.planning.tuner.noise import choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
+from raretail_engine.planning.tuner.plain import by_symmetry, is_quicker_plainly
 from raretail_engine.planning.tuner.rounds import (
     FIRST_ROUND,
     SHIFTED_FAMILIES,
@@ -25,13 +27,24 @@ from raretail_engine.planning.tuner.rounds import (
     next_round,
 )
 from raretail_engine.planning.tuner.scores import Scores
-from raretail_engine.planning.tuner.survey import WhyBruteForce, brute_force, look_closer, look_more_often, survey
+from raretail_engine.planning.tuner.survey import (
+    WhyBruteForce,
+    brute_force,
+    is_in_plain_units,
+    look_closely,
+    look_more_often,
+    path_times,
+    survey,
+)
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting
+from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting, Symmetric
 
 PILOT_TIME_SHARE = 0.4  # Of max_seconds.
+RARE_RUN_MULTIPLE = 2  # Of the particles in a run of selection, for one of brute force in its place.
 WITNESS_PILOTS = 8  # What selection may spend on contradicting shifts that work.
+QUICK_CLIMBS = 2
+QUICK_PATHS_PER_FAMILY = 200
 # Shifts are chosen up to these multiples of selection's cost.
 TRUSTED_ODDS = 2.0
 UNTRUSTED_ODDS = 0.1
@@ -63,7 +76,7 @@ def _by_boosts(pilots: Pilots, chosen: Boosted, trials: list[Boosted], rivals: l
 
 def _plainly(pilots: Pilots, why: WhyBruteForce, *warnings: str) -> Choice:
     thresholds = thresholds_reached_by(pilots, pilots.survey)
-    return Choice(brute_force(pilots), thresholds, wording.of_brute_force(why), [*warnings])
+    return Choice(brute_force(pilots, why), thresholds, wording.of_brute_force(why), [*warnings])
 
 
 def _shifts_are_cheaper(guided: Guide, selected: Aim) -> bool:
@@ -76,8 +89,24 @@ def _shifts_are_cheaper(guided: Guide, selected: Aim) -> bool:
     )
 
 
+def _quickly(pilots: Pilots, scores: Scores) -> Choice | None:
+    """Selections are most of a small model's time, so a few are tried first. They do for an event within easy reach."""
+    if not pilots.is_looking_quickly or not is_in_plain_units(pilots) or scores.planes or len(scores.kinds()) > 1:
+        return None
+    explorer = climb(pilots, scores, 0.0, QUICK_CLIMBS)
+    if pilots.frontier(explorer) < goal(pilots, explorer):
+        return None
+    selected = aim(pilots, scores, 0.0, explorer)
+    if selected.paths_per_family > QUICK_PATHS_PER_FAMILY:
+        return None
+    return Choice(selected.method, selected.thresholds, wording.of_selection(selected), frontier=selected.frontier)
+
+
 def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choice:
-    look_closer(pilots)
+    if not guided and (quick := _quickly(pilots, scores)):
+        return quick
+    if look_closely(pilots):
+        scores = Scores(pilots)
     clone_noise = pilots.auto.clone_noise or 0.0
     about_noise = []
     if pilots.problem.traits.is_deterministic and not clone_noise:
@@ -118,6 +147,9 @@ def choose(pilots: Pilots) -> Choice:
     problem = pilots.problem
     scores = Scores(pilots)
     why = survey(pilots, scores)
+    why = WhyBruteForce.COMMON if not why and is_quicker_plainly(pilots) else why
+    if why is not WhyBruteForce.COMMON and (symmetric := by_symmetry(pilots)):
+        return Choice(symmetric, pilots.evidence.plan.thresholds, wording.of_symmetry(sites_of(problem)))
     guided = None if why is WhyBruteForce.COMMON else guide(pilots)
     if why and why is not WhyBruteForce.COMMON:
         boosts = try_boosts(pilots, goal(pilots, pilots.survey))
@@ -136,9 +168,6 @@ def choose(pilots: Pilots) -> Choice:
 def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     """The plan with one more pilot, or with the chosen settings."""
     plan = evidence.plan
-    if not plan.tuner.pilot_budget:
-        tuner = plan.tuner.changed(pilot_budget=auto.max_model_steps or 0, pilot_target=auto.target_relative_error)
-        evidence.plan = plan = plan.changed(tuner=tuner)
     pilots = Pilots(problem, auto, evidence, limits, elapsed > PILOT_TIME_SHARE * (auto.max_seconds or math.inf))
     try:
         choice = choose(pilots)
@@ -168,7 +197,7 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
 
 def _should_give_up_selection(auto: Auto, evidence: Evidence, index: int) -> bool:
     is_early = evidence.model_steps < LATEST_CHANGE * (auto.max_model_steps or 0) and not auto.max_seconds
-    if not is_early or isinstance(evidence.plan.groups[index].method, BruteForce):
+    if not is_early or isinstance(evidence.plan.groups[index].method, BruteForce | Symmetric):
         return False
     estimates = evidence.pooled(index, evidence.plan.thresholds)
     return loses_to_brute_force(min(estimates, key=lambda pooled: pooled.log_mean))
@@ -176,7 +205,9 @@ def _should_give_up_selection(auto: Auto, evidence: Evidence, index: int) -> boo
 
 def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
     """The runs so far become pilots, so that the estimate still comes from fresh runs alone."""
-    method = BruteForce(particles=plan.groups[index].method.particles)
+    method = BruteForce(
+        particles=RARE_RUN_MULTIPLE * plan.groups[index].method.particles, selections=path_times(problem)
+    )
     tuning = Tuning(summary=wording.of_brute_force(WhyBruteForce.SELECTION_LOST), spec=problem.spec)
     return plan.changed(
         groups=[*plan.as_pilots(), Group(role="estimate", method=method)], tuning=tuning, certain=None, rivals=[]

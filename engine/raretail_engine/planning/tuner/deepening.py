@@ -39,5 +39,6 @@ def deepened(evidence: Evidence, index: int) -> Plan | None:
         groups=[group.changed(role="step_pilot") for group in plan.groups],
         thresholds=grid_between(evidence, first, float(level)),
         step=plan.step.changed(first_group=len(plan.groups), frontier=None),
+        tuner=plan.tuner.changed(is_target_met=False, half_noise_share=0.0),
         deepenings=plan.deepenings + 1,
     )

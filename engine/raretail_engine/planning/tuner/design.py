@@ -50,7 +50,7 @@ def rounded(value: float, digits: int) -> float:
 
 
 def _each_rounded(values: Floats, digits: int) -> list[float]:
-    return [rounded(value, digits) for value in np.clip(values, -NO_CEILING, NO_CEILING)]
+    return [rounded(value, digits) for value in np.clip(values, -NO_CEILING, NO_CEILING).tolist()]
 
 
 class Prospects(NamedTuple):

@@ -24,6 +24,7 @@ PILOT_SHARE = 0.4  # Of the budget, at most...
 PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the budget.
 # Noise can move the committor at any step. Chaos is slower, and its regressions need more particles instead.
 NOISY_STOPS = 256
+QUICK_STOPS = 50
 DETERMINISTIC_STOPS = 32
 CROWDED_STOPS = 48
 STOPS_PER_FOLD = 16  # Near the end: as the time left shrinks by a factor of e...
@@ -68,6 +69,13 @@ def _usual_selections(problem: Problem, stops: int) -> int | list[float]:
     return [(problem.steps - steps) * problem.dt for steps in reversed(before_the_end)]
 
 
+def _may_look_quickly(problem: Problem) -> bool:
+    """One variable with drift and noise, on its way to a first passage."""
+    traits = problem.traits
+    is_simple = problem.is_differential and problem.system.dynamics.rows == 1 and traits.is_differentiable
+    return is_simple and problem.is_first_passage and not traits.is_deterministic and problem.steps > NOISY_STOPS
+
+
 class Pilots:
     """`size` is a pilot's usual number of particles, and `trajectories` the job's whole budget."""
 
@@ -79,13 +87,18 @@ class Pilots:
         self.out_of_time = out_of_time
         self.trajectories = evidence.plan.tuner.pilot_budget // problem.trajectory_steps
         self.allowance = PILOT_SHARE * self.trajectories
-        self.look_again(Units(), DETERMINISTIC_STOPS if problem.traits.is_deterministic else NOISY_STOPS)
+        stops = DETERMINISTIC_STOPS if problem.traits.is_deterministic else NOISY_STOPS
+        self.look_again(Units(), QUICK_STOPS if _may_look_quickly(problem) else stops)
         self.position = len(evidence.plan.indices("step_pilot"))
         self.survey = self.position  # The pilot of plain trajectories.
         self.spent = 0
         self.clone_scales = auto.clone_scales
         self.outcomes = cache(self._outcomes)
         self.history = cache(self._history)
+
+    @property
+    def is_looking_quickly(self) -> bool:
+        return self.wanted_stops == QUICK_STOPS and _may_look_quickly(self.problem)
 
     def look_again(self, units: Units, stops: int) -> None:
         """Sets the features, the stops and the sizes of the pilots from here on."""

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Collection
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
@@ -10,12 +11,13 @@ from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
 from raretail_engine.planning.tuner import half_noise, second_opinion, wording
+from raretail_engine.planning.tuner.budget import DEFAULT_SECONDS, HOPELESS_SHARE, least_growth, seconds_per_step
 from raretail_engine.planning.tuner.coverage import neglected_route
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.job import Checks
-from raretail_engine.spec.method import Auto, BruteForce, Importance, Selecting
+from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Importance, Selecting, Symmetric
 
 FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Independent particles give one themselves.
 FIRST_INDEPENDENT_ROUND = 2
@@ -47,17 +49,56 @@ def _cost_beside_pilots(evidence: Evidence, index: int) -> float:
     return sum(run.model_steps for run in evidence.runs[index]) / max(pilot_steps, 1)
 
 
-def wanted_replicas(auto: Auto, evidence: Evidence, index: int) -> int:
+def _wanted_families(method: FixedMethod) -> int:
+    if isinstance(method, Importance):
+        return SHIFTED_FAMILIES
+    return CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
+
+
+def _budget(problem: Problem, auto: Auto, plan: Plan, index: int) -> float:
+    """The default is ten minutes, of which selections take their part."""
+    if auto.max_model_steps != plan.tuner.default_budget:
+        return auto.max_model_steps or 0
+    in_time = DEFAULT_SECONDS / seconds_per_step(problem, plan.groups[index].method)
+    return min(max(in_time, plan.tuner.pilot_budget), plan.tuner.default_budget)
+
+
+def hopeless(problem: Problem, auto: Auto, evidence: Evidence, index: int) -> dict[float, float]:
+    """The thresholds that the default budget cannot bring to the target, with the least steps that each would take."""
+    plan = evidence.plan
+    budget = _budget(problem, auto, plan, index)
+    spent = sum(run.model_steps for run in evidence.runs[index])
+    if auto.max_model_steps != plan.tuner.default_budget or spent < HOPELESS_SHARE * budget:
+        return {}
+    families = _wanted_families(plan.groups[index].method)
+    thresholds = targets_of(evidence)
+    pairs = zip(thresholds, evidence.pooled(index, thresholds), strict=True)
+    least = {t: spent * least_growth(pooled, auto.target_relative_error, families) for t, pooled in pairs}
+    return {threshold: steps for threshold, steps in least.items() if steps > budget}
+
+
+def _costs(problem: Problem, auto: Auto, evidence: Evidence, index: int, given_up: dict[float, float]) -> list[str]:
+    method = evidence.plan.groups[index].method
+    spent = sum(run.model_steps for run in evidence.runs[index])
+    lines = []
+    for threshold in sorted(given_up, key=given_up.__getitem__)[:1]:
+        (pooled,) = evidence.pooled(index, [threshold])
+        growth = growth_needed(pooled, auto.target_relative_error, _wanted_families(method)) if pooled.reached else 0
+        steps = max(spent * growth, given_up[threshold])
+        lines.append(wording.of_the_cost(threshold, steps, steps * seconds_per_step(problem, method), pooled.reached))
+    return lines
+
+
+def wanted_replicas(auto: Auto, evidence: Evidence, index: int, given_up: Collection[float] = ()) -> int:
     runs = evidence.runs[index]
     method = evidence.plan.groups[index].method
     if not runs:
         return FIRST_ROUND if isinstance(method, Selecting) else FIRST_INDEPENDENT_ROUND
-    estimates = evidence.pooled(index, targets_of(evidence))
-    families = CHAOTIC_FAMILIES if isinstance(method, Selecting) and method.clone_noise else WANTED_FAMILIES
-    families = SHIFTED_FAMILIES if isinstance(method, Importance) else families
+    estimates = evidence.pooled(index, [target for target in targets_of(evidence) if target not in given_up])
+    families = _wanted_families(method)
     reached = [pooled for pooled in estimates if pooled.reached]
     growth = max((growth_needed(pooled, auto.target_relative_error, families) for pooled in reached), default=1.0)
-    is_patient = isinstance(method, BruteForce) or _cost_beside_pilots(evidence, index) < PATIENCE
+    is_patient = isinstance(method, BruteForce | Symmetric) or _cost_beside_pilots(evidence, index) < PATIENCE
     if is_patient and len(reached) < len(estimates):
         growth = MAX_GROWTH
     return len(runs) if growth <= 1 else math.ceil(len(runs) * min(SPARE_GROWTH * growth, MAX_GROWTH)) + 1
@@ -118,7 +159,8 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     evidence.plan = plan
     (index,) = plan.indices("estimate")
     done = len(evidence.runs[index])
-    affordable = steps_left(auto, evidence, elapsed)
+    affordable = min(steps_left(auto, evidence, elapsed), _budget(problem, auto, plan, index) - evidence.model_steps)
+    given_up = hopeless(problem, auto, evidence, index)
 
     def groups_for(replicas: int, share: float) -> list[Group]:
         group = with_twins(problem, plan, plan.groups[index].with_replicas(replicas))
@@ -128,13 +170,18 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     def fits(groups: list[Group]) -> bool:
         return _fits(problem, evidence, groups, affordable, limits)
 
-    wanted = max(wanted_replicas(auto, evidence, index), plan.tuner.least_replicas)
+    wanted = max(wanted_replicas(auto, evidence, index, given_up), plan.tuner.least_replicas)
     neglected = neglected_route(evidence, index)
     if neglected and (neglected.is_reached or _cost_beside_pilots(evidence, index) < ROUTE_PATIENCE):
         wanted = max(wanted, math.ceil(ROUTE_GROWTH * done))
     share = plan.tuner.half_noise_share or half_noise.FIRST_SHARE
     larger_share = min(half_noise.SHARE_GROWTH * share, 1.0)
-    if wanted == done and half_noise.is_short_of_families(evidence) and fits(groups_for(done, larger_share)):
+    if (
+        wanted == done
+        and not given_up
+        and half_noise.is_short_of_families(evidence)
+        and fits(groups_for(done, larger_share))
+    ):
         share = larger_share
     more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(groups_for(replicas, share)))
     groups = groups_for(max(done + more, 1), share)
@@ -151,6 +198,7 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         groups=_placed(plan, groups),
         tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=problem.spec.model_copy(update=as_spec)),
         doubts=doubts,
-        tuner=plan.tuner.changed(is_target_met=wanted == done, half_noise_share=share),
+        costs=_costs(problem, auto, evidence, index, given_up),
+        tuner=plan.tuner.changed(is_target_met=wanted == done and not given_up, half_noise_share=share),
     )
     return plan.changed(expected_steps=int(plan.planned_steps(problem.trajectory_steps) * PROGRESS_MARGIN))

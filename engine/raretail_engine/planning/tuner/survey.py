@@ -10,7 +10,7 @@ from raretail_engine.planning.tuner.design import rounded
 from raretail_engine.planning.tuner.features import MAX_LISTED_SITES, Units, mean_of_product, mean_square
 from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.learning import ROUNDING
-from raretail_engine.planning.tuner.pilots import PARTICLES_PER_RUN, REACHED, Pilots
+from raretail_engine.planning.tuner.pilots import NOISY_STOPS, PARTICLES_PER_RUN, REACHED, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.problem import Problem
 from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical
@@ -34,7 +34,9 @@ FORESEEABLE = 0.95  # The share of the outcome's spread that the first stop fore
 # Brute force: trajectories shorter than this come in larger runs, and the budget holds at least so many runs.
 SHORT_TRAJECTORY_STEPS = 64
 RUNS_AFFORDED = 40
-MAX_PATH_TIMES = 32
+RARE_RUN_STEPS = 4_000_000
+MOST_PARTICLES = 50_000
+MAX_PATH_TIMES = 16
 
 
 class WhyBruteForce(Enum):
@@ -106,6 +108,20 @@ def look_closer(pilots: Pilots) -> None:
         pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
 
 
+def is_in_plain_units(pilots: Pilots) -> bool:
+    return not _units(pilots).of_variables
+
+
+def look_closely(pilots: Pilots) -> bool:
+    """As `look_closer`, after a quick look too. Says whether there is a new survey."""
+    before = pilots.survey
+    if pilots.is_looking_quickly and pilots.can_afford(pilots.size):
+        pilots.look_again(_units(pilots), NOISY_STOPS)
+        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+    look_closer(pilots)
+    return pilots.survey != before
+
+
 def look_more_often(pilots: Pilots) -> bool:
     """Surveys again with more stops, if there can be. The last of the way to an extreme may be far quicker than
     anything that plain paths show."""
@@ -148,9 +164,11 @@ def path_times(problem: Problem) -> int:
     return min(problem.steps, MAX_PATH_TIMES)
 
 
-def brute_force(pilots: Pilots) -> FixedMethod:
+def brute_force(pilots: Pilots, why: WhyBruteForce) -> FixedMethod:
     problem = pilots.problem
     wanted = PARTICLES_PER_RUN * max(1, SHORT_TRAJECTORY_STEPS // problem.trajectory_steps)
+    if why is not WhyBruteForce.COMMON:
+        wanted = max(wanted, min(RARE_RUN_STEPS // problem.trajectory_steps, MOST_PARTICLES))
     particles = max(1, min(wanted, pilots.trajectories // RUNS_AFFORDED))
     return pilots.fitted(
         Group(role="estimate", method=BruteForce(particles=particles, selections=path_times(problem)))

@@ -9,7 +9,7 @@ from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.guide import Guide
 from raretail_engine.planning.tuner.noise import TAIL, NoiseBound
 from raretail_engine.planning.tuner.survey import WhyBruteForce
-from raretail_engine.results.rows import threshold_in_words
+from raretail_engine.results.rows import duration_in_words, threshold_in_words
 from raretail_engine.spec.method import FixedMethod
 
 TUNINGS_DISAGREE = "an independent tuning finds a larger probability, so this one may miss a way to the event"
@@ -20,7 +20,7 @@ NO_HARMLESS_NOISE = (
     "Raise max_model_steps, or set method.clone_noise yourself."
 )
 _REASONS = {
-    WhyBruteForce.COMMON: "the event is common",
+    WhyBruteForce.COMMON: "the event is so common that tuning would not pay",
     WhyBruteForce.ONE_STEP: "one time step leaves no room for a selection",
     WhyBruteForce.NO_SPREAD: "every pilot path ended alike, which leaves nothing to select by",
     WhyBruteForce.START_DECIDES: "the start decides the outcome, so clones would part only by the bias of their noise",
@@ -62,6 +62,18 @@ def of_shifts(guided: Guide, pilot_trajectories: int) -> list[str]:
         f"{1 - sum(shift.share for shift in shifts):.0%} of the particles keep the model's own draws, which bounds the "
         "weights.",
     ]
+
+
+def of_symmetry(sites: int) -> list[str]:
+    return [f"Plain trajectories, with no clone noise. The {sites} sites are alike, so each counts at every site."]
+
+
+def of_the_cost(threshold: float, steps: float, seconds: float, is_reached: bool) -> str:
+    return (
+        f"The job stopped early, since the target at {threshold_in_words(threshold)} would take "
+        f"{'about' if is_reached else 'more than'} {steps:.0e} model steps, or {duration_in_words(seconds)} "
+        "of one core. Set method.max_model_steps to pay that."
+    )
 
 
 def of_boosts(boosted: Boosted, pilot_trajectories: int) -> list[str]:
