@@ -1,7 +1,8 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/installed
-DEVELOPING := .venv/developing
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/installed
+DEVELOPING := $(VENV)/developing
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: install demo serve test test-slow lint validate bench chaos
@@ -10,7 +11,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "raretail needs Python 3.11 or later: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 	$(PIP) --editable .
 	@echo "Compiling the particle loop, once for this machine"
 	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "gaussian", "method": "brute_force"})'

@@ -2,15 +2,17 @@
 
 import sys
 
-from benchmarks import engine, models, profile, service, stopping
+from benchmarks import answers, crowds, engine, models, profile, service, stopping
 
 known = {
     benchmark.__name__: benchmark
     for benchmark in (
+        *answers.BENCHMARKS,
         *engine.BENCHMARKS,
         *models.BENCHMARKS,
         *stopping.BENCHMARKS,
         *service.BENCHMARKS,
+        *crowds.BENCHMARKS,
         profile.profile,
     )
 }

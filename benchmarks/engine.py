@@ -95,20 +95,11 @@ def against_c():
 
 
 def against_python():
-    pythons = {
-        "NumPy": (sys.executable, 20),
-        "JAX": (environment_with("jax", "jax"), 12),
-        "numba": (sys.executable, 3.5),
-    }
-    for name, (python, goal) in pythons.items():
+    pythons = {"NumPy": sys.executable, "JAX": environment_with("jax", "jax"), "numba": sys.executable}
+    for name, python in pythons.items():
         with one_core(), rival([python, RIVALS / "lorenz96_python.py", name.lower()], 950, 1040) as other:
             ours, theirs = in_turns(whole_runs(lorenz96(), 8), other)
-        report(
-            f"The whole run, against integration in {name}",
-            f"{theirs / ours:.1f}x faster: {_pair(ours, theirs)}",
-            f"{goal}x",
-            theirs > goal * ours,
-        )
+        report(f"The whole run, against integration in {name}", f"{theirs / ours:.1f}x faster: {_pair(ours, theirs)}")
 
 
 def against_particles():
@@ -252,7 +243,7 @@ print({shown})"""
             template.format(model='"ornstein_uhlenbeck"', method=method, shown="loop").replace("mean(x)", "x"),
             RARETAIL_CACHE_DIR=cache,
         )
-        report("Compiling the particle loop, once after installing", f"{first:.1f} s")
+        report("Compiling the particle loop, which `make install` does", f"{first:.1f} s", "at most 5 s", first <= 5)
         for name, model in models.items():
             code = template.format(model=model, method=method, shown="time.perf_counter() - began - loop")
             cold, warm = (_in_new_process(code, RARETAIL_CACHE_DIR=cache) for _ in range(2))

@@ -43,6 +43,14 @@ def report(work, figure, goal=None, is_met=None):
     print(f"| {work} | {figure} | {verdict} |", flush=True)
 
 
+def vectorised(name):
+    """A rival in C, built for this CPU."""
+    BUILD.mkdir(parents=True, exist_ok=True)
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math"]
+    subprocess.run([os.environ.get("CC", "cc"), *flags, RIVALS / f"{name}.c", "-lm", "-o", BUILD / name], check=True)
+    return BUILD / name
+
+
 def environment_with(name, *requirements):
     """The Python of a rival's own environment."""
     folder = BUILD / name

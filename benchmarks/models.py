@@ -1,15 +1,13 @@
 """Jumps, grids and matrices beside their rivals."""
 
-import os
 import statistics
-import subprocess
 import time
 
 import numpy as np
 
 import raretail
 from benchmarks.engine import whole_runs
-from benchmarks.measuring import BUILD, RIVALS, environment_with, in_turns, one_core, report, rival
+from benchmarks.measuring import RIVALS, environment_with, in_turns, one_core, report, rival, vectorised
 from tests.specs import brute_force, final_values
 from validation.models import FUTILE_CYCLE, MODELS, plate
 
@@ -53,10 +51,7 @@ def reactions_answered():
 
 
 def _against_c(work, argument, model, observable, particles, answers):
-    BUILD.mkdir(parents=True, exist_ok=True)
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math"]
-    program = BUILD / "noisy_models"
-    subprocess.run([os.environ.get("CC", "cc"), *flags, RIVALS / "noisy_models.c", "-lm", "-o", program], check=True)
+    program = vectorised("noisy_models")
     spec = {"model": model | {"scheme": "euler"}, "horizon": 1, "dt": 0.01, "observable": observable, "seed": 1}
     with one_core(), rival([program, argument], *answers) as c:
         ours, theirs = in_turns(whole_runs(spec | {"method": brute_force(particles)}), c, rounds=21)

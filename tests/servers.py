@@ -157,8 +157,8 @@ class Postgres:
         with psycopg.connect(f"postgresql://admin@127.0.0.1:{self.port}/postgres", autocommit=True) as connection:
             connection.execute(statement)
 
-    def new_database(self):
-        self.execute(f"CREATE DATABASE {(name := 'test_' + uuid.uuid4().hex)}")
+    def new_database(self, options=""):
+        self.execute(f"CREATE DATABASE {(name := 'test_' + uuid.uuid4().hex)} {options}")
         return f"postgresql://admin@127.0.0.1:{self.port}/{name}"
 
     def __enter__(self):
@@ -180,3 +180,50 @@ class Redis(Process):
         self.url = f"redis://127.0.0.1:{port}/0"
         command = [self.BINARY, "--port", str(port), "--bind", "127.0.0.1", "--save", "", "--dir", str(folder)]
         super().__init__(command, Path(folder) / "redis.log")
+
+
+def is_listening(port):
+    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+        return True
+    return False
+
+
+class Pgbouncer(Process):
+    """In transaction mode, before a cluster. It too refuses to run as root."""
+
+    BINARY = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+
+    def __init__(self, postgres, connections=20):
+        self.port, self.behind = free_port(), postgres.port
+        file = postgres.folder / f"pgbouncer-{self.port}.ini"
+        file.write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port} user=admin\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
+            f"listen_port = {self.port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\n"
+            f"default_pool_size = {connections}\nmax_client_conn = 2000\nlog_connections = 0\nlog_disconnections = 0\n"
+        )
+        super().__init__([self.BINARY, *["-u", "postgres"] * bool(postgres.user), str(file)], file.with_suffix(".log"))
+
+    def start(self):
+        super().start()
+        until(lambda: is_listening(self.port))
+        return self
+
+    def through(self, url):
+        return url.replace(f":{self.behind}/", f":{self.port}/")
+
+
+@contextlib.contextmanager
+def small_disk(folder, megabytes):
+    """A tmpfs, which needs root."""
+    folder.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={megabytes}m,mode=700", "tmpfs", folder], check=True)
+    try:
+        yield folder
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def fill_up(folder):
+    with contextlib.suppress(OSError), (folder / "ballast").open("ab", buffering=0) as file:
+        while True:
+            file.write(bytes(4096))

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import tempfile
+import warnings
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -33,6 +34,11 @@ def cache_folder() -> Path:
     folder = root / engine_version()
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b".")
+    except OSError as error:
+        warnings.warn(
+            f"raretail compiles afresh each time, since {root} cannot be written: {error.strerror}", stacklevel=1
+        )
         return Path(_temporary_folder().name)
-    return folder if os.access(folder, os.W_OK) else Path(_temporary_folder().name)
+    return folder

@@ -37,7 +37,7 @@ description = "PlaSim in an endless July. `europe` is the daily anomaly of its l
 observables = ["europe"]
 dt = 1
 deterministic = true
-clone_noise = 1e-4
+clone_noise = 0.01
 """
 
 
@@ -70,7 +70,7 @@ def run_the_climate(home, spin_up, count, spacing):
     state = None
     temperatures = []
     for day in range(1 - spin_up, count * spacing + 1):
-        state = model.one_day(state)
+        state = model.one_day(state, holds_the_ground=day > 1 - spin_up // 3 and state is not None)
         temperatures += [model.daily_mean(state)] * (day > 0)
         if day > 0 and day % spacing == 0:
             model.write_state(state, home / "states" / f"{day:05d}")
@@ -83,9 +83,9 @@ def run_the_climate(home, spin_up, count, spacing):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="RARETAIL_SIMULATORS_DIR")
-    parser.add_argument("--spin-up", type=int, default=90, help="days that are left out")
-    parser.add_argument("--states", type=int, default=30)
-    parser.add_argument("--spacing", type=int, default=5, help="days between states")
+    parser.add_argument("--spin-up", type=int, default=60, help="days that are left out")
+    parser.add_argument("--states", type=int, default=32)
+    parser.add_argument("--spacing", type=int, default=3, help="days between states")
     asked = parser.parse_args()
     home = asked.folder.absolute() / "plasim"
     if home.exists():

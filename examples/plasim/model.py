@@ -15,7 +15,7 @@ HERE = Path(__file__).parent
 LATITUDES = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(32)[0]))[::-1]
 LONGITUDES = np.arange(64) * 360 / 64
 EUROPE = np.outer((LATITUDES > 36) & (LATITUDES < 70), (LONGITUDES > 349) | (LONGITUDES < 25))
-START_NOISE = 1e-4
+START_NOISE = 0.01
 
 
 def read_state(file):
@@ -48,7 +48,13 @@ def perturb(state, size, rng):
     waves *= 1 + size * rng.normal(size=len(waves))
 
 
-def one_day(state):
+def hold_the_ground(state, before):
+    """In an endless July the soil would go on drying and warming for years. Only its top layer's heat may change."""
+    field(state, "dwatc")[:] = field(before, "dwatc")
+    field(state, "dsoilt")[EUROPE.size :] = field(before, "dsoilt")[EUROPE.size :]
+
+
+def one_day(state, holds_the_ground=True):
     """The next state, from a cold start if there is none. One run a day makes segments of any length agree."""
     with tempfile.TemporaryDirectory() as folder:
         for file in (HERE / "inputs").iterdir():
@@ -57,7 +63,10 @@ def one_day(state):
             field(state, "atsa")[:] = field(state, "naccuout", np.int32)[:] = 0
             write_state(state, f"{folder}/plasim_restart")
         subprocess.run([HERE / "plasim.x"], cwd=folder, check=True)
-        return read_state(f"{folder}/plasim_status")
+        after = read_state(f"{folder}/plasim_status")
+    if holds_the_ground:
+        hold_the_ground(after, state)
+    return after
 
 
 def daily_mean(state):

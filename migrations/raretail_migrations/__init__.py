@@ -20,10 +20,16 @@ def configuration(connection: Connection, declared: MetaData | None = None) -> C
     return config
 
 
-def upgrade(connection: Connection) -> None:
+def current_revision(connection: Connection) -> str | None:
+    return MigrationContext.configure(connection).get_current_revision()
+
+
+def upgrade(connection: Connection, revision: str = "head") -> None:
     """Within the caller's transaction, so that a failed migration leaves nothing half done."""
     config = configuration(connection)
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
-    if (current := MigrationContext.configure(connection).get_current_revision()) not in {None, *known}:
-        raise NewerSchemaError(f"the database has schema {current}, from a newer raretail; upgrade this installation")
-    command.upgrade(config, "head")
+    if newer := {current_revision(connection), revision} - {None, "head", *known}:
+        raise NewerSchemaError(
+            f"the database has schema {newer.pop()}, from a newer raretail; upgrade this installation"
+        )
+    command.upgrade(config, revision)

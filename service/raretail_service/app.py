@@ -12,7 +12,7 @@ from raretail_service.gate import Gate
 from raretail_service.metrics import Metrics, Timing
 from raretail_service.pages import form, listing, views
 from raretail_service.problems import describe_errors, handle_errors
-from raretail_service.routes import jobs, results, server, sweeps, users
+from raretail_service.routes import jobs, results, server, storage, sweeps, users
 
 
 class Application(FastAPI):
@@ -38,7 +38,7 @@ def create_app(context: Context) -> FastAPI:
     )
     app.state.context = context
     app.state.metrics = Metrics(context.database)
-    for module in (jobs, results, sweeps, users, server, form, listing, views):
+    for module in (jobs, results, sweeps, users, storage, server, form, listing, views):
         app.include_router(module.router)
     app.mount("/static", StaticFiles(directory=Path(views.__file__).with_name("static")))
     handle_errors(app)

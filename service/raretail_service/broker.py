@@ -11,6 +11,7 @@ from redis import Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from raretail_service.folder import network_system
 from raretail_worker.config import StartupError
 
 LONGEST_SOCKET_PATH = 100
@@ -34,7 +35,8 @@ def embedded_broker(folder: Path) -> Iterator[tuple[list[str], str]]:
     """Its command and its URL. It saves nothing, since the database holds the truth."""
     with contextlib.ExitStack() as stack:
         path = folder / "broker.sock"
-        if len(bytes(path)) > LONGEST_SOCKET_PATH or not re.fullmatch(r"[\w/.-]+", str(path), re.ASCII):
+        is_plain = len(bytes(path)) <= LONGEST_SOCKET_PATH and re.fullmatch(r"[\w/.-]+", str(path), re.ASCII)
+        if not is_plain or network_system(folder):
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="raretail-", dir="/tmp"))) / path.name
         if path.exists():  # Where children are not tethered, a broker can outlive a server that was killed.
             with (

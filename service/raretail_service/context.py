@@ -25,6 +25,7 @@ class Context:
     database: Database
     tickets: Tickets
     watcher: Watcher
+    key: str | None = None  # Of a service that one command has started.
 
 
 def bearer_token(request: Request) -> str | None:
@@ -48,6 +49,10 @@ class Call:
     @property
     def database(self) -> Database:
         return self.context.database
+
+    def check_room(self, session: Session, owner: int | None, more: int = 1) -> None:
+        config = self.context.config
+        jobs.check_room(session, owner, more, config.max_queued_jobs, config.max_stored_bytes)
 
     def submit(
         self, session: Session, admitted: Admitted, shared: bool, sweep: tuple[str, str, Any] | None = None

@@ -5,7 +5,8 @@ It denies by default, so a new route is guarded without anyone remembering to gu
 
 import ipaddress
 import json
-from urllib.parse import quote, urlsplit
+import secrets
+from urllib.parse import quote, urlsplit, urlunsplit
 
 from fastapi import Request
 from fastapi.concurrency import run_in_threadpool
@@ -19,7 +20,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from raretail_engine.errors import SpecError, refusal
 from raretail_engine.spec.reading import parse_document
 from raretail_service.context import Context, bearer_token, viewer_now
-from raretail_service.pages.rendering import wants_page
+from raretail_service.folder import KEY_HEADER
+from raretail_service.pages.rendering import root_of, wants_page
 from raretail_service.problems import response_to
 from raretail_store.people import Viewer
 
@@ -41,6 +43,21 @@ def is_loopback(host: str | None) -> bool:
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
+def _is_own_origin(request: Request, origin: str, host: str) -> bool:
+    """A proxy's usual Host header lacks the port that the browser used."""
+    given = urlsplit(origin)
+    own = urlsplit(f"//{host}")
+    is_proxied = own.port is None and (request.scope.get("server") or ("", 80))[1] not in (80, 443)
+    is_denied = request.headers.get("sec-fetch-site", "same-origin") != "same-origin"
+    return given.netloc.lower() == host.lower() or (is_proxied and given.hostname == own.hostname and not is_denied)
+
+
+def _as_the_browser_sees_it(location: str, request: Request) -> str:
+    """Every redirect is to this service, so a path alone keeps the proxy's scheme and port."""
+    parts = urlsplit(location)
+    return root_of(request) + urlunsplit(("", "", "/" + parts.path.lstrip("/\\"), parts.query, parts.fragment))
+
+
 def _check_origin(request: Request, viewer: Viewer | None) -> None:
     """A page elsewhere must not borrow this browser's cookie, or its place on the server's own machine."""
     host = request.headers.get("host", "")
@@ -48,7 +65,7 @@ def _check_origin(request: Request, viewer: Viewer | None) -> None:
     is_open = viewer == Viewer()
     try:
         is_local = is_loopback(urlsplit(f"//{host}").hostname) and is_loopback(request.client and request.client.host)
-        is_foreign = origin is not None and urlsplit(origin).netloc.lower() != host.lower()
+        is_foreign = origin is not None and not _is_own_origin(request, origin, host)
     except ValueError:
         raise HTTPException(403, "the Host or Origin header is malformed") from None
     if is_open and not is_local:
@@ -87,11 +104,14 @@ class Gate:
         path = request.scope["path"]
         if path in HEALTH or path.startswith("/static/"):
             return b""
+        key = self.context.key
+        if key and not secrets.compare_digest(request.headers.get(KEY_HEADER, "").encode(), key.encode()):
+            raise HTTPException(403, "this service belongs to one user's command; start your own with `raretail serve`")
         viewer = request.state.viewer = await run_in_threadpool(viewer_now, request, self.context)
         _check_origin(request, viewer)
         if viewer is None and path != "/sign-in":
             if wants_page(request) and request.method == "GET":
-                return RedirectResponse(f"{self.context.config.root_path}/sign-in?next={quote(path)}", 303)
+                return RedirectResponse(f"/sign-in?next={quote(path)}", 303)
             raise HTTPException(401, "a valid token is needed, as `Authorization: Bearer TOKEN`")
         if request.method in SAFE_METHODS:
             return b""
@@ -120,7 +140,10 @@ class Gate:
 
         async def send_guarded(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(SECURITY_HEADERS)
+                headers = MutableHeaders(scope=message)
+                headers.update(SECURITY_HEADERS)
+                if "location" in headers:
+                    headers["location"] = _as_the_browser_sees_it(headers["location"], request)
             await send(message)
 
         return await (admitted if isinstance(admitted, Response) else self.app)(scope, replay, send_guarded)

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import gc
 import logging
+import secrets
 import socket
 import threading
 import time
@@ -15,10 +16,10 @@ import uvicorn
 from raretail_engine.version import engine_version
 from raretail_service.broker import embedded_broker
 from raretail_service.context import Context
-from raretail_service.folder import lock_folder
+from raretail_service.folder import announce, lock_folder, network_system
 from raretail_service.gate import is_loopback
 from raretail_service.watcher import Watcher
-from raretail_store import jobs, people, tasks
+from raretail_store import jobs, people, space, tasks
 from raretail_store.database import Database
 from raretail_worker.config import Config, StartupError
 from raretail_worker.supervisor import Supervisor, wait_for_signal
@@ -99,8 +100,12 @@ def running_service(config: Config, output: IO[bytes] | None = None) -> Iterator
     with contextlib.ExitStack() as stack:
         folder = config.private_folder()
         lock = stack.enter_context(lock_folder(folder))
+        if output:
+            output.truncate(0)
         database = stack.enter_context(contextlib.closing(config.migrated_database()))
         _check_exposure(config, database)
+        space.allow_shrinking(database)
+        space.keep_a_reserve(database)
         listener = stack.enter_context(_listen(config.host, config.port))
         _take_over(config, database, is_lasting=output is None)
         command, url = (None, config.broker_url) if config.broker_url else stack.enter_context(embedded_broker(folder))
@@ -111,17 +116,25 @@ def running_service(config: Config, output: IO[bytes] | None = None) -> Iterator
         stack.callback(supervisor.stop)
         if command:
             _await_broker(tickets)
-        stack.enter_context(_api(Context(config, database, tickets, Watcher(database)), listener))
+        key = secrets.token_urlsafe(32) if output else None  # Others on a login node can reach loopback too.
+        stack.enter_context(_api(Context(config, database, tickets, Watcher(database), key), listener))
         host, port = listener.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
-        print(address, file=lock, flush=True)
+        announce(folder, lock, address, key)
         yield address
 
 
 def serve(config: Config) -> None:
     wait = wait_for_signal()
     config.start_logging()
+    if not config.database_url and (kind := network_system(config.folder)):
+        logging.getLogger("raretail").warning(
+            "%s is on a network file system (%s), where SQLite is corrupted if a second machine opens it; "
+            "use a --data-dir on a local disk, or PostgreSQL",
+            config.folder,
+            kind,
+        )
     with running_service(config) as address:
         gc.freeze()  # Or a full collection would now and then hold a request up for a tenth of a second.
         logging.getLogger("raretail").info("API ready, with engine version %s", engine_version())

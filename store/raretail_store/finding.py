@@ -26,9 +26,13 @@ def owned_by(viewer: Viewer) -> ColumnElement[bool]:
     return Job.owner_number == viewer.number
 
 
+def is_an_id(text: str) -> bool:
+    return re.fullmatch(ID_PATTERN, text) is not None
+
+
 def _visible(session: Session, viewer: Viewer, kind: str, column: Any, wanted: str) -> list[Job]:
     query = select(Job).where(column == wanted, or_(owned_by(viewer), Job.shared)).order_by(Job.number)
-    if re.fullmatch(ID_PATTERN, wanted) and (jobs := list(session.scalars(query))):
+    if is_an_id(wanted) and (jobs := list(session.scalars(query))):
         return jobs
     raise MissingError(f"there is no {kind} {quoted(wanted)}")
 
@@ -102,10 +106,14 @@ def summary_of(job: Job) -> JobSummary:
     return JobSummary.model_validate(_described(job))
 
 
+def is_stuck(session: Session, *which: ColumnElement[bool]) -> bool:
+    """Whether a lease is so long overdue that not even the sweeper can have been able to write."""
+    overdue = select(Task.number).where(Task.lease_until < time.time() - STUCK_SECONDS, *which)
+    return session.scalar(overdue.limit(1)) is not None
+
+
 def info_of(session: Session, job: Job) -> JobInfo:
     described: dict[str, Any] = _described(job) | {"tuning": job.tuning and json.loads(job.tuning)}
-    overdue = select(Task.number).where(Task.job_number == job.number, Task.lease_until < time.time() - STUCK_SECONDS)
-    if job.status == "running" and session.scalar(overdue.limit(1)):
-        # Not even the sweeper can write, so this cannot be stored on the job.
+    if job.status == "running" and is_stuck(session, Task.job_number == job.number):
         described["warnings"].append("Results cannot be written at the moment. Is the database's disk full?")
     return JobInfo.model_validate(described)

@@ -45,7 +45,10 @@ def once(session: Session, viewer: Viewer, key: str | None, request: str, act: C
     return receipt.result_id
 
 
-def check_room(session: Session, owner: int | None, more: int, limit: int) -> None:
+def check_room(session: Session, owner: int | None, more: int, limit: int, quota: int) -> None:
+    stored = session.scalar(select(func.sum(Job.stored_bytes)).where(Job.owner_number == owner)) or 0
+    if stored >= quota:
+        raise QueueFullError(f"your jobs store {stored:,} bytes; the limit max_stored_bytes is {quota:,}. Delete some")
     active = session.scalar(select(func.count()).where(Job.owner_number == owner, Job.status.in_(ACTIVE))) or 0
     if active + more > limit:
         raise QueueFullError(f"this makes {active + more} unfinished jobs; the limit max_queued_jobs is {limit}")
@@ -94,7 +97,9 @@ def end(session: Session, job: Job, status: str, error: str | None = None) -> No
     job.ended_at = now(session)
     session.execute(delete(Task).where(Task.job_number == job.number))
     if not job.can_resume:  # Otherwise its tuning may go on from the traces.
-        session.execute(update(Run).where(Run.job_number == job.number, Run.trace.is_not(None)).values(trace=None))
+        traced = Run.job_number == job.number, Run.trace.is_not(None)
+        job.stored_bytes -= int(session.scalar(select(func.sum(func.length(Run.trace))).where(*traced)) or 0)
+        session.execute(update(Run).where(*traced).values(trace=None))
     log.info("job=%s %s%s", job.id, status, f": {error}" if error else "")
 
 
@@ -188,7 +193,7 @@ def restart_outdated(session: Session) -> None:
             continue
         session.execute(delete(Run).where(Run.job_number == job.number))
         job.engine_version = engine_version()
-        job.model_steps = 0
+        job.model_steps = job.stored_bytes = 0
         job.cpu_seconds = 0.0
         job.has_succeeded = False
         _warn(job, "The engine was upgraded while this job was unfinished, so it started afresh.")

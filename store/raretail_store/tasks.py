@@ -3,10 +3,11 @@
 import json
 import logging
 import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, Select, delete, func, insert, select, true
+from sqlalchemy import ColumnElement, Connection, Select, delete, extract, func, insert, select, true, update
 from sqlalchemy.orm import Session
 
 from raretail_engine.plan import Plan
@@ -23,12 +24,20 @@ MAX_DEATHS = 3
 LONGEST_CLAIM = 1.0
 SHORTEST_CLAIM = 0.05
 ROUND_SHARE = 1 / 4
+# Writers take turns. So the more workers are busy, the longer their claims: all of them together make about so many
+# a second, and toward the end of a round at most so many.
+USUAL_CLAIM_RATE = 12
+HIGHEST_CLAIM_RATE = 50
 # Among one user's jobs, those that have had less of the workers' time than this go first.
 YOUNG_SECONDS = 2.0
 MAX_DEBT_SECONDS = 30.0
 TURN_SECONDS = 5.0
 
 log = logging.getLogger("raretail")
+
+
+def _longest_claim(crowd: int) -> float:
+    return max(LONGEST_CLAIM, crowd / USUAL_CLAIM_RATE)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,12 @@ class Claim:
     checkpoint: str | None
     is_rescue: bool
     folder: str | None
+    crowd: int  # The workers that are busy, this one among them.
+    yields: int  # How often a revision has made way.
+
+    @property
+    def seconds(self) -> float:
+        return _longest_claim(self.crowd)
 
 
 def _waiting(*columns: Any) -> Select[Any]:
@@ -84,11 +99,12 @@ def _charge(session: Session, job: Job, seconds: float) -> None:
         job.owner.served_until = min(max(job.owner.served_until, moment) + 2 * seconds, moment + MAX_DEBT_SECONDS)
 
 
-def _claim_size(task: Task) -> int:
+def _claim_size(task: Task, crowd: int) -> int:
     if task.deaths or task.checkpoint or task.job.seconds_per_run is None:
         return 1
     per_run = max(task.job.seconds_per_run, 1e-4)
-    seconds = min(max(task.count * per_run * ROUND_SHARE, SHORTEST_CLAIM), LONGEST_CLAIM)
+    share = task.count * per_run * min(ROUND_SHARE, 1 / (2 * crowd))
+    seconds = min(max(share, SHORTEST_CLAIM, crowd / HIGHEST_CLAIM_RATE), _longest_claim(crowd))
     return math.ceil(seconds / per_run)
 
 
@@ -96,7 +112,8 @@ def claim(session: Session, worker: str, lease_seconds: float) -> Claim | None:
     if (task := _next_in_line(session)) is None:
         return None
     job = task.job
-    size = _claim_size(task)
+    crowd = 1 + (session.scalar(select(func.count(Task.lease))) or 0)
+    size = _claim_size(task, crowd)
     if task.count > size:
         session.add(Task(job=job, group=task.group, first=task.first + size, count=task.count - size))
         task.count = size
@@ -108,7 +125,8 @@ def claim(session: Session, worker: str, lease_seconds: float) -> Claim | None:
     _charge(session, job, SHORTEST_CLAIM)
     replicas = range(task.first, task.first + task.count)
     of_the_job = job.number, job.id, job.revision, job.active_seconds
-    return Claim(task.lease, *of_the_job, task.group, replicas, task.checkpoint, task.deaths > 0, job.folder)
+    of_the_task = task.group, replicas, task.checkpoint, task.deaths > 0
+    return Claim(task.lease, *of_the_job, *of_the_task, job.folder, crowd, task.first * (task.group is None))
 
 
 def is_deleted(session: Session, job_id: str) -> bool:
@@ -147,6 +165,35 @@ def renew(session: Session, lease: str, lease_seconds: float, seconds_used: floa
     return rival.job.owner.served_until + (0 if is_young else TURN_SECONDS) < job.owner.served_until
 
 
+def touch(connection: Connection, lease: str, lease_seconds: float, steps_done: int) -> None:
+    """Only extends the lease, in one statement."""
+    is_sqlite = connection.dialect.name == "sqlite"
+    moment = time.time() if is_sqlite else extract("epoch", func.clock_timestamp())
+    extended = update(Task).where(Task.lease == lease).values(lease_until=moment + lease_seconds, steps_done=steps_done)
+    if not connection.execute(extended).rowcount:
+        raise LeaseLost
+
+
+def put_revision_aside(session: Session, lease: str, seconds_used: float) -> None:
+    task = held(session, lease)
+    release(task)
+    task.first += 1
+    _charge(session, task.job, seconds_used)
+
+
+def release_all(session: Session) -> None:
+    session.execute(update(Task).values(lease=None, lease_until=None, worker=None))
+
+
+def any_expired(session: Session, moment: float) -> bool:
+    return session.scalar(select(Task.number).where(Task.lease_until < moment).limit(1)) is not None
+
+
+def fail_waiting_jobs(session: Session, error: str) -> None:
+    for job in session.scalars(_waiting(Job)).unique().all():
+        jobs.end(session, job, "failed", error)
+
+
 def release(task: Task) -> None:
     task.lease = task.lease_until = task.worker = None
 
@@ -171,6 +218,7 @@ def commit_runs(session: Session, lease: str, rows: list[dict[str, Any]], second
     job.model_steps += sum(row["model_steps"] for row in rows)
     job.cpu_seconds = job.cpu_seconds + seconds
     job.seconds_per_run = seconds / len(rows)
+    job.stored_bytes += sum(len(value) for row in rows for value in row.values() if isinstance(value, bytes))
     task.first = task.first + len(rows)
     task.count = task.count - len(rows)
     task.steps_done = 0

@@ -10,12 +10,18 @@ import pytest
 import yaml
 
 import raretail
+from raretail_worker.config import Config
 from tests.conftest import ROOT, needs
 from tests.servers import Process, Redis, environment, free_port, until
 from tests.specs import SMALL
 
 TEXT = (ROOT / "docker-compose.yml").read_text()
 PASSWORDS = {"POSTGRES_PASSWORD": "first0secret", "REDIS_PASSWORD": "second0secret"}
+
+
+def test_every_limit_is_passed_on():
+    passed = yaml.safe_load(TEXT)["services"]["worker"]["environment"]
+    assert {f"RARETAIL_{name.upper()}" for name in Config.model_fields if name.startswith("max_")} <= passed.keys()
 
 
 def test_only_the_api_is_published_with_no_default_password_and_no_root():

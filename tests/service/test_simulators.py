@@ -182,7 +182,7 @@ def test_plasim_runs_to_a_curve_and_a_map(tmp_path):
 
     python(example / "build.py", tmp_path, "--spin-up", 2, "--states", 2, "--spacing", 1)
     text = (example / "heat_wave.toml").read_text()
-    for old, new in (("horizon = 20", 2), ("spin_up = 4", 0), ("particles = 48", 6), ("selections = 10", 2)):
+    for old, new in (("horizon = 30", 2), ("particles = 24", 6), ("selections = 5", 2)):
         text = text.replace(old, f"{old.split()[0]} = {new}")
     (tmp_path / "small.txt").write_text(text)
     python("-m", "raretail", "run", tmp_path / "small.txt", "--save", tmp_path / "result")

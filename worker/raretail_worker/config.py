@@ -9,7 +9,6 @@ from typing import Any, Literal
 import platformdirs
 from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
-from sqlalchemy import URL
 from sqlalchemy.exc import DBAPIError
 
 from raretail_engine.errors import RaretailError
@@ -17,6 +16,7 @@ from raretail_engine.limits import MAX_REPLICAS, Limits
 from raretail_engine.machine import usable_cores, usable_memory
 from raretail_engine.spreading.site import Site
 from raretail_store.database import Database, cause_of
+from raretail_store.space import make_room
 
 
 class StartupError(RaretailError):
@@ -29,7 +29,6 @@ class Config(BaseSettings):
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("raretail"))
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
-    root_path: str = Field("", pattern=r"^(/[\w.~-]+)*$")
     workers: int = Field(default_factory=usable_cores, ge=0)
     threads: int = Field(1, ge=1)
     database_url: str | None = None
@@ -45,6 +44,8 @@ class Config(BaseSettings):
     max_thresholds: int = Field(1000, gt=0, le=10_000)
     max_runs: int = Field(100_000, gt=0, le=MAX_REPLICAS)
     max_queued_jobs: int = Field(1000, gt=0)
+    max_stored_bytes: int = Field(50 * 2**30, gt=0)
+    retention_days: float | None = Field(None, gt=0)
 
     @classmethod
     def load(cls, **flags: Any) -> "Config":
@@ -69,8 +70,16 @@ class Config(BaseSettings):
         own = {f"RARETAIL_{name.upper()}": str(value) for name, value in self if value is not None}
         return {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | own
 
+    @property
+    def folder(self) -> Path:
+        return self.data_dir.expanduser().absolute()
+
+    @property
+    def database_file(self) -> Path:
+        return self.folder / "raretail.db"
+
     def private_folder(self) -> Path:
-        folder = self.data_dir.expanduser().absolute()
+        folder = self.folder
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if folder.stat().st_mode & stat.S_ISVTX:
@@ -80,16 +89,17 @@ class Config(BaseSettings):
             raise StartupError(f"cannot use {folder} as a private data folder: {error.strerror}") from None
         return folder
 
-    def database(self) -> Database:
+    def database(self, connections: int = 20) -> Database:
         if self.database_url:
-            return Database(self.database_url)
-        path = self.private_folder() / "raretail.db"
-        if not path.exists():
-            path.touch(mode=0o600)
-        return Database(URL.create("sqlite", database=str(path)))
+            return Database(self.database_url, connections)
+        self.private_folder()
+        if not self.database_file.exists():
+            self.database_file.touch(mode=0o600)
+        return Database.in_file(self.database_file)
 
     def migrated_database(self) -> Database:
         database = self.database()
+        make_room(database)
         try:
             database.migrate()
         except DBAPIError as error:

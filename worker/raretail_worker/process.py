@@ -76,8 +76,9 @@ def _load_the_loop(config: Config) -> None:
     """Now, so that the first job does not wait for it. Of workers that start together, only one compiles it."""
     smallest = load_spec({"model": "gaussian", "method": {"name": "brute_force", "particles": 1000, "replicas": 1}})
     gc.disable()  # Collecting takes a sixth of numba's time.
-    with (cache_folder() / "compiled.lock").open("ab") as lock:
+    with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # Some network disks have no locks.
+            lock = stack.enter_context((cache_folder() / "compiled.lock").open("ab"))
             fcntl.flock(lock, fcntl.LOCK_EX)
             if any(cache_folder().rglob("*.nbc")):
                 fcntl.flock(lock, fcntl.LOCK_UN)
@@ -91,7 +92,7 @@ def main() -> None:
     config = Config.load()
     config.start_logging()
     tickets = Tickets(config.broker_url or "")
-    worker = Worker(config, config.database(), _is_stopping)
+    worker = Worker(config, config.database(connections=1), _is_stopping)
     _load_the_loop(config)
 
     def work() -> None:

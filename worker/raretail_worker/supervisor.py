@@ -1,6 +1,7 @@
 """Keeps child processes alive, and sweeps up after those that die, here or elsewhere."""
 
 import contextlib
+import itertools
 import logging
 import os
 import signal
@@ -18,7 +19,8 @@ from typing import IO
 from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.orm import Session
 
-from raretail_store import tasks
+from raretail_engine.errors import printable
+from raretail_store import space, tasks
 from raretail_store.database import Database, cause_of
 from raretail_worker.config import Config, StartupError
 from raretail_worker.tickets import Tickets
@@ -27,8 +29,11 @@ POLL_SECONDS = 0.05
 SWEEP_SECONDS = 1.0
 RESTART_SECONDS = 1.0
 GRACE_SECONDS = 4.0
-
 CALM_SECONDS = 1.5
+HOUSEKEEPING_SWEEPS = 10
+SPARE_PAGES = 1024  # SQLite may keep so many free.
+FALSE_STARTS = 3
+LOG_TAIL = 600
 _SIGNAL_NAMES = {number.value: number.name for number in signal.Signals}
 
 log = logging.getLogger("raretail")
@@ -62,6 +67,7 @@ class Child:
     is_worker: bool
     process: subprocess.Popen[bytes] | None = None
     started_at: float = -RESTART_SECONDS
+    false_starts: int = 0  # In a row.
 
     def kill_group(self) -> None:
         """Its own session holds whatever a model has started."""
@@ -103,7 +109,10 @@ class Supervisor:
             log.warning("the %s %s is restarted: %s", "worker" if child.is_worker else "broker", name, cause)
             child.kill_group()
             child.process = None
+            child.false_starts = child.false_starts + 1 if code > 0 and not self._any_busy([name]) else 0
             self._try(lambda session: tasks.rescue_from_worker(session, name, cause))
+            if child.is_worker and child.false_starts >= FALSE_STARTS:
+                self._give_up()
         if child.process is None and time.monotonic() - child.started_at >= RESTART_SECONDS:
             tether = [sys.executable, "-I", "-S", str(Path(__file__).with_name("tether.py")), str(os.getpid())]
             child.started_at = time.monotonic()
@@ -118,6 +127,13 @@ class Supervisor:
                 )
             except OSError as error:
                 log.error("cannot start %s: %s", child.command[0], error)
+
+    def _give_up(self) -> None:
+        """Nobody reads the log of a service that one command has started, so that would wait for ever."""
+        if self.output and not self.config.database_url:
+            tail = Path(self.output.name).read_bytes()[-LOG_TAIL:].decode(errors="replace")
+            error = printable(f"The workers cannot start. {self.output.name} ends: {' '.join(tail.split())}")
+            self._try(lambda session: tasks.fail_waiting_jobs(session, error))
 
     def _supervise(self) -> None:
         try:
@@ -157,16 +173,27 @@ class Supervisor:
     def _sweep(self) -> None:
         """Puts back what a lost worker held, and replaces the tickets that a broker lost."""
         calm_since = swept_at = time.time()
-        while not self._stopping.wait(SWEEP_SECONDS):
+        for sweeps in itertools.takewhile(lambda _: not self._stopping.wait(SWEEP_SECONDS), itertools.count()):
             with _logging_errors():
-                with self.database.writing() as session:
-                    # After an outage or a sleep, healthy workers get a moment to renew their leases.
-                    calm_since = time.time() if time.time() - swept_at > 5 * SWEEP_SECONDS else calm_since
-                    if time.time() - calm_since > CALM_SECONDS:
-                        tasks.rescue_expired(session)
+                with self.database.reading() as session:
                     waiting = tasks.count_waiting(session)
+                    # Only the writers' clock, which is the database's, decides. This one may be a little off.
+                    may_have_expired = tasks.any_expired(session, time.time() + self.config.lease_seconds / 2)
+                # After an outage or a sleep, healthy workers get a moment to renew their leases.
+                calm_since = time.time() if time.time() - swept_at > 5 * SWEEP_SECONDS else calm_since
+                if (may_have_expired or sweeps % HOUSEKEEPING_SWEEPS == 0) and time.time() - calm_since > CALM_SECONDS:
+                    with self.database.writing() as session:
+                        tasks.rescue_expired(session)
                 swept_at = time.time()
                 self.tickets.top_up(waiting)
+                if sweeps % HOUSEKEEPING_SWEEPS == 0:
+                    self._keep_house()
+
+    def _keep_house(self) -> None:
+        if days := self.config.retention_days:
+            space.delete_expired(self.database, time.time() - days * 86_400)
+        space.reclaim(self.database, SPARE_PAGES)
+        space.keep_a_reserve(self.database)
 
 
 def wait_for_signal() -> Callable[[], object]:

@@ -13,6 +13,8 @@ from redis import Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from raretail_worker.broker_url import broker_urls
+
 QUEUE = "raretail"
 TASK = "raretail.work"
 # Every claim tops the queue up again, so this many tickets wake any number of workers.
@@ -25,7 +27,8 @@ log = logging.getLogger("raretail")
 
 class Tickets:
     def __init__(self, broker_url: str) -> None:
-        self.app = Celery("raretail", broker=broker_url, set_as_current=False)
+        urls = broker_urls(broker_url)
+        self.app = Celery("raretail", broker=urls.celery, set_as_current=False)
         self.app.conf.update(
             task_default_queue=QUEUE,
             task_ignore_result=True,
@@ -45,9 +48,7 @@ class Tickets:
             },
         )
         timeouts = {"socket_timeout": TIMEOUT_SECONDS, "socket_connect_timeout": TIMEOUT_SECONDS}
-        self.redis = Redis.from_url(
-            broker_url.replace("redis+socket://", "unix://"), retry=Retry(NoBackoff(), 1), **timeouts
-        )
+        self.redis = Redis.from_url(urls.redis, retry=Retry(NoBackoff(), 1), **timeouts)
         self._quiet_until = 0.0
         self._is_down = False
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -26,12 +27,15 @@ from raretail_engine.spec.job import JobSpec
 from raretail_store import tasks
 from raretail_store.checkpoints import load_checkpoint, save_checkpoint
 from raretail_store.database import Database
+from raretail_store.database import cause_of as cause_in_the_database
 from raretail_store.errors import LeaseLost
 from raretail_store.runs import as_row, load_evidence
 from raretail_worker.config import Config
-from raretail_worker.lease import Lease
+from raretail_worker.lease import Lease, MakingWay
 
-SLICE_SECONDS = 1.5
+SLICE_CLAIMS = 1.5  # A worker commits after this many times the length that its claim was to have.
+REVISION_PATIENCE = 1.0  # Seconds before a revision makes way. It starts again later, with twice as many.
+MAX_READ_FAILURES = 5
 # A run makes way for another user's only after working this many times as long as its checkpoint takes to move.
 WORK_PER_CHECKPOINT = 2
 RESUMABLE = " Finished segments are kept. To go on from them: raretail resume {}"
@@ -57,6 +61,7 @@ class Worker:
     database: Database
     is_stopping: Callable[[], bool]
     _runners: dict[tuple[str, int], Runner] = field(default_factory=dict)
+    _read_failures: Counter[str] = field(default_factory=Counter)  # In a row, by job.
 
     def carry_out(self, claim: tasks.Claim) -> None:
         with Lease(self.database, claim, self.config.lease_seconds) as lease:
@@ -74,14 +79,23 @@ class Worker:
             remove(Path(claim.folder))
 
     def _attempt(self, lease: Lease) -> None:
+        job_id = lease.claim.job_id
         try:
-            return self._revise(lease) if lease.claim.group is None else self._run(lease, lease.claim.group)
+            if lease.claim.group is None:
+                self._revise(lease)
+            else:
+                self._run(lease, lease.claim.group)
+            del self._read_failures[job_id]
+            return None
+        except MakingWay:
+            return lease.commit(lambda session, held: tasks.put_revision_aside(session, held, lease.seconds_used()))
         except SQLAlchemyError as error:
-            log.warning(
-                "job=%s is handed back, since the database cannot be read: %s", lease.claim.job_id, type(error).__name__
-            )
-            time.sleep(1)
-            return lease.commit(lambda session, held: tasks.commit_runs(session, held, [], 0))
+            message = f"The job could not be read from the database: {cause_in_the_database(error)}"
+            log.warning("job=%s %s", job_id, message)
+            self._read_failures[job_id] += 1
+            if self._read_failures[job_id] < MAX_READ_FAILURES:
+                time.sleep(1)
+                return lease.commit(lambda session, held: tasks.commit_runs(session, held, [], 0))
         except InterruptedRunError as error:
             message = str(error) + RESUMABLE.format(lease.claim.job_id) * bool(lease.claim.folder)
         except RaretailError as error:
@@ -100,7 +114,7 @@ class Worker:
             spec = job.spec
             evidence = load_evidence(session, job, self.database.reading)
         problem = _problem(spec, lease.claim)
-        with lease.interruptible():
+        with lease.interruptible(REVISION_PATIENCE * 2**lease.claim.yields):
             plan = evidence.plan = revise(problem, evidence, self.config.limits, lease.claim.elapsed)
         if missing := list(plan.missing(evidence.done)):
             seconds = time.thread_time() - began
@@ -132,7 +146,7 @@ class Worker:
             if (record := self._one_run(lease, runner, replica, may_checkpoint=not rows)) is None:
                 break
             rows.append(as_row(claim.job_number, record))
-            if time.monotonic() - began > SLICE_SECONDS or lease.should_make_way or self.is_stopping():
+            if time.monotonic() - began > SLICE_CLAIMS * claim.seconds or lease.should_make_way or self.is_stopping():
                 break
         lease.commit(lambda session, held: tasks.commit_runs(session, held, rows, lease.seconds_used()))
 
@@ -157,7 +171,7 @@ class Worker:
             lease.steps_done = run.model_steps
             now = time.monotonic()
             must_leave = self.is_stopping() or (lease.should_make_way and now >= may_yield_at)
-            if not may_checkpoint and (must_leave or now - began > SLICE_SECONDS):
+            if not may_checkpoint and (must_leave or now - began > SLICE_CLAIMS * claim.seconds):
                 return None
             if may_checkpoint and (must_leave or now >= checkpoint_at):
                 lease.persist(lambda: save_checkpoint(self.database, claim.lease, run.checkpoint()))

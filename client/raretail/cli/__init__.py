@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from raretail.cli import jobs, server, simulators, specs
+from raretail.cli import jobs, server, simulators, specs, storage
 from raretail.cli.options import UNNAMED_FIGURE
 from raretail_engine.errors import RaretailError, SpecError, printable
 
@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     *(jobs.run, specs.new, specs.validate, jobs.jobs, jobs.show, jobs.cancel, jobs.extend, jobs.resume),
     *(jobs.reproduce, server.serve, server.worker, server.migrate),
+    *(storage.delete, storage.storage, storage.backup, storage.restore),
 ):
     app.command()(command)
 app.add_typer(server.users, name="user")

@@ -1,5 +1,6 @@
 """How the loop is compiled, and how it calls kernels by address."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -30,15 +31,27 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(function, inline="always"))
 
 
+def _if_there_is_room(save: Callable[..., None]) -> Callable[..., None]:
+    """numba lets a full disk fail the compilation itself."""
+
+    def tried(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    return tried
+
+
 def entry_point(function: Function) -> Function:
     """Cached under the engine's fingerprint, since numba misses changes in other files. Give it one signature
     only: numba's index has no lock, and with one entry processes cannot confuse each other's."""
     before = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder())
     try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False))
+        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False)
     finally:
         numba.config.CACHE_DIR = before
+    compiled._cache.save_overload = _if_there_is_room(compiled._cache.save_overload)
+    return cast(Function, compiled)
 
 
 def _call(_: Any, address: Any, context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:

@@ -22,7 +22,7 @@ from raretail_engine.spec.reading import load_spec, parse_document, validate
 from raretail_engine.spec.writing import as_document, as_toml
 from raretail_service.context import Call, Caller
 from raretail_service.pages.describing import DRAW_NAMES, FUNCTION_NAMES, equations_of
-from raretail_service.pages.rendering import render, root_of
+from raretail_service.pages.rendering import render
 from raretail_service.pages.sketch import sketch_of
 from raretail_service.pages.views import form_fields
 from raretail_service.routes.jobs import make_job, read_job
@@ -145,7 +145,7 @@ def _submit(call: Call, fields: dict[str, str]) -> Response:
         return _form(call, fields, error.faults)
     except QueueFullError as error:
         return _form(call, fields, (Fault("", str(error)),))
-    return RedirectResponse(f"{root_of(call.request)}/jobs/{job_id}", 303)
+    return RedirectResponse(f"/jobs/{job_id}", 303)
 
 
 @router.post("/new")

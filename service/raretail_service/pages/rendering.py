@@ -1,5 +1,6 @@
 """Templates. Everything that goes into one is escaped."""
 
+import re
 from typing import Any
 
 from fastapi import Request
@@ -16,7 +17,8 @@ _templates.filters["progress"] = progress_in_words
 
 def root_of(request: Request) -> str:
     """The path under which a proxy shows the service, or nothing."""
-    return str(request.app.state.context.config.root_path)
+    prefix = request.headers.get("x-forwarded-prefix", "").rstrip("/")
+    return prefix if re.fullmatch(r"(/[\w~-][\w.~-]*)+", prefix, re.ASCII) else ""
 
 
 def wants_page(request: Request) -> bool:

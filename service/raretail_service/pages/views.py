@@ -53,7 +53,7 @@ async def sign_in(call: Caller) -> Response:
     if not await run_in_threadpool(is_known):
         return render(call.request, "sign_in.html", 401, next=following, error="This token is unknown, or was revoked.")
     root = root_of(call.request)
-    response = RedirectResponse(root + (following if re.fullmatch(r"(/\w+)+", following, re.ASCII) else "/"), 303)
+    response = RedirectResponse(following if re.fullmatch(r"(/\w+)+", following, re.ASCII) else "/", 303)
     is_secure = call.request.url.scheme == "https" or call.request.headers.get("origin", "").startswith("https:")
     response.set_cookie(
         COOKIE,
@@ -69,7 +69,7 @@ async def sign_in(call: Caller) -> Response:
 
 @router.post("/sign-out")
 def sign_out(request: Request) -> Response:
-    response = RedirectResponse(f"{root_of(request)}/sign-in", 303)
+    response = RedirectResponse("/sign-in", 303)
     response.delete_cookie(COOKIE, path=root_of(request) or "/")
     return response
 

@@ -15,7 +15,7 @@ from raretail_engine.spec.fields import Table
 from raretail_engine.spec.job import Extension, JobSpec
 from raretail_engine.version import engine_version
 from raretail_service.context import Call, Caller, IdempotencyKey, viewer_now
-from raretail_store import finding, jobs
+from raretail_store import finding, jobs, space
 from raretail_store.errors import MissingError
 
 MAX_WAIT_SECONDS = 3600
@@ -45,7 +45,7 @@ def make_job(call: Call, spec: JobSpec, shared: bool, key: str | None = None) ->
     with call.database.writing() as session:
 
         def submit() -> str:
-            jobs.check_room(session, call.viewer.number, 1, config.max_queued_jobs)
+            call.check_room(session, call.viewer.number)
             return call.submit(session, admitted, shared)
 
         job_id = jobs.once(session, call.viewer, key, jobs.fingerprint("submit", spec, shared), submit)
@@ -59,7 +59,7 @@ def submit_job(
 ) -> JobInfo:
     """Queues a job. The body may be JSON or TOML."""
     job_id = make_job(call, spec, shared, idempotency_key)
-    response.headers["Location"] = f"{call.context.config.root_path}/v1/jobs/{job_id}"
+    response.headers["Location"] = f"/v1/jobs/{job_id}"
     return read_job(call, job_id)
 
 
@@ -148,7 +148,7 @@ def extend_job(
 
         def extend() -> str:
             jobs.check_extendable(job, seen.revision)
-            jobs.check_room(session, job.owner_number, 1, config.max_queued_jobs)
+            call.check_room(session, job.owner_number)
             return jobs.extend(session, job, spec, plan)
 
         jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("extend", asked, id), extend)
@@ -163,7 +163,7 @@ def resume_job(call: Caller, id: str, idempotency_key: IdempotencyKey = None) ->
         job = finding.find_to_change(session, call.viewer, id)
 
         def resume() -> str:
-            jobs.check_room(session, job.owner_number, 1, call.context.config.max_queued_jobs)
+            call.check_room(session, job.owner_number)
             return jobs.resume(session, job)
 
         jobs.once(session, call.viewer, idempotency_key, f"resume {id}", resume)
@@ -182,5 +182,4 @@ def share_job(call: Caller, id: str, sharing: Sharing) -> JobInfo:
 @router.delete("/jobs/{id}", status_code=204)
 def delete_job(call: Caller, id: str) -> None:
     """Removes a job and its runs and its folders for good, stopping it if need be."""
-    with call.database.writing() as session:
-        jobs.remove(session, finding.find_to_change(session, call.viewer, id))
+    space.delete_job(call.database, lambda session: finding.find_to_change(session, call.viewer, id))

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from raretail_engine.models.listing import list_models
 from raretail_engine.results.jobs import Models
-from raretail_store import people
+from raretail_store import finding, space
 
 router = APIRouter(tags=["Server"])
 
@@ -29,10 +29,12 @@ async def get_health() -> Health:
 
 @router.get("/readyz", openapi_extra={"security": []})
 def get_readiness(request: Request) -> Health:
-    """Whether the database and the broker answer."""
+    """Whether the database takes results and the broker answers."""
     context = request.app.state.context
     with context.database.reading() as session:
-        people.has_users(session)
+        is_stuck = finding.is_stuck(session)
+    if is_stuck or space.is_full(context.database):
+        raise HTTPException(503, "results cannot be written; is the database's disk full? Deleting jobs still works")
     if not context.tickets.is_reachable():
         raise HTTPException(503, "the broker cannot be reached")
     return Health()

@@ -56,7 +56,7 @@ def submit_sweep(
     with call.database.writing() as session:
 
         def submit() -> str:
-            jobs.check_room(session, call.viewer.number, len(members), config.max_queued_jobs)
+            call.check_room(session, call.viewer.number, len(members))
             new_id = jobs.new_id()
             for admitted, value in zip(members, sweep.values, strict=True):
                 call.submit(session, admitted, shared, (new_id, sweep.field, value))
@@ -64,7 +64,7 @@ def submit_sweep(
 
         sweep_id = jobs.once(session, call.viewer, idempotency_key, jobs.fingerprint("sweep", sweep, shared), submit)
     call.context.tickets.top_up(len(members))
-    response.headers["Location"] = f"{config.root_path}/v1/sweeps/{sweep_id}"
+    response.headers["Location"] = f"/v1/sweeps/{sweep_id}"
     return read_sweep(call, sweep_id)
 
 

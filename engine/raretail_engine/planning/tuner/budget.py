@@ -11,6 +11,7 @@ from raretail_engine.spec.method import FixedMethod, selections_of
 
 DEFAULT_SECONDS = 600
 SECONDS_PER_UNKNOWN_STEP = 3e-7
+USUAL_SLOWNESS = 3  # Of a shared machine, beside the figure that a model gives for a recent CPU.
 SECONDS_PER_SELECTION = 2.5e-8  # Of one particle.
 USUAL_TRAJECTORIES = 2_000_000  # What pilots plan for, and the most for a model whose speed is not known.
 FEWEST_TRAJECTORIES = 20_000
@@ -32,14 +33,14 @@ def usual_budget(problem: Problem) -> int:
 
 def default_budget(problem: Problem) -> int:
     is_known = problem.traits.seconds_per_step is not None
-    return max(usual_budget(problem), _affordable(problem) * is_known)
+    return max(usual_budget(problem), _affordable(problem) // USUAL_SLOWNESS * is_known)
 
 
 def seconds_per_step(problem: Problem, method: FixedMethod) -> float:
     selections = selections_of(method) or 1
     stops = 1 + (selections if isinstance(selections, int) else len(selections))
     of_the_model = problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP
-    return of_the_model + SECONDS_PER_SELECTION * stops / problem.trajectory_steps
+    return USUAL_SLOWNESS * of_the_model + SECONDS_PER_SELECTION * stops / problem.trajectory_steps
 
 
 def least_growth(pooled: Pooled, target: float, families: float) -> float:
