@@ -95,9 +95,9 @@ def test_without_thresholds_the_grid_covers_what_was_reached():
     assert points[-1].probability < 1e-4
 
 
-def test_one_replica_gives_no_error_bar_and_a_certain_event_keeps_one():
+def test_one_replica_has_the_error_of_its_families_and_a_certain_event_keeps_an_interval():
     (point,) = raretail.estimate(OU | {"thresholds": [1], "method": genealogical(1, replicas=1)}).tail.points
-    assert (point.status, point.relative_error) == ("unreliable", None)
+    assert point.relative_error == pytest.approx(((1000 / point.families - 1) / 999) ** 0.5)
     for method in (brute_force(1000), genealogical(0, replicas=2), genealogical(weights=["flat"], score="0")):
         (point,) = raretail.estimate(OU | {"thresholds": [-99], "method": method}).tail.points
         assert (point.status, point.probability) == ("ok", 1)

@@ -55,7 +55,7 @@ def test_the_weighted_mean_is_the_exact_conditional_mean_at_every_time(method):
 
 def test_a_python_model_has_them_while_it_is_at_hand(tmp_path):
     spec = {"horizon": 2, "dt": 0.02, "thresholds": [LEVEL], "seed": 1}
-    result = raretail.estimate(spec | {"method": genealogical(3, selections=4, replicas=40)}, OrnsteinUhlenbeck())
+    result = raretail.estimate(spec | {"method": genealogical(3, selections=4, replicas=80)}, OrnsteinUhlenbeck())
     assert_is_the_conditional_mean(result.trajectories(count=3000))
     result.save(tmp_path / "result")
     with pytest.raises(raretail.SpecError, match="its model is not to be had here"):

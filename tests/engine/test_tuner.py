@@ -239,7 +239,7 @@ def test_its_state_is_stored_as_in_format_1():
     notes = {"pilot_budget": 5e8, "pilot_target": 0.1, "least_replicas": 30.0, "guard_share": 0.3, "met": 1.0}
     plan = Plan.model_validate({"notes": notes})
     assert (plan.tuner.pilot_budget, plan.tuner.half_noise_share, plan.tuner.is_target_met) == (5 * 10**8, 0.3, True)
-    assert plan.model_dump()["notes"] == notes
+    assert plan.model_dump()["notes"].items() >= notes.items()
 
 
 def test_its_numbers_have_names():

@@ -18,6 +18,8 @@ FEWEST_TRAJECTORIES = 20_000
 LIKELY_REFINEMENT = 16  # Of a first step that raretail chose.
 SHORTEST_TRAJECTORY = 64
 HOPELESS_SHARE = 0.03  # Of the budget. That much goes even to a point that cannot meet its target.
+UNSEEN_FAMILIES = 3  # That may be expected where none came.
+MEASURING_SHARE = 0.1  # Of the families wanted, from which an error is believed.
 ERROR_DOUBT = 2.0  # A factor on a measured variance.
 
 
@@ -45,6 +47,6 @@ def seconds_per_step(problem: Problem, method: FixedMethod) -> float:
 
 def least_growth(pooled: Pooled, target: float, families: float) -> float:
     """How many times as many runs a point needs at best: its families may have been few by bad luck."""
-    by_families = families / (pooled.families + 2 * math.sqrt(pooled.families) + 3)
-    is_measured = pooled.relative_error and pooled.families >= families / 10
+    by_families = families / (pooled.families + 2 * math.sqrt(pooled.families) + UNSEEN_FAMILIES)
+    is_measured = pooled.relative_error and pooled.families >= MEASURING_SHARE * families
     return max(by_families, ((pooled.relative_error or 0) / target) ** 2 / ERROR_DOUBT if is_measured else 0)
