@@ -30,7 +30,7 @@ def draw_return_times(axes, result):
     particles = result.spec.method.particles
     axes.axvline(in_summers(1 / particles, window), color="0.4", ls=":", label=f"The reach of {particles} plain runs")
     axes.set(xscale="log", xlabel="Return time (summers)", ylabel=f"Anomaly over {window:g} days (K)")
-    axes.legend(loc="upper left")
+    axes.legend(loc="lower right", fontsize="small")
 
 
 def draw_composite(axes, result, threshold, land):

@@ -1,6 +1,7 @@
 """Backups. One is an SQLite file whichever database it came from, and can be restored to either."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import sqlite3
@@ -15,7 +16,7 @@ from raretail_migrations import NewerSchemaError, current_revision, upgrade
 from raretail_store import tasks
 from raretail_store.database import Database, cause_of
 from raretail_store.errors import StoreError
-from raretail_store.tables import Base, CheckpointChunk
+from raretail_store.tables import Base, CheckpointChunk, Job
 
 ROWS_AT_A_TIME = 200
 LOG_SUFFIXES = ("-wal", "-shm")
@@ -79,7 +80,7 @@ def back_up(database: Database, file: Path) -> None:
 
 
 @contextlib.contextmanager
-def _checked_copy(backup: Path, beside: Path) -> Iterator[Path]:
+def _checked_copy(backup: Path, beside: Path, scratch: Path) -> Iterator[Path]:
     """Brought up to date, and with no task held by a worker that is long gone."""
     with _draft_beside(beside) as draft:
         shutil.copyfile(backup, draft)
@@ -94,26 +95,38 @@ def _checked_copy(backup: Path, beside: Path) -> Iterator[Path]:
                 copy.migrate()
                 with copy.writing() as session:
                     tasks.release_all(session)
+                    # A copy must not write in, or remove, the folders of the server that it came from.
+                    for job in session.scalars(select(Job).where(Job.folder.is_not(None))):
+                        job.folder = str(scratch / job.id)
         except (SQLAlchemyError, sqlite3.Error) as error:
             raise StoreError(f"{backup} is not a whole raretail backup ({cause_of(error)}); nothing changed") from None
         yield draft
 
 
-def restore_file(backup: Path, file: Path) -> Path | None:
+def _set_aside(file: Path) -> Path:
+    names = (_with_suffix(file, REPLACED + f"-{count}" * (count > 1)) for count in itertools.count(1))
+    kept = next(name for name in names if not name.exists())
+    for suffix in ("", *LOG_SUFFIXES):
+        _with_suffix(kept, suffix).unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError):
+            _with_suffix(file, suffix).replace(_with_suffix(kept, suffix))
+    return kept
+
+
+def restore_file(backup: Path, file: Path, scratch: Path) -> Path | None:
     """No server may be using `file`. Gives the name under which it has been kept, if there was one."""
-    with _checked_copy(backup, file) as draft:
-        kept = _with_suffix(file, REPLACED) if file.exists() else None
-        for suffix in ("", *LOG_SUFFIXES) if kept else ():
-            _with_suffix(file, REPLACED + suffix).unlink(missing_ok=True)
-            with contextlib.suppress(FileNotFoundError):
-                _with_suffix(file, suffix).replace(_with_suffix(file, REPLACED + suffix))
+    with _checked_copy(backup, file, scratch) as draft:
+        kept = _set_aside(file) if file.exists() else None
         _put_in_place(draft, file)
     return kept
 
 
-def restore_postgres(backup: Path, database: Database, scratch: Path) -> None:
+def restore_postgres(backup: Path, database: Database, folder: Path, scratch: Path) -> None:
     """In one transaction, so that it may be done under a running server, whose workers lose their leases."""
-    with _checked_copy(backup, scratch / "backup") as draft, contextlib.closing(Database.in_file(draft)) as copy:
+    with (
+        _checked_copy(backup, folder / "backup", scratch) as draft,
+        contextlib.closing(Database.in_file(draft)) as copy,
+    ):
         database.migrate()
         with copy.reading() as source, database.writing() as target:
             for table in reversed(Base.metadata.sorted_tables):

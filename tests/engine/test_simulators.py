@@ -202,3 +202,8 @@ def test_seeds_differ_and_look_uniform():
     assert len(set(seeds)) == len(seeds)
     assert 1 <= seeds.min() < seeds.max() < 2**31
     assert stats.kstest(np.diff(seeds) % 2**31 / 2**31, "uniform").pvalue > 1e-4
+
+
+def test_a_deterministic_simulators_clone_noise_is_never_guessed(simulators):
+    simulators.declare("deterministic = true")
+    assert fault_in(WALKER).field == "method.clone_noise"

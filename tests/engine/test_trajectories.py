@@ -11,6 +11,7 @@ import xarray
 from scipy import stats
 
 import raretail
+from raretail_engine.figures.paths import crossing_index
 from raretail_engine.replay.sample import chosen, grid_of
 from tests.exact import LORENZ96, OU
 from tests.faulty import OrnsteinUhlenbeck
@@ -146,3 +147,11 @@ def test_results_are_compared_and_every_object_has_a_short_repr():
         assert len(repr(each)) < 400
     (curve,) = [line for line in first.plot().axes[0].lines if line.get_label() == "estimate"]
     assert np.nanmax(curve.get_ydata()) > 0.1 > 1e-4 > np.nanmin(curve.get_ydata())
+
+
+def test_the_slowest_passage_is_on_the_grid_and_each_is_aligned_on_its_own_crossing():
+    spec = {"model": "ornstein_uhlenbeck", "dt": 0.02, "seed": 1, "method": "splitting", "thresholds": [1]}
+    found = raretail.estimate(spec | {"horizon": 2, "observable": {"over": "max"}}).trajectories()
+    assert np.array(found.times)[crossing_index(found)] == pytest.approx(found.crossing_times, rel=1e-5)
+    found = raretail.estimate(spec | {"horizon": 2, "observable": {"over": "max"}, "until": "x < -0.2"}).trajectories()
+    assert max(found.end_times) <= found.times[-1] * (1 + 1e-5)

@@ -2,11 +2,14 @@
 
 import gzip
 import json
+import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import raretail
+from tests.outside import WALKER, Simulators
 from tests.servers import Server
 
 FOLDERS = sorted(Path(__file__).parent.glob("[0-9]*"))
@@ -42,3 +45,18 @@ def test_a_database_and_a_saved_result(folder, tmp_path):
         (result.runs[-1], runs["runs"][-1]),
     ):
         assert_holds(part.model_dump(mode="json"), reply)
+
+
+def test_a_simulators_unfinished_run_goes_on(tmp_path, monkeypatch):
+    """Its pilot is over, and its population failed from t = 4 with one segment of that generation finished."""
+    simulators = Simulators(tmp_path)
+    for name, value in simulators.settings.items():
+        monkeypatch.setenv(f"RARETAIL_{name.upper()}", str(value))
+    with tarfile.open(Path(__file__).parent / "2" / "unfinished.tar.gz") as archive:
+        archive.extractall(simulators.scratch, filter="data")
+    simulators.mischief('echo "$RARETAIL_T0" >> "$here/tries"')
+    result = raretail.estimate(WALKER | {"method": {"max_trajectories": 24}})
+    assert simulators.noted("tries") == ["4"] * 17 + ["5"] * 18
+    for lineage in result.lineages().lineages:
+        x = [np.loadtxt(f"{folder}/observables.csv", delimiter=",", skiprows=1)[1] for folder in lineage.segments]
+        assert lineage.outcome == pytest.approx(np.trapezoid(x) / 6)

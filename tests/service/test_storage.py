@@ -143,3 +143,13 @@ def test_workers_that_cannot_start_fail_the_command_with_the_cause(tmp_path):
     done = cli("run", tmp_path / "spec.toml", data_dir=tmp_path / "data", PYTHONPATH=tmp_path)
     assert "The workers cannot start" in done.stderr
     assert "no licence" in done.stderr
+
+
+def test_each_restore_keeps_what_it_replaces(tmp_path):
+    server = Server(tmp_path, 0)
+    assert server.cli("migrate").returncode == server.cli("backup", tmp_path / "empty").returncode == 0
+    server.add_user("keeper")
+    for _ in range(2):
+        assert server.cli("restore", tmp_path / "empty", "--yes").returncode == 0
+    kept = sorted(server.folder.glob("raretail.db.before-restore*"))
+    assert [b"keeper" in file.read_bytes() for file in kept] == [True, False]

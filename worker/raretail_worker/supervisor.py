@@ -111,7 +111,7 @@ class Supervisor:
             child.process = None
             child.false_starts = child.false_starts + 1 if code > 0 and not self._any_busy([name]) else 0
             self._try(lambda session: tasks.rescue_from_worker(session, name, cause))
-            if child.is_worker and child.false_starts >= FALSE_STARTS:
+            if child.is_worker and all(each.false_starts >= FALSE_STARTS for each in self.children if each.is_worker):
                 self._give_up()
         if child.process is None and time.monotonic() - child.started_at >= RESTART_SECONDS:
             tether = [sys.executable, "-I", "-S", str(Path(__file__).with_name("tether.py")), str(os.getpid())]
@@ -183,7 +183,10 @@ class Supervisor:
                 calm_since = time.time() if time.time() - swept_at > 5 * SWEEP_SECONDS else calm_since
                 if (may_have_expired or sweeps % HOUSEKEEPING_SWEEPS == 0) and time.time() - calm_since > CALM_SECONDS:
                     with self.database.writing() as session:
-                        tasks.rescue_expired(session)
+                        if time.time() - swept_at <= 5 * SWEEP_SECONDS:  # They may have waited for the lock too.
+                            tasks.rescue_expired(session)
+                        else:
+                            calm_since = time.time()
                 swept_at = time.time()
                 self.tickets.top_up(waiting)
                 if sweeps % HOUSEKEEPING_SWEEPS == 0:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from raretail.cli.options import DataDir, Workers
+from raretail.cli.storage import config_on_this_node
 
 if TYPE_CHECKING:
     from sqlalchemy.orm import Session
@@ -38,9 +39,7 @@ def worker(workers: Workers = None, data_dir: DataDir = None) -> None:
 
 @contextmanager
 def _session(data_dir: Path | None) -> Iterator["Session"]:
-    from raretail_worker.config import Config
-
-    with closing(Config.load(data_dir=data_dir).migrated_database()) as database, database.writing() as session:
+    with closing(config_on_this_node(data_dir).migrated_database()) as database, database.writing() as session:
         yield session
 
 

@@ -13,15 +13,27 @@ from raretail_engine.errors import RaretailError, printable
 
 if TYPE_CHECKING:
     from raretail_store.database import Database
+    from raretail_worker.config import Config
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE")]
 
 
-def _existing_database(data_dir: Path | None) -> "Database":
-    from raretail_store.space import make_room
+def config_on_this_node(data_dir: Path | None) -> "Config":
+    """A second machine would corrupt the SQLite file that another node has open."""
+    from raretail_service.folder import folder_for_this_node
     from raretail_worker.config import Config
 
     config = Config.load(data_dir=data_dir)
+    if config.database_url or (own := folder_for_this_node(config.folder)) == config.folder:
+        return config
+    print(f"Another node has {printable(str(config.folder))}, so this is {printable(str(own))}.", file=sys.stderr)
+    return Config.load(data_dir=own)
+
+
+def _existing_database(data_dir: Path | None) -> "Database":
+    from raretail_store.space import make_room
+
+    config = config_on_this_node(data_dir)
     if not (config.database_url or config.database_file.exists()):
         raise RaretailError(f"there is no database in {config.data_dir}; give --data-dir, or RARETAIL_DATABASE_URL")
     make_room(database := config.database())
@@ -52,20 +64,19 @@ def restore(
     """Replace the whole database by a backup. With SQLite, stop the server first."""
     from raretail_service.folder import lock_folder
     from raretail_store.backups import restore_file, restore_postgres
-    from raretail_worker.config import Config
 
-    config = Config.load(data_dir=data_dir)
+    config = config_on_this_node(data_dir)
     if not file.is_file():
         raise RaretailError(f"there is no file {file}")
     with closing(config.database()) if config.database_url else nullcontext() as database:
         if database and not database.file:
             _confirm(yes)
-            restore_postgres(file, database, config.private_folder())
+            restore_postgres(file, database, config.private_folder(), config.scratch)
         else:
             target = database.file if database and database.file else config.database_file
             with lock_folder(config.private_folder()):
                 _confirm(yes or not target.exists())
-                if kept := restore_file(file, target):
+                if kept := restore_file(file, target, config.scratch):
                     print(f"The database that was there is kept as {printable(str(kept))}.")
     print("The backup is restored. Its unfinished jobs go on when workers run.")
 
@@ -78,11 +89,9 @@ def delete(job_id: JobId, url: Url = None, data_dir: DataDir = None) -> None:
         with Client(url) as client:
             client.job(job_id).delete()
     else:
-        from raretail_service.folder import folder_for_this_node
         from raretail_store.space import any_job, delete_job
-        from raretail_worker.config import Config
 
-        with closing(_existing_database(folder_for_this_node(Config.load(data_dir=data_dir).folder))) as database:
+        with closing(_existing_database(data_dir)) as database:
             database.migrate()
             delete_job(database, lambda session: any_job(session, job_id.strip()))
     print(f"Job {printable(job_id)} is deleted.")

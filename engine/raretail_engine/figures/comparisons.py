@@ -57,7 +57,9 @@ def sweep_figure(sweep: SweepInfo) -> Picture:
     values = [row.value for row in sweep.rows]
     is_numeric = all(isinstance(value, int | float) for value in values)
     x = np.array(values, float) if is_numeric else np.arange(len(values))
-    y_label = "level" if question == "quantiles" else as_text(event_in_words(spec))
+    events = {event_in_words(row.job.spec) for row in sweep.rows}
+    event = events.pop() if len(events) == 1 else "each job's own event"
+    y_label = "level" if question == "quantiles" else as_text(event)
     figure, axes = canvas(None, as_text(sweep.field), y_label, log=question != "quantiles")
     series: dict[float, list[tuple[Any, ...]]] = {}
     for place, row in zip(x, sweep.rows, strict=True):
@@ -65,7 +67,8 @@ def sweep_figure(sweep: SweepInfo) -> Picture:
             entry = place, getattr(point, field), *(point.interval or (None, None)), point.status == "ok"
             series.setdefault(getattr(point, key), []).append(entry)
     names = sorted(series)
-    for index, name in enumerate(names[:: -(-len(names) // MOST_COMPARED) or 1]):
+    shown = np.linspace(len(names) - 1, 0, min(len(names), MOST_COMPARED)).round().astype(int)[::-1]
+    for index, name in enumerate(names[k] for k in shown):
         places, y, low, high, is_ok = np.array(sorted(series[name], key=lambda entry: entry[0]), float).T
         style: dict[str, Any] = series_style(index) | ({} if is_numeric else {"linestyle": "none"})
         axes.plot(places, np.where(is_ok, y, np.nan), label=f"{key} {threshold_in_words(name)}", **style)

@@ -16,14 +16,14 @@ WIDEST_BAR = 100
 
 
 def curve_thresholds(ask: Ask) -> list[float]:
-    """From the common levels to the job's furthest that was reached. Nothing, if it has no such range."""
+    """From the common levels to the job's furthest that was reached. Nothing, if it has no such range, or fills it."""
     asked = [point.threshold for point in ask("tail").points if point.probability]
     try:
         common = [point.threshold for point in ask("quantiles", probabilities=[COMMONEST]).points]
     except SpecError:
         common = []
     ends = asked + [level for level in common if level is not None]
-    if not asked or min(ends) == max(ends):
+    if not 0 < len(asked) < CURVE_POINTS or min(ends) == max(ends):
         return []
     return [*(k for k in np.linspace(min(ends), max(ends), CURVE_POINTS).tolist() if k not in asked), *asked]
 

@@ -11,7 +11,7 @@ from raretail_engine.figures.canvas import BLUE, GREY, SERIES, SKY, Picture, as_
 from raretail_engine.figures.curves import Ask
 from raretail_engine.results.estimates import Paths
 from raretail_engine.results.rows import threshold_in_words
-from raretail_engine.results.trajectories import Trajectories
+from raretail_engine.results.trajectories import ROUNDED, Trajectories
 from raretail_engine.spec.job import JobSpec, is_first_passage
 
 COUNT = 200
@@ -39,7 +39,7 @@ def while_running(found: Trajectories, values: Any) -> Any:
     """NaN from the time after a path's last value has been shown."""
     values = np.array(values, float)
     if found.end_times:
-        values[np.r_[-np.inf, found.times[:-1]] >= np.array(found.end_times)[:, None]] = np.nan
+        values[np.r_[-np.inf, found.times[:-1]] >= np.array(found.end_times)[:, None] * (1 - ROUNDED)] = np.nan
     return values
 
 
@@ -114,14 +114,14 @@ def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
 def crossing_index(found: Trajectories) -> Any:
     """Of each path's event among the times: its crossing, or else the end."""
     times = found.crossing_times or found.end_times or [found.times[-1]] * len(found.weights)
-    return np.minimum(np.searchsorted(found.times, np.array(times) * (1 - 1e-9)), len(found.times) - 1)
+    return np.minimum(np.searchsorted(found.times, np.array(times) * (1 - ROUNDED)), len(found.times) - 1)
 
 
 def aligned(found: Trajectories, values: Any) -> tuple[Any, Any]:
     """Times from the event, as far as half of the weight has values; and those values, or NaN."""
     count = len(found.times)
     shifted = np.full((len(values), 2 * count - 1, *values.shape[2:]), np.nan)
-    is_seen = np.array(found.crossing_times or [0] * len(values)) <= found.times[-1] * (1 + 1e-9)
+    is_seen = np.array(found.crossing_times or [0] * len(values)) <= found.times[-1] * (1 + ROUNDED)
     for path, index in zip(np.flatnonzero(is_seen), crossing_index(found)[is_seen], strict=True):
         shifted[path, count - 1 - index :][:count] = values[path]
     is_known = np.isfinite(shifted).reshape(*shifted.shape[:2], -1).all(axis=2)

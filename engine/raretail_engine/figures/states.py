@@ -19,7 +19,7 @@ from raretail_engine.figures.paths import (
     while_running,
 )
 from raretail_engine.results.trajectories import Trajectories
-from raretail_engine.spec.job import JobSpec, sign_of
+from raretail_engine.spec.job import JobSpec
 
 NUMBERS = 600_000
 SMALLEST_RING = 5
@@ -50,12 +50,18 @@ def _is_symmetric(spec: JobSpec, name: str) -> bool:
     return is_periodic and not has_tables and "[" not in (spec.observable.expression or "")
 
 
+def _prominence(spec: JobSpec, name: str, values: Any) -> Any:
+    """Of each site in each path's event. Another observable may be made by a crest or by a trough."""
+    sign = {f"max({name})": 1, f"min({name})": -1}.get("".join((spec.observable.expression or "").split()))
+    return sign * values if sign else abs(values - values.mean(axis=1, keepdims=True))
+
+
 def _ring(spec: JobSpec, found: Trajectories, name: str, values: Any, title: str) -> Picture:
     weights = np.array(found.weights)
     sites = values.shape[2]
     if is_centred := _is_symmetric(spec, name):
         at_the_event = values[np.arange(len(values)), crossing_index(found)]
-        peaks = (sign_of(spec) * at_the_event).argmax(axis=1)
+        peaks = _prominence(spec, name, at_the_event).argmax(axis=1)
         values = np.array([np.roll(path, sites // 2 - peak, axis=1) for path, peak in zip(values, peaks, strict=True)])
     times, values = aligned(found, values) if found.crossing_times else (found.times, values)
     composite = np.ma.filled(np.ma.average(np.ma.masked_invalid(values), axis=0, weights=weights), np.nan)

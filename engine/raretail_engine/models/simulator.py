@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from raretail_engine.equations.declarations import RESERVED
 from raretail_engine.equations.kernels.layout import SUCCESS, Context
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
@@ -25,7 +26,7 @@ from raretail_engine.simulators.generation import run_generation
 from raretail_engine.simulators.seeds import seed_of
 from raretail_engine.simulators.segment import Segment
 from raretail_engine.spec.job import JobSpec, stops_early
-from raretail_engine.spec.method import Splitting
+from raretail_engine.spec.method import Auto, Splitting
 from raretail_engine.spec.model import Model
 from raretail_engine.spreading.batches import pool_for_commands
 from raretail_engine.spreading.site import Site
@@ -161,6 +162,12 @@ class SimulatorKind(ModelKind):
         for field, duration in (("horizon", spec.horizon or dt), ("spin_up", spec.spin_up)):
             if not (duration / dt < 2**53 and math.isclose(round(duration / dt) * dt, duration)):
                 raise refusal(field, f"must be a whole number of the simulator's dt, which is {dt:g}")
+        is_noiseless = isinstance(spec.method, Auto) and not (spec.method.clone_noise or self.clone_noise)
+        if is_noiseless and self.simulator.deterministic:
+            raise refusal(
+                "method.clone_noise",
+                "a deterministic simulator needs one, here or in its file: only you know the units of its perturbation",
+            )
         if spec.checks.time_step:
             raise refusal("checks.time_step", "raretail cannot change a simulator's step")
         if getattr(spec.method, "particles", 0) > SLOTS_IN_A_GENERATION // 2:
@@ -178,9 +185,11 @@ def from_simulator(given: Model, simulator: Simulator) -> SimulatorKind:
     texts = {name: None if default is None else isinstance(default, str) for name, default in declared.items()}
     simulator.accepted({name: declared.get(name) for name in given.parameters})
     parameters = simulator.accepted(texts_and_numbers(given.parameters, texts))
-    numbers = {name: value for name, value in parameters.items() if type(value) in (int, float)}
+    numbers = {
+        name: value for name, value in parameters.items() if type(value) in (int, float) and math.isfinite(value)
+    }
     state = {name: {"initial": 0, "step": name} for name in simulator.observables}
-    seen = {name: value for name, value in numbers.items() if name not in state and name not in given.let}
+    seen = {name: value for name, value in numbers.items() if name not in (*state, *given.let, *RESERVED)}
     shown = {name: value for name, value in parameters.items() if name in numbers or isinstance(value, str)}
     return SimulatorKind(
         given=given.model_copy(update={"parameters": dict(given.parameters) | shown}),

@@ -9,10 +9,10 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.transitions import on_common_times
 from raretail_engine.records import PATH_REPLICAS, Arrays
 from raretail_engine.replay.sample import INTERVALS, Request, Sample, check_same, check_size, chosen, grid_of
+from raretail_engine.results.trajectories import ROUNDED
 from raretail_engine.settings import Settings
 from raretail_engine.splitting.run import SplittingRunner
 
-ROUNDED = 1e-6  # Times are kept in float32.
 MOST_STATE = 64  # Each number of it becomes an expression to track.
 
 
@@ -44,7 +44,8 @@ def of_branches(request: Request) -> Sample | None:
     usual_times = on_common_times(stored, 0, request.level)[0] or on_common_times(stored, 0, -math.inf)[0]
     if not usual_times:
         return None
-    if problem.spec.horizon and not problem.spec.until:
+    is_open_ended = bool(problem.spec.until or not problem.spec.horizon)
+    if not is_open_ended:
         steps = grid_of(settings.problem.steps).astype(float)
     else:  # Jumps alone have steps far longer than their paths.
         spacing = (usual_times[-1] or dt) / dt / INTERVALS
@@ -59,6 +60,9 @@ def of_branches(request: Request) -> Sample | None:
         return None
     picks, weights = chosen(log_weights[passing], request.count)
     picks = passing[picks]
+    if len(steps) > 1:  # The slowest paths outlast the usual ones.
+        needed = math.ceil(times[picks].max() * (1 - ROUNDED) / dt / steps[1]) + 1
+        steps = steps[1] * np.arange(needed) if needed > len(steps) and is_open_ended else steps
     check_size(len(picks), len(steps), tracked + rows)
     values = np.concatenate([run["values"] for run in runs], axis=2)[:, :, picks].transpose(2, 1, 0)
     times = times[picks].astype(float)

@@ -13,6 +13,7 @@ from raretail_engine.results.reply import PointStatus, Reply
 
 USUAL_COUNT = 100
 MOST_TRAJECTORIES = 10_000
+ROUNDED = 1e-6  # Splitting keeps its times in float32.
 _SITE_AXES = {0: (), 1: ("site",), 2: ("row", "column")}
 
 

@@ -60,7 +60,7 @@ def _like(default: Any, value: Any, field: str) -> Any:
         return bool(value)
     if default is not None and _kind_of(value) != _kind_of(default):
         raise refusal(field, f"must be {_kind_of(default)}")
-    return value
+    return float(value) if isinstance(default, float) else value
 
 
 def simulator_files() -> dict[str, Path]:

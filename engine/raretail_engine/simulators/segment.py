@@ -121,9 +121,17 @@ def last_words(folder: Path) -> str:
     return ""
 
 
+def _flush(paths: list[Path]) -> None:
+    """The parent's restart is soon deleted, so a crash of the machine must not take this one."""
+    for path in filter(Path.is_file, paths):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            os.fsync(file.fileno())
+
+
 def _commit(segment: Segment, folder: Path, ending: Ending) -> None:
     receipt = {"t0": segment.t0, "t1": segment.t1, "seed": segment.seed, "clone_noise": segment.clone_noise}
     (folder / RECEIPT).write_text(json.dumps(receipt | {"cpu_seconds": ending.cpu_seconds, "seconds": ending.seconds}))
+    _flush([folder / RECEIPT, *folder.glob("observables.csv"), *(folder / "restart").rglob("*")])
     folder.rename(segment.folder)
 
 

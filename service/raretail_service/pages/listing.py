@@ -45,7 +45,9 @@ def _headlines(call: Call, jobs: list[JobSummary]) -> dict[str, str]:
     with call.database.reading() as session:
         for job in filter(lambda job: job.status == "succeeded", jobs):
             row = finding.find_job(session, call.viewer, job.id)
-            found[job.id] = row.headline or headline(job.spec, runs.stored_tail(session, row).points)
+            found[job.id] = row.headline or ""
+            if not row.headline and table_for(job.spec).question == "tail":  # As stored before there were headlines.
+                found[job.id] = headline(job.spec, runs.stored_tail(session, row).points)
     return found
 
 

@@ -75,7 +75,9 @@ def of_the_step(problem: Problem, accuracy: Accuracy, factor: float, paths: int,
         f"{'In continuous time, by' if problem.is_continuous else 'By'} the scheme {scheme} with dt = {problem.dt:.6g}."
     )
     if not accuracy.step:
-        return accuracy.changed(notes=[f"{solved} Too few paths came near a threshold to measure the step's bias."])
+        is_frugal = getattr(problem.spec.method, "max_trajectories", None)
+        cause = "max_trajectories leaves too few paths" if is_frugal else "Too few paths came near a threshold"
+        return accuracy.changed(notes=[f"{solved} {cause} to measure the step's bias."])
     worst = max(accuracy.step, key=lambda bias: abs(bias.log_ratio))
     included = "which the intervals include"
     if accuracy.compared == "distributions":

@@ -25,7 +25,7 @@ FINAL_SHORTENING = 3
 FINAL_ROWS = 4
 INTERVALS_IN_A_ROW = 8
 LEARNED_STATE = 6  # Up to so many numbers, all of the state goes into the forecast.
-CLONE_NOISE = 0.01  # Of each variable's spread. Thirty such kicks add 0.3% to a variance.
+CLONE_NOISE = 0.01  # Of each variable's least spread. Thirty such kicks add 0.3% to a variance.
 DIGITS = 4
 
 
@@ -86,7 +86,9 @@ def _clone_noise(problem: Problem, auto: Auto, history: list[Generation]) -> dic
     if given := auto.clone_noise or (problem.traits.is_deterministic and problem.model.clone_noise):
         return {"clone_noise": given, "clone_scales": auto.clone_scales}
     learned, samples = _features(problem, auto)
-    spreads = np.sqrt(np.mean([now.features[len(learned) :].var(axis=1) for now in history], axis=0))
+    by_time = np.array([now.features[len(learned) :].std(axis=1) for now in history])
+    # Where the spread grows or shrinks, a noise that is small at one time would swamp the state at another.
+    spreads = np.ma.masked_less_equal(by_time, 0).min(axis=0).filled(0)
     if not spreads.any():
         return {}
     scales = auto.clone_scales or dict(zip(samples, (spreads / spreads.max()).round(DIGITS).tolist(), strict=True))
@@ -124,9 +126,13 @@ def _summary(problem: Problem, plan: Plan, method: Genealogical) -> list[str]:
         f"One population of {method.particles:,} particles under the rank weight, with {stops - 2} selections, after "
         f"{piloted} pilot trajectories. max_trajectories decides the error, and the target does not."
     ]
-    if method.clone_noise:
-        lines.append(f"Clones get a noise of {method.clone_noise:g}. The budget has no room to measure its effect.")
-    return lines
+    return lines + _unmeasured(method)
+
+
+def _unmeasured(method: Genealogical) -> list[str]:
+    if not method.clone_noise:
+        return []
+    return [f"Clones get a noise of {method.clone_noise:g}. max_trajectories leaves no room to measure its effect."]
 
 
 def revise_frugal(problem: Problem, auto: Auto, evidence: Evidence) -> Plan:
@@ -141,4 +147,5 @@ def revise_frugal(problem: Problem, auto: Auto, evidence: Evidence) -> Plan:
     assert isinstance(group.method, Genealogical)
     as_spec = problem.spec.model_copy(update={"method": group.method, "checks": Checks()})
     tuning = Tuning(summary=_summary(problem, plan, group.method), spec=as_spec)
-    return plan.changed(groups=[*plan.groups, group], tuning=tuning)
+    warnings = [*plan.warnings, *_unmeasured(group.method)]
+    return plan.changed(groups=[*plan.groups, group], tuning=tuning, warnings=warnings)
