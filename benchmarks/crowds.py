@@ -35,8 +35,8 @@ from tests.specs import SMALL, admitted, genealogical
 WORKERS = 500
 PROCESSES = 4
 RUN_SECONDS = 2.0
-WARMING_SECONDS = 30
-MEASURED_SECONDS = 90
+WARMING_SECONDS = 45
+MEASURED_SECONDS = 110  # More than a claim, so that every worker commits.
 SLOTS = 64
 PARTICLES = 256
 SEGMENT_SECONDS = 5
@@ -90,7 +90,7 @@ def many_workers():
         before = done.value
         began = time.monotonic()
         expired = 0
-        for _ in range(MEASURED_SECONDS):
+        while time.monotonic() - began < MEASURED_SECONDS:
             time.sleep(1)
             with database.reading() as session:
                 expired += tasks.any_expired(session, time.time())

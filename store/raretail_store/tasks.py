@@ -26,8 +26,8 @@ SHORTEST_CLAIM = 0.05
 ROUND_SHARE = 1 / 4
 # Writers take turns. So the more workers are busy, the longer their claims: all of them together make about so many
 # a second, and toward the end of a round at most so many.
-USUAL_CLAIM_RATE = 12
-HIGHEST_CLAIM_RATE = 50
+USUAL_CLAIM_RATE = 5
+HIGHEST_CLAIM_RATE = 25
 # Among one user's jobs, those that have had less of the workers' time than this go first.
 YOUNG_SECONDS = 2.0
 MAX_DEBT_SECONDS = 30.0

@@ -20,7 +20,7 @@ from raretail_store.errors import LeaseLost
 HEARTBEAT_SECONDS = 0.5
 # However many workers there are, together they beat about so often a second, and wait their turn to be accounted so.
 BEAT_RATE = 40
-ACCOUNTING_RATE = 8
+ACCOUNTING_RATE = 4
 BEATS_IN_A_LEASE = 3
 MAX_WRITE_FAILURES = 3
 LASTING_ERRORS = (DataError, IntegrityError, ProgrammingError)
