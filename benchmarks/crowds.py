@@ -113,7 +113,10 @@ def many_slots():
         simulators.mischief(f'date +%s.%N >> "$here/starts"; sleep {SEGMENT_SECONDS}')
         address = f"tcp://127.0.0.1:{port}"
         variables = environment(**simulators.settings, executor="dask", dask_address=address)
-        scheduler = Process([*dask, "scheduler", *local, "--port", str(port)], Path(folder, "scheduler.log"))
+        as_advised = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__WORKER_SATURATION": "1.0"}
+        scheduler = Process(
+            [*dask, "scheduler", *local, "--port", str(port)], Path(folder, "scheduler.log"), as_advised
+        )
         shape = ["--nworkers", "4", "--nthreads", str(SLOTS // 4), "--memory-limit", "0"]
         workers = Process([*dask, "worker", address, *local, *shape], Path(folder, "workers.log"))
         with scheduler, workers, mock.patch.dict(os.environ, variables):

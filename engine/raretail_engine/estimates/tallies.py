@@ -38,10 +38,10 @@ class Runs:
     """The contributions of many runs, whose tallies are found all at once."""
 
     def __init__(self, summaries: list[Contributions]) -> None:
-        whole = Contributions.joined(summaries)
-        order = np.argsort(-whole.high)
+        self.whole = Contributions.joined(summaries)
+        order = np.argsort(-self.whole.high)
         self.count = len(summaries)
-        self.whole = whole.take(order)
+        self.whole = self.whole.take(order)
         self.run = np.repeat(np.arange(self.count), [len(summary.high) for summary in summaries])[order]
         families, self.family = np.unique(self.run << 32 | self.whole.family, return_inverse=True)
         self.run_of_family = families >> 32
