@@ -136,7 +136,7 @@ def crossing_figure(spec: JobSpec, ask: Ask) -> Picture:
     paths: Paths = ask("paths")
     found: Trajectories = ask("trajectories", threshold=paths.threshold, count=COUNT)
     title = title_of(spec, found.threshold, found.status)
-    figure, axes = canvas(title, "time from the crossing", as_text(paths.expression))
+    figure, axes = canvas(title, "time from the crossing (a peak may lie between points)", as_text(paths.expression))
     if found.weights:
         draw_ensemble(axes, *aligned(found, _values(found, paths.expression)), found)
     _mark_threshold(axes, spec, paths.expression, found.threshold)

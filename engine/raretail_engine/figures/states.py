@@ -78,7 +78,7 @@ def _ring(spec: JobSpec, found: Trajectories, name: str, values: Any, title: str
 def _grid(found: Trajectories, name: str, values: Any, title: str) -> Picture:
     weights = np.array(found.weights)
     maps = values[np.arange(len(values)), crossing_index(found)]
-    when = "at its crossing" if found.crossing_times else "at the end"
+    when = "just after its crossing" if found.crossing_times else "at the end"
     pictures = {
         f"One event, {when}": maps[typical(weights, 1)[0]],
         f"Composite of {len(maps)}": np.average(maps, 0, weights),
@@ -102,7 +102,8 @@ def _phase_plane(found: Trajectories, variables: dict[str, Any], title: str) -> 
     shown = typical(weights, COUNT // 2)
     axes.plot(x[shown, 0], y[shown, 0], "ks", markersize=3, label="start")
     at_the_event = shown, events[shown]
-    axes.plot(x[at_the_event], y[at_the_event], "o", color=VERMILION, markersize=2.5, label="at the event")
+    label = "just after the crossing" if found.crossing_times else "at the event"
+    axes.plot(x[at_the_event], y[at_the_event], "o", color=VERMILION, markersize=2.5, label=label)
     finish(axes)
     return figure
 
