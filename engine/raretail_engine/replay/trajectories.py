@@ -40,9 +40,11 @@ def _replicas(problem: Problem, evidence: Evidence, group: int, threshold: float
 
 def _problem_of(evidence: Evidence) -> Problem:
     try:
-        return Problem.of(evidence.spec)
+        problem = Problem.of(evidence.spec)
+        _ = problem.traits  # A Python model may have the name of another, which its observable does not fit.
     except SpecError as error:
         raise cannot_replay(f"its model is not to be had here ({error})") from None
+    return problem
 
 
 def _reply(request: Request, sample: Sample, threshold: float) -> Trajectories:
