@@ -40,6 +40,7 @@ def test_counting_every_site_agrees_with_brute_force(question):
     assert (paths.max(axis=1) > 12.5 if "max" in str(question) else paths[:, -1] < -12).all()
 
 
+@pytest.mark.slow
 def test_auto_counts_every_site_only_where_they_are_alike():
     peak = RING | {"observable": {"expression": "x[0]", "over": "max"}, "thresholds": [15]}
     result = raretail.estimate(peak)
@@ -50,6 +51,7 @@ def test_auto_counts_every_site_only_where_they_are_alike():
         assert fault_in(peak | {"model": model, "method": "symmetric"}).field == "method.name"
 
 
+@pytest.mark.slow
 def test_a_hopeless_threshold_is_given_up_early_with_its_cost_and_spares_the_others(monkeypatch):
     for module in (budget, rounds):
         monkeypatch.setattr(module, "DEFAULT_SECONDS", 1)

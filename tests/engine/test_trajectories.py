@@ -54,6 +54,7 @@ def test_the_weighted_mean_is_the_exact_conditional_mean_at_every_time(method):
     assert_is_the_conditional_mean(raretail.estimate(FINE | {"method": method}).trajectories(count=1000))
 
 
+@pytest.mark.slow
 def test_a_python_model_has_them_while_it_is_at_hand(tmp_path):
     spec = {"horizon": 2, "dt": 0.02, "thresholds": [LEVEL], "seed": 1}
     result = raretail.estimate(spec | {"method": genealogical(3, selections=4, replicas=80)}, OrnsteinUhlenbeck())
@@ -149,6 +150,7 @@ def test_results_are_compared_and_every_object_has_a_short_repr():
     assert np.nanmax(curve.get_ydata()) > 0.1 > 1e-4 > np.nanmin(curve.get_ydata())
 
 
+@pytest.mark.slow
 def test_the_slowest_passage_is_on_the_grid_and_each_is_aligned_on_its_own_crossing():
     spec = {"model": "ornstein_uhlenbeck", "dt": 0.02, "seed": 1, "method": "splitting", "thresholds": [1]}
     found = raretail.estimate(spec | {"horizon": 2, "observable": {"over": "max"}}).trajectories()

@@ -40,9 +40,9 @@ def test_every_route_needs_a_token_and_hides_private_jobs(team):
             assert team.session(token).request(method, url, json=body).status_code == (
                 200 if path in ("/healthz", "/readyz") else 401
             ), url
-        for stranger in ("other", "admin") if "{id}" in path else ():
+        for stranger in ("other", "admin") if "{id}" in path and "storage" not in path else ():
             assert team.session(team.tokens[stranger]).request(method, url, json=body).status_code == 404, url
-        if "users" in path:
+        if "users" in path or path == "/v1/storage/{id}":  # An admin may free the space of a job that is hidden.
             assert team.session(team.tokens["other"]).request(method, url).status_code == 403
     assert "secret" not in team.session(team.tokens["other"]).get("/v1/jobs").text
     assert job.refresh().status == "succeeded"

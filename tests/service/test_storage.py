@@ -53,6 +53,7 @@ def test_a_backup_under_load_restores_after_a_crash_and_to_the_other_database(ne
         assert client.job(kept.id).result().tail == client.submit(SMALL).wait().tail == tail
 
 
+@pytest.mark.slow
 def test_admins_see_and_free_space_without_reading_and_a_quota_holds(tmp_path):
     with Server(tmp_path, workers=1, max_stored_bytes=1_000_000) as server:
         admin = server.session(server.add_user("boss", "--admin"))
@@ -145,6 +146,7 @@ def test_workers_that_cannot_start_fail_the_command_with_the_cause(tmp_path):
     assert "no licence" in done.stderr
 
 
+@pytest.mark.slow
 def test_each_restore_keeps_what_it_replaces(tmp_path):
     server = Server(tmp_path, 0)
     assert server.cli("migrate").returncode == server.cli("backup", tmp_path / "empty").returncode == 0
