@@ -97,6 +97,7 @@ def reaction_diffusion():
 
 
 BRUTE_FORCE = {"enso": enso, "reaction_diffusion": reaction_diffusion}
+DEMOS = ("lorenz96", "lorenz96_by_hand")
 TRUTHS = {
     "linear_inverse": linear_inverse,
     "epidemic": epidemic,
@@ -131,9 +132,10 @@ def test_an_example_with_no_exact_answer_agrees_with_numpy_where_that_can_tell(n
 
 
 @pytest.mark.slow
-def test_the_demo_is_ok_at_1800_and_agrees_with_brute_force():
-    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, *BRUTE_FORCE, "escape_time", "lorenz96"}
-    for point in raretail.estimate(EXAMPLES / "lorenz96_by_hand.toml").tail.points[1:4]:
+@pytest.mark.parametrize("name", DEMOS)
+def test_the_demo_is_ok_at_1800_and_agrees_with_brute_force(name):
+    assert {file.stem for file in EXAMPLES.glob("*.toml")} == {*TRUTHS, *BRUTE_FORCE, "escape_time", *DEMOS}
+    for point in raretail.estimate(EXAMPLES / f"{name}.toml").tail.points[1:4]:
         assert_agrees(point, *exact.LORENZ96_TAIL[point.threshold], resolves=0.5)
 
 

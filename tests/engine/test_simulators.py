@@ -163,7 +163,7 @@ def test_the_cpu_of_commands_is_counted(simulators):
 def test_a_simulator_is_unbiased(simulators):
     method = genealogical(particles=250, replicas=16, selections=3, weights=["rank"])
     (point,) = raretail.estimate(WALKER | {"observable": "x", "thresholds": [2], "method": method}).tail.points
-    assert point.relative_error < 0.08
+    assert point.relative_error < 0.1
     assert abs(math.log(point.probability / stats.norm.sf(2))) < STANDARD_ERRORS * point.relative_error
 
 

@@ -52,7 +52,9 @@ def test_the_services_run_a_job_with_no_shared_disk(postgres, tmp_path):
 
     def env(name):
         path = f"{Path(sys.executable).parent}:{environment()['PATH']}:{Path(postgres.INITDB).parent}"
-        return environment(data_dir=tmp_path / name, PATH=path, **services[name]["environment"])
+        # Compose passes on a key with no value only if .env has it.
+        given = {key: value for key, value in services[name]["environment"].items() if value is not None}
+        return environment(data_dir=tmp_path / name, PATH=path, **given)
 
     def once(name, *command):
         return subprocess.run(command or services[name]["command"], env=env(name), capture_output=True, text=True)
