@@ -52,8 +52,8 @@ def test_the_services_run_a_job_with_no_shared_disk(postgres, tmp_path):
 
     def env(name):
         path = f"{Path(sys.executable).parent}:{environment()['PATH']}:{Path(postgres.INITDB).parent}"
-        # Compose passes on a key with no value only if .env has it.
-        given = {key: value for key, value in services[name]["environment"].items() if value is not None}
+        # Compose fills in variables after it has parsed the file, so an empty one stays text.
+        given = {key: "" if value is None else value for key, value in services[name]["environment"].items()}
         return environment(data_dir=tmp_path / name, PATH=path, **given)
 
     def once(name, *command):
