@@ -49,17 +49,18 @@ def _mean(values: Any, weights: Any) -> Any:
     return np.where(is_shown, weights @ np.nan_to_num(values) / np.where(is_shown, present, 1), np.nan)
 
 
-def draw_ensemble(axes: Axes, times: Any, values: Any, found: Trajectories) -> None:
+def draw_ensemble(axes: Axes, times: Any, values: Any, found: Trajectories, paths: Paths | None = None) -> None:
     """Where there are several routes, a mean over all of them would be a path that nobody takes."""
     weights = np.array(found.weights)
     routes = np.array(found.routes)
     shares = {name: weights[routes == name].sum() for name in dict.fromkeys(found.routes)}
     main = sorted((name for name in shares if shares[name] >= LEAST_ROUTE), key=lambda name: -shares[name])
     if len(main) > 1:
+        whole = {route.name: f"{route.share:.0%}" for route in paths.routes} if paths else {}  # Of every run.
         for name, color in zip(main, SERIES, strict=False):
             own = weights * (routes == name)
             axes.plot(times, values[typical(own, SAMPLES // 2)].T, color=color, linewidth=0.5, alpha=0.5)
-            label = f"mean through {as_text(name, 32)}"
+            label = f"{whole.get(name, 'mean')} through {as_text(name, 32)}"
             axes.plot(times, _mean(values, own), color=color, linewidth=2, label=label)
         return
     mean = _mean(values, weights)
@@ -101,7 +102,7 @@ def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     status = found.status if found else paths.status
     figure, axes = canvas(title_of(spec, paths.threshold, status), clock_of(spec), as_text(paths.expression))
     if found and found.weights:
-        draw_ensemble(axes, found.times, _values(found, paths.expression), found)
+        draw_ensemble(axes, found.times, _values(found, paths.expression), found, paths)
     elif paths.mean:
         _at_known_times(axes, paths)
     if (curve := paths.fluctuation_path) and axes.has_data():
