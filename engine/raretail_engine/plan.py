@@ -13,7 +13,8 @@ from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.results.rows import routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Symmetric
+from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Symmetric, selections_of
+from raretail_engine.timeline import Timeline, look_ahead_steps, stop_steps
 
 Role = Literal[
     "estimate",
@@ -78,12 +79,19 @@ class Group(Stored):
     def substeps(self) -> int:
         return 2 if self.role in ("half_step", "half_step_sample") else 1
 
-    def steps_per_run(self, trajectory_steps: int) -> int:
+    def _looked_steps(self, timeline: Timeline) -> int:
+        """Of one particle."""
+        look = look_ahead_steps(getattr(self.method, "look_ahead", None), timeline.horizon, timeline.steps)
+        stops = stop_steps(selections_of(self.method), timeline.horizon, timeline.steps)[1:] if look else []
+        return sum(min(look, timeline.steps - stop) for stop in stops)
+
+    def steps_per_run(self, timeline: Timeline) -> int:
         """At most."""
         particles = self.method.particles
         replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
         particles += particles // SCOUTS_PER_TURN * isinstance(self.method, Symmetric)
-        return (particles * self.substeps + replayed) * trajectory_steps
+        of_a_particle = self.substeps * (timeline.trajectory_steps + self._looked_steps(timeline))
+        return particles * of_a_particle + replayed * timeline.trajectory_steps
 
     def with_replicas(self, replicas: int) -> "Group":
         return self.changed(method=self.method.model_copy(update={"replicas": replicas}))
@@ -222,8 +230,8 @@ class Plan(Stored):
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]
 
-    def planned_steps(self, trajectory_steps: int) -> int:
-        return sum(group.method.replicas * group.steps_per_run(trajectory_steps) for group in self.groups)
+    def planned_steps(self, timeline: Timeline) -> int:
+        return sum(group.method.replicas * group.steps_per_run(timeline) for group in self.groups)
 
     def missing(self, done: Iterable[tuple[int, int]]) -> Iterator[tuple[int, range]]:
         """The stretches of replicas, by group, that are not among the (group, replica) pairs done."""

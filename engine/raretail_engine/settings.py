@@ -16,7 +16,7 @@ from raretail_engine.shift_table import size_of
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import FixedMethod, Importance, NonInteracting, Selecting, routes_of, selections_of
 from raretail_engine.spec.rules import Binning, Scoring, SelectionRule
-from raretail_engine.timeline import selection_steps, stop_steps
+from raretail_engine.timeline import look_ahead_steps, selection_steps, stop_steps
 
 BYTES_PER_SLOT = 220  # The loop's arrays over particles, and those that summarise a run.
 BYTES_PER_SHIFT_ENTRY = 100  # While the table is made.
@@ -81,6 +81,10 @@ class Settings:
     @cached_property
     def stops(self) -> list[int]:
         return stop_steps(self.selections, self.problem.horizon, self.problem.steps)
+
+    @cached_property
+    def look_ahead_steps(self) -> int:
+        return look_ahead_steps(getattr(self.method, "look_ahead", None), self.problem.horizon, self.problem.steps)
 
     @property
     def max_particles(self) -> int:
@@ -208,6 +212,7 @@ class Settings:
     def bytes_needed(self) -> int:
         shape = self.blueprint.shape(WIDEST_VECTOR_BYTES)
         state = shape.dynamics.stored_rows * (shape.itemsize + self.problem.traits.extra_bytes)
+        state *= 2 if self.look_ahead_steps else 1
         floats_per_stop = len(self.probes.tracked) + (self.feature_rows + 2) * self.traces + bool(self.twins)
         per_stop = 4 + 8 * floats_per_stop + BYTES_PER_CROSSING * self.counts_crossings
         scratch = shape.scratch_rows * shape.lanes * 8

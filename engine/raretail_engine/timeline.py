@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from typing import Protocol
 
 import numpy as np
 
@@ -10,6 +11,18 @@ from raretail_engine.errors import refusal
 MAX_STEPS = 10**9
 MAX_SELECTIONS = 10_000
 FINEST_GRID = 2**15  # Steps that the times in a spec alone may call for.
+
+
+class Timeline(Protocol):
+    @property
+    def horizon(self) -> float: ...
+
+    @property
+    def steps(self) -> int: ...
+
+    @property
+    def trajectory_steps(self) -> int:
+        """With the spin-up's."""
 
 
 def whole_steps(duration: float, dt: float, field: str) -> int:
@@ -35,6 +48,10 @@ def selection_steps(selections: int | list[float] | None, horizon: float, steps:
 def stop_steps(selections: int | list[float] | None, horizon: float, steps: int) -> list[int]:
     """The steps at which particles are looked at: 0, each selection, and the horizon."""
     return sorted({0, *selection_steps(selections, horizon, steps), steps})
+
+
+def look_ahead_steps(look_ahead: float | None, horizon: float, steps: int) -> int:
+    return max(1, round(min(look_ahead / horizon, 1) * steps)) if look_ahead else 0
 
 
 def steps_that_hit(fewest: float, horizon: float, spin_up: float, selections: int | list[float] | None) -> int:

@@ -85,7 +85,11 @@ def _seconds_left(job: Job) -> float | None:
     """At the pace so far. A further round of runs may yet be added."""
     if job.status != "running" or job.phase != ESTIMATING or job.progress < LEAST_PROGRESS:
         return None
-    return job.active_seconds * (1 - job.progress) / job.progress
+    if not job.served_seconds:
+        return None
+    # The clocks start again when a job is resumed or extended, but its progress does not.
+    so_far = max(job.cpu_seconds / job.served_seconds, 1) * job.active_seconds
+    return so_far * (1 - job.progress) / job.progress
 
 
 def _described(job: Job) -> dict[str, Any]:

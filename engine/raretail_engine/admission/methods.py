@@ -159,7 +159,20 @@ def _check_shifts(problem: Problem, method: Importance) -> None:
         )
 
 
+def _check_look_ahead(problem: Problem, method: Selecting) -> None:
+    if not problem.traits.is_deterministic or problem.traits.takes_segments:
+        raise refusal("method.look_ahead", "needs deterministic equations, or a deterministic Python model")
+    if method.perturb != "all":
+        raise refusal(
+            "method.look_ahead",
+            'needs perturb = "all": a noise for clones alone would spoil just the paths that look best, and so bias '
+            "the estimate",
+        )
+
+
 def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
+    if method.look_ahead:
+        _check_look_ahead(problem, method)
     if _never_parts(problem) and not method.clone_noise and len(settings.stops) > 2:
         raise refusal("method.clone_noise", _NO_NOISE)
     if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
@@ -239,7 +252,7 @@ def admit_method(problem: Problem, limits: Limits) -> tuple[Auto | FixedMethod, 
     )
     groups = [with_twins(problem, Plan(), group) for group in groups]
     groups += check_groups(problem, groups)
-    steps = sum(group.method.replicas * group.steps_per_run(problem.trajectory_steps) for group in groups)
+    steps = sum(group.method.replicas * group.steps_per_run(problem) for group in groups)
     limits.check("max_runs", "method.replicas", sum(group.method.replicas for group in groups), "runs")
     limits.check("max_model_steps", "method.replicas", steps, "model steps")
     if isinstance(method, NonInteracting):

@@ -58,7 +58,8 @@ def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
     plan = evidence.plan
     accuracy = plan.accuracy
     method = evidence.spec.method
-    warnings = plan.warnings + plan.costs + accuracy.warnings + _remarks(evidence)
+    costs = [] if accuracy.doubt else plan.costs  # Paying them would bring no trust.
+    warnings = plan.warnings + accuracy.warnings + costs + _remarks(evidence)
     verdicts = _verdicts(evidence, tail)
     is_asked = bool(plan.thresholds or evidence.spec.probabilities)
     doubtful = [point for point in verdicts if point.status == "unreliable" and point.reason != accuracy.doubt]

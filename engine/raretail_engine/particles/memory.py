@@ -11,6 +11,7 @@ from raretail_engine.errors import JobFailedError
 from raretail_engine.models.kind import Links
 from raretail_engine.models.tiles import address_of, aligned
 from raretail_engine.particles.callbacks import Callback
+from raretail_engine.particles.look_ahead import observe_ahead
 from raretail_engine.particles.simulation import MAX_BINS, Simulation
 from raretail_engine.particles.structures import KILLED_SAMPLES, Clock, History, Kernels, Population, Workspace
 from raretail_engine.spec.rules import NumpyRule, Particles
@@ -124,6 +125,8 @@ class RunMemory:
         in_python = {name: getattr(self.states, name) for name in Kernels._fields if name not in addresses}
         if isinstance(rule := self.simulation.settings.rule, NumpyRule):
             in_python["numpy_rule"] = partial(_score_to_potential, rule, self.simulation, self.now)
+        if self.simulation.settings.look_ahead_steps:
+            in_python["observe"] = partial(observe_ahead, self.simulation, self.states, self.now, self.past)
         for name, function in in_python.items():
             self.callbacks.append(Callback(function, self.errors))
             addresses[name] = self.callbacks[-1].address

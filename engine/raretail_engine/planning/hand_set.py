@@ -124,4 +124,4 @@ def revise_hand_set(problem: Problem, method: FixedMethod, evidence: Evidence) -
         groups = pilots + estimates + check_groups(problem, estimates) + half_step_samples(plan, estimates)
     revised = plan.model_copy(update={"groups": groups})
     least = method.replicas * method.particles * problem.trajectory_steps * len(getattr(method, "weights", [None]))
-    return revised.model_copy(update={"expected_steps": max(least, revised.planned_steps(problem.trajectory_steps))})
+    return revised.model_copy(update={"expected_steps": max(least, revised.planned_steps(problem))})

@@ -108,6 +108,9 @@ class Selecting(Sampling, Perturbing):
     score: Expression | None = Field(None, description="Default: the observable")
     clone_noise: NonNegative = Field(0.0, description="Standard deviation added to every variable of an extra copy")
     perturb: Perturb = "clones"
+    look_ahead: Positive | None = optional(
+        "Score a deterministic model by its state this much later. Needs perturb all"
+    )
     ess_threshold: Fraction | None = Field(None, description="Select only below this effective sample size")
     stratified_noise: Reals | None = Field(None, description="The direction, over the noises, to stratify")
     boost_jumps: bool | None = optional("Make rare jumps and large jump sizes likelier, and weigh paths to undo that")

@@ -116,7 +116,7 @@ def _population(problem: Problem, auto: Auto, evidence: Evidence) -> Group:
         return with_twins(problem, plan, Group(role="estimate", method=sized, rule_index=0))
 
     groups = map(sized, range(steps // problem.trajectory_steps, 2, -1))
-    return next((group for group in groups if group.steps_per_run(problem.trajectory_steps) <= steps), sized(2))
+    return next((group for group in groups if group.steps_per_run(problem) <= steps), sized(2))
 
 
 def _summary(problem: Problem, plan: Plan, method: Genealogical) -> list[str]:
@@ -142,7 +142,7 @@ def revise_frugal(problem: Problem, auto: Auto, evidence: Evidence) -> Plan:
         return plan.changed(groups=[*plan.groups, _pilot(problem, auto)])
     if plan.indices("estimate"):  # An extension asks for more populations.
         plan = plan.changed(groups=[*plan.groups[:-1], plan.groups[-1].with_replicas(plan.tuner.least_replicas or 1)])
-        return plan.changed(expected_steps=plan.planned_steps(problem.trajectory_steps))
+        return plan.changed(expected_steps=plan.planned_steps(problem))
     group = _population(problem, auto, evidence)
     assert isinstance(group.method, Genealogical)
     as_spec = problem.spec.model_copy(update={"method": group.method, "checks": Checks()})

@@ -106,7 +106,8 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
         best = challenged(best, best.pilot, best.kind, TO_REFINE)
 
     design = scores.design(best.pilot, level if best.families else min(level, pilots.frontier(best.pilot)), best.kind)
-    stops = _worthwhile(design, scores.useful_stops(best.pilot))
+    stops = scores.useful_stops(best.pilot)
+    stops = stops if pilots.look_ahead else _worthwhile(design, stops)  # There the stops are also the kicks.
     particles = particles_for(max(best.families, 1) / size, pilots.trajectories)
     method = aimed(design, stops).model_copy(
         update={"particles": particles, "boost_jumps": pilots.problem.traits.has_jumps or None}

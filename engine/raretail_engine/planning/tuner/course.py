@@ -1,7 +1,7 @@
 """The stages in order. Pilots choose the settings; the estimate then comes from fresh runs alone."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.evidence import Evidence
@@ -13,6 +13,7 @@ from raretail_engine.planning.tuner.aim import Aim, aim
 from raretail_engine.planning.tuner.boosting import Boosted, best_of, try_boosts
 from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.deepening import deepened
+from raretail_engine.planning.tuner.foresight import look_ahead
 from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
 from raretail_engine.planning.tuner.guide import Guide, guide
 from raretail_engine.planning.tuner.last_resort import SplittingNeededError, by_splitting, try_splitting
@@ -113,6 +114,9 @@ def _by_selection(pilots: Pilots, scores: Scores, guided: Guide | None) -> Choic
         pilots.clone_scales = pilots.auto.clone_scales or scales_of(pilots)
         if (bound := choose_noise(pilots, scores)) is None:
             return _plainly(pilots, WhyBruteForce.NO_HARMLESS_NOISE, wording.NO_HARMLESS_NOISE)
+        if looking := look_ahead(pilots, scores, bound.used):
+            bound = replace(bound, used=looking.noise)
+            scores = Scores(pilots)
         clone_noise = bound.used
         about_noise = wording.of_noise(bound, pilots.clone_scales)
     explorer = climb(pilots, scores, clone_noise)
@@ -175,7 +179,7 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
         return by_splitting(pilots)
     except PilotNeededError as needed:
         plan = plan.changed(groups=[*plan.groups, needed.group])
-        expected = EXPECTED_PILOT_MULTIPLE * plan.planned_steps(problem.trajectory_steps)
+        expected = EXPECTED_PILOT_MULTIPLE * plan.planned_steps(problem)
         return plan.changed(expected_steps=expected + EXPECTED_TRAJECTORIES * problem.trajectory_steps)
     is_plain = isinstance(choice.method, BruteForce)
     surveyed = pilots.outcomes(pilots.survey)

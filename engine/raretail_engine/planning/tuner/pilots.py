@@ -7,6 +7,7 @@ has, and otherwise stops the stage with the pilot that it needs. So a stage is a
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,11 @@ TRACED_BESIDE_FEATURES = 3  # Log weight, outcome and parent.
 # A pilot has reached a level if this many of its particles passed it, and at least one in FRONTIER_PART.
 REACHED = 10
 FRONTIER_PART = 50
+
+
+class LookAhead(NamedTuple):
+    time: float
+    noise: float  # For every particle, at every selection.
 
 
 class PilotNeededError(Exception):
@@ -93,6 +99,7 @@ class Pilots:
         self.survey = self.position  # The pilot of plain trajectories.
         self.spent = 0
         self.clone_scales = auto.clone_scales
+        self.look_ahead: LookAhead | None = None
         self.outcomes = cache(self._outcomes)
         self.history = cache(self._history)
 
@@ -115,6 +122,17 @@ class Pilots:
         wanted = max(per_feature * (len(self.features) - 1), USUAL_PARTICLES)
         self.size = max(FEWEST_PARTICLES, int(min(wanted, self.largest_size)))
 
+    @property
+    def looking_size(self) -> int:
+        """Of a pilot that looks ahead. Its forecasts are better, so fewer particles do to learn from."""
+        return min(self.size, max(NOISY_PARTICLES_PER_FEATURE * (len(self.features) - 1), USUAL_PARTICLES))
+
+    def begin_looking_ahead(self, look_ahead: LookAhead, selections: list[float]) -> None:
+        self.look_ahead = look_ahead
+        self.selections = selections
+        self.stops = len(selections)
+        self.size = self.looking_size
+
     def run(self, make: Callable[[], Group]) -> int:
         """The pilot's index."""
         groups = self.evidence.plan.groups
@@ -134,9 +152,12 @@ class Pilots:
         return in_time and trajectories <= self.affordable
 
     def fitted(self, group: Group) -> Group:
-        """With the scales of the clone noise; and more runs of fewer particles, if that is what fits in memory."""
+        """With the clone noise's scales and any look ahead; and more runs of fewer particles, if memory needs that."""
         if getattr(group.method, "clone_noise", 0):
             group = group.changed(method=group.method.model_copy(update={"clone_scales": self.clone_scales}))
+        if self.look_ahead and isinstance(group.method, Genealogical):
+            looking = {"look_ahead": self.look_ahead.time, "perturb": "all"}
+            group = group.changed(method=group.method.model_copy(update=looking))
         while (
             group.method.particles > FEWEST_PARTICLES
             and Settings.of(group, self.problem).bytes_needed > self.limits.max_run_bytes

@@ -129,9 +129,7 @@ def _placed(plan: Plan, wanted: list[Group]) -> list[Group]:
 def _fits(problem: Problem, evidence: Evidence, groups: list[Group], steps: float, limits: Limits) -> bool:
     placed = _placed(evidence.plan, groups)
     missing = (group.method.replicas - len(evidence.runs[index]) for index, group in enumerate(placed))
-    new_steps = sum(
-        group.steps_per_run(problem.trajectory_steps) * runs for group, runs in zip(placed, missing, strict=True)
-    )
+    new_steps = sum(group.steps_per_run(problem) * runs for group, runs in zip(placed, missing, strict=True))
     return new_steps <= steps and sum(group.method.replicas for group in groups) <= limits.max_runs
 
 
@@ -201,4 +199,4 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         costs=_costs(problem, auto, evidence, index, given_up),
         tuner=plan.tuner.changed(is_target_met=wanted == done and not given_up, half_noise_share=share),
     )
-    return plan.changed(expected_steps=int(plan.planned_steps(problem.trajectory_steps) * PROGRESS_MARGIN))
+    return plan.changed(expected_steps=int(plan.planned_steps(problem) * PROGRESS_MARGIN))

@@ -4,7 +4,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind
+from raretail_engine.planning.tuner.design import NO_CEILING, Design, LookingDesign, ScoreKind
 from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
 from raretail_engine.planning.tuner.final_routes import FinalRoutes
 from raretail_engine.planning.tuner.goals import goal
@@ -65,7 +65,8 @@ class Scores:
 
     def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
         pilots = self.pilots
-        return (FinalRoutes if kind == "routes" and not self.problem.is_extreme else Design)(
+        usual = LookingDesign if pilots.look_ahead else Design
+        return (FinalRoutes if kind == "routes" and not self.problem.is_extreme else usual)(
             problem=self.problem,
             features=pilots.features,
             plain_features=pilots.plain_features,
@@ -105,7 +106,7 @@ class Scores:
     def useful_stops(self, pilot: int) -> list[int]:
         """In chaos, selections are wasted until the state says something about the outcome."""
         horizon = len(self.pilots.stop_steps(pilot)) - 1
-        if pilot != self.pilots.survey or not self.problem.traits.is_deterministic:
+        if pilot != self.pilots.survey or not self.problem.traits.is_deterministic or self.pilots.look_ahead:
             return list(range(1, horizon))
         first = self.from_the_survey(self.kinds()[0]).worthwhile_stops()[0]
         return list(range(first, horizon - int(PARTING_SHARE * (horizon - first))))

@@ -48,10 +48,10 @@ class WhyBruteForce(Enum):
     SELECTION_LOST = auto()
 
 
-def _plain_trajectories(pilots: Pilots) -> Group:
+def plain_trajectories(pilots: Pilots, noise: float = 0.0) -> Group:
     """They keep their features, but the effective sample size never calls for a selection."""
     idle = Learned(features=pilots.features, coefficients=[[0.0] * len(pilots.features)] * pilots.stops)
-    method = Genealogical(weights=[idle], selections=pilots.selections, ess_threshold=NEVER_SELECT)
+    method = Genealogical(weights=[idle], selections=pilots.selections, ess_threshold=NEVER_SELECT, clone_noise=noise)
     return pilots.traced(method, pilots.size, tentative=False)
 
 
@@ -105,7 +105,7 @@ def look_closer(pilots: Pilots) -> None:
     stops = _stops_for_the_memory(pilots)
     if (units != pilots.units or stops) and pilots.can_afford(pilots.size):
         pilots.look_again(units, stops or pilots.wanted_stops)
-        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+        pilots.survey = pilots.run(lambda: plain_trajectories(pilots))
 
 
 def is_in_plain_units(pilots: Pilots) -> bool:
@@ -117,7 +117,7 @@ def look_closely(pilots: Pilots) -> bool:
     before = pilots.survey
     if pilots.is_looking_quickly and pilots.can_afford(pilots.size):
         pilots.look_again(_units(pilots), NOISY_STOPS)
-        pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+        pilots.survey = pilots.run(lambda: plain_trajectories(pilots))
     look_closer(pilots)
     return pilots.survey != before
 
@@ -130,7 +130,7 @@ def look_more_often(pilots: Pilots) -> bool:
     if not (is_of_use and pilots.stops < min(problem.steps, MOST_STOPS) and pilots.can_afford(LOOKS * pilots.size)):
         return False
     pilots.look_again(pilots.units, min(MORE_OFTEN * pilots.stops, MOST_STOPS))
-    pilots.survey = pilots.run(lambda: _plain_trajectories(pilots))
+    pilots.survey = pilots.run(lambda: plain_trajectories(pilots))
     return True
 
 
@@ -141,7 +141,7 @@ def _start_decides(pilots: Pilots, scores: Scores) -> bool:
 
 
 def survey(pilots: Pilots, scores: Scores) -> WhyBruteForce | None:
-    outcomes = pilots.outcomes(pilots.run(lambda: _plain_trajectories(pilots)))
+    outcomes = pilots.outcomes(pilots.run(lambda: plain_trajectories(pilots)))
     is_deterministic = pilots.problem.traits.is_deterministic
     common = DETERMINISTIC_COMMON if is_deterministic else NOISY_COMMON
     if np.count_nonzero(outcomes > goal(pilots, pilots.survey)) >= min(

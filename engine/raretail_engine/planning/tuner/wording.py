@@ -40,6 +40,10 @@ def of_brute_force(why: WhyBruteForce) -> list[str]:
     return [f"Brute force, because {_REASONS[why]}."]
 
 
+def _of_a_look_ahead(time: float) -> str:
+    return f"Each particle is scored by where it will be {time:.3g} later, and all get the clone noise."
+
+
 def of_selection(aim: Aim) -> list[str]:
     times = aim.method.selections
     assert isinstance(times, list)
@@ -48,6 +52,7 @@ def of_selection(aim: Aim) -> list[str]:
         f"from t = {times[0]:g} to {times[-1]:g}, tuned on {aim.pilot_trajectories:,} pilot trajectories.",
         f"The score is {_SCORES[aim.kind]}. Particles go where the chance of passing "
         f"{threshold_in_words(aim.threshold)} comes from, and {aim.flat_share:.0%} are spread evenly on the way there.",
+        *([_of_a_look_ahead(aim.method.look_ahead)] if aim.method.look_ahead else []),
         *(["The noise is stratified along the score."] if aim.method.stratified_noise else []),
     ]
 
