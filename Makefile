@@ -14,7 +14,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --editable .
 	@echo "Compiling the particle loop, once for this machine"
-	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "gaussian", "method": "brute_force"})'
+	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "double_well", "horizon": 10, "observable": {"over": "max"}, "thresholds": [0]})'
 	@touch $@
 
 $(DEVELOPING): $(INSTALLED)

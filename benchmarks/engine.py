@@ -243,7 +243,12 @@ print({shown})"""
             template.format(model='"ornstein_uhlenbeck"', method=method, shown="loop").replace("mean(x)", "x"),
             RARETAIL_CACHE_DIR=cache,
         )
-        report("Compiling the particle loop, which `make install` does", f"{first:.1f} s", "at most 5 s", first <= 5)
+        report("Compiling for the first job, if it needs no selection", f"{first:.1f} s", "at most 5 s", first <= 5)
+        selecting = {"model": "gaussian", "method": {"name": "genealogical", "weights": [{"kind": "flat"}]}}
+        timed = f"import time, raretail; began = time.perf_counter(); raretail.estimate({selecting}); "
+        timed += "print(time.perf_counter() - began)"
+        cold, warm = (_in_new_process(timed, RARETAIL_CACHE_DIR=cache) for _ in range(2))
+        report("Then the first that selects", f"{cold - warm:.1f} s", "at most 5 s", cold - warm <= 5)
         for name, model in models.items():
             code = template.format(model=model, method=method, shown="time.perf_counter() - began - loop")
             cold, warm = (_in_new_process(code, RARETAIL_CACHE_DIR=cache) for _ in range(2))

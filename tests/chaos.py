@@ -18,7 +18,7 @@ import raretail
 from tests import outside
 from tests.exact import MAXIMUM, OU
 from tests.servers import COMMAND, Postgres, Process, Redis, Server, environment, until
-from tests.specs import SMALL, jumping, lorenz96
+from tests.specs import SMALL, genealogical, jumping, lorenz96
 
 SETTINGS = {"lease_seconds": 3, "checkpoint_seconds": 0.5}
 JOBS = 500  # On each database.
@@ -93,6 +93,7 @@ def _spec(number):
     well = {"state": {"x": {"initial": -1, "drift": "x - x^3", "noise": 0.4}}}
     ring = {"name": "lorenz96", "parameters": {"size": 8, "forcing": 8, "initial_spread": 3}}
     peak = {"expression": "x[0]", "over": "max"}
+    looking = genealogical(1, selections=6, clone_noise=0.1, perturb="all", look_ahead=1)
     kinds = [
         lorenz96(1000, 20) if number % 20 else one_long_run,
         OU | {"observable": MAXIMUM, "thresholds": [2, 4]},
@@ -110,7 +111,7 @@ def _spec(number):
         {"model": jumping({"n": 0}, (1, {"n": 1}), ("2*n", {"n": -1})), "horizon": 2, "thresholds": [3.5]},
         {"model": ring, "horizon": 3, "dt": 0.05, "observable": peak, "thresholds": [12], "method": "symmetric"},
         {"model": "gaussian", "probabilities": [1e-4]},
-        SMALL,
+        {"model": ring, "horizon": 3, "dt": 0.05, "thresholds": [12], "method": looking},
     ]
     return kinds[number % len(kinds)] | {"name": f"chaos {number}", "seed": number}
 

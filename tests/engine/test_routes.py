@@ -280,3 +280,10 @@ def test_a_deep_event_that_many_noises_drive_is_ok():
 def test_generated_systems(make, number):
     system = make(number)
     assert_agrees(run(system.spec).tail.points[0], system.truth, 0.015, resolves=0.42)
+
+
+def test_one_lucky_hit_of_selection_does_not_outweigh_shifts_that_work():
+    case = ROUTES["One large claim"]
+    result = raretail.estimate(case.spec | {"seed": 24, "method": {"max_model_steps": 128_000_000}})  # It has that hit.
+    assert result.cost.model_steps < case.most_steps
+    assert_agrees(result.tail.points[0], *case.truths(), resolves=0.45)

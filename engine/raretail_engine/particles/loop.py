@@ -22,6 +22,7 @@ from raretail_engine.particles.tilting import by_potential, total_of
 from raretail_engine.particles.weighted_ensemble import by_bins
 
 NO_SELECTION = -1
+AT_A_SELECTION = -1
 
 
 @helper
@@ -132,35 +133,56 @@ def _select(kernels: Kernels, setup: Setup, now: Population, work: Workspace, pa
     return True
 
 
+@inlined
+def _reach_the_stop(kernels: Kernels, setup: Setup, now: Population, past: History, pause_step: int) -> int:
+    """AT_A_SELECTION, or else why the run goes no further."""
+    clock = now.clock
+    stop = clock[Clock.STOP.value]
+    step = clock[Clock.STEP.value]
+    count = now.context[Context.COUNT.value]
+    until = min(setup.stops[stop], pause_step) if count else setup.stops[stop]
+    if step < until and count:
+        clock[Clock.FAILED_SLOT.value] = calls.advance(kernels, now, count, step, until)
+        if clock[Clock.FAILED_SLOT.value] != SUCCESS:
+            return Status.BLOWN_UP.value
+        clock[Clock.MODEL_STEPS.value] += count * (until - step)
+    clock[Clock.STEP.value] = until
+    if until < setup.stops[stop]:
+        return Status.PAUSED.value
+    clock[Clock.FAILED_SLOT.value] = _observe(kernels, setup, now, past, stop, count)
+    if clock[Clock.FAILED_SLOT.value] != SUCCESS:
+        return Status.UNOBSERVABLE.value
+    if setup.is_first_passage:
+        _count_crossings(now, past, stop, count)
+    elif stop == setup.halfway_stop:
+        for i in range(count):
+            now.last_extreme[i] = now.outcome[i]
+    return Status.FINISHED.value if stop == len(setup.stops) - 1 else AT_A_SELECTION
+
+
 @entry_point
 def run_until(kernels: Kernels, setup: Setup, now: Population, work: Workspace, past: History, pause_step: int) -> int:
     """Carries a run on to `pause_step`, or to its end. Where it pauses changes no bit of the result."""
-    clock = now.clock
     while True:
-        stop = clock[Clock.STOP.value]
-        step = clock[Clock.STEP.value]
-        count = now.context[Context.COUNT.value]
-        until = min(setup.stops[stop], pause_step) if count else setup.stops[stop]
-        if step < until and count:
-            clock[Clock.FAILED_SLOT.value] = calls.advance(kernels, now, count, step, until)
-            if clock[Clock.FAILED_SLOT.value] != SUCCESS:
-                return Status.BLOWN_UP.value
-            clock[Clock.MODEL_STEPS.value] += count * (until - step)
-        clock[Clock.STEP.value] = until
-        if until < setup.stops[stop]:
-            return Status.PAUSED.value
-        clock[Clock.FAILED_SLOT.value] = _observe(kernels, setup, now, past, stop, count)
-        if clock[Clock.FAILED_SLOT.value] != SUCCESS:
-            return Status.UNOBSERVABLE.value
-        if setup.is_first_passage:
-            _count_crossings(now, past, stop, count)
-        elif stop == setup.halfway_stop:
-            for i in range(count):
-                now.last_extreme[i] = now.outcome[i]
-        if stop == len(setup.stops) - 1:
-            return Status.FINISHED.value
+        status = _reach_the_stop(kernels, setup, now, past, pause_step)
+        if status != AT_A_SELECTION:
+            return status
+        stop = now.clock[Clock.STOP.value]
         if stop == 0:
-            now.start_potential[0] = total_of(now.score, count) / count
+            now.start_potential[0] = total_of(now.score, past.counts[0]) / past.counts[0]
         if not _select(kernels, setup, now, work, past, stop):
             return Status.OVERPOPULATED.value
-        clock[Clock.STOP.value] = stop + 1
+        now.clock[Clock.STOP.value] = stop + 1
+
+
+@entry_point
+def run_plainly_until(kernels: Kernels, setup: Setup, now: Population, past: History, pause_step: int) -> int:
+    """The same where nothing happens at a stop. It compiles in a third of the time, and many a job needs no more."""
+    while True:
+        status = _reach_the_stop(kernels, setup, now, past, pause_step)
+        if status != AT_A_SELECTION:
+            return status
+        stop = now.clock[Clock.STOP.value]
+        for i in range(past.counts[stop]):
+            past.parent[past.starts[stop + 1] + i] = i
+        now.clock[Clock.STOP.value] = stop + 1

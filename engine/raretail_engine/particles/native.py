@@ -47,7 +47,7 @@ def entry_point(function: Function) -> Function:
     before = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder())
     try:
-        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False)
+        compiled = numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)
     finally:
         numba.config.CACHE_DIR = before
     compiled._cache.save_overload = _if_there_is_room(compiled._cache.save_overload)

@@ -9,7 +9,7 @@ import numpy as np
 from raretail_engine.equations.kernels.layout import SUCCESS, Context
 from raretail_engine.errors import JobFailedError
 from raretail_engine.particles.failures import failed_start, failure
-from raretail_engine.particles.loop import run_until
+from raretail_engine.particles.loop import run_plainly_until, run_until
 from raretail_engine.particles.memory import borrow
 from raretail_engine.particles.simulation import Simulation
 from raretail_engine.particles.structures import Clock, Floats, Status
@@ -86,12 +86,19 @@ class ParticleRun:
     def model_steps(self) -> int:
         return int(self.now.clock[Clock.MODEL_STEPS])
 
+    def _run_until(self, pause_step: int) -> Status:
+        kernels = self.memory.kernels
+        setup = self.simulation.setup
+        if self.simulation.is_plain:
+            return Status(run_plainly_until(kernels, setup, self.now, self.past, pause_step))
+        return Status(run_until(kernels, setup, self.now, self.memory.work, self.past, pause_step))
+
     def proceed(self) -> bool:
         began = time.perf_counter()
         began_cpu = time.thread_time()
         memory = self.memory
         pause_step = self._pause_step()
-        status = Status(run_until(memory.kernels, self.simulation.setup, self.now, memory.work, self.past, pause_step))
+        status = self._run_until(pause_step)
         self._charge(began_cpu)
         if memory.errors or status not in (Status.PAUSED, Status.FINISHED):
             error = memory.errors[0] if memory.errors else JobFailedError(failure(memory, status, pause_step))

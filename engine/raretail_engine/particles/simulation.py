@@ -18,6 +18,7 @@ PARTICLES_PER_BIN = 30
 FEWEST_DEFAULT_BINS = 4
 MOST_DEFAULT_BINS = 64
 ALWAYS_SELECT = 2.0
+LEAST_SAMPLE_SIZE = 0.5  # With room for rounding.
 NEARLY_HALFWAY = 0.35
 
 
@@ -40,6 +41,13 @@ class Simulation:
         self.addresses["normal_quantile"] = (
             get_cython_function_address("scipy.special.cython_special", "ndtri") if self.setup.stratifies else 0
         )
+
+    @property
+    def is_plain(self) -> bool:
+        """No stop changes the particles. An effective sample size is at least 1, so some thresholds are never met."""
+        setup = self.setup
+        selects = setup.allocation != Allocation.NONE and setup.ess_threshold * setup.max_particles > LEAST_SAMPLE_SIZE
+        return not (selects or setup.perturbs_all or setup.stratifies)
 
     def _allocation(self) -> Allocation:
         method = self.settings.method

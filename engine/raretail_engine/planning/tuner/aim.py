@@ -37,6 +37,7 @@ class Aim:
     kind: ScoreKind
     flat_share: float
     pilot_trajectories: int
+    families: float  # In its pilot.
     paths_per_family: float
     frontier: float | None  # The furthest level reached, if that is short of a threshold.
     pilot: int
@@ -124,6 +125,7 @@ def aim(pilots: Pilots, scores: Scores, clone_noise: float, explorer: int) -> Ai
         best.kind,
         flat_share,
         pilots.spent,
+        best.families,
         paths_per_family,
         frontier,
         best.pilot,

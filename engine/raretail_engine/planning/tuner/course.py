@@ -15,7 +15,7 @@ from raretail_engine.planning.tuner.climb import climb
 from raretail_engine.planning.tuner.deepening import deepened
 from raretail_engine.planning.tuner.foresight import look_ahead
 from raretail_engine.planning.tuner.goals import goal, thresholds_reached_by
-from raretail_engine.planning.tuner.guide import Guide, guide
+from raretail_engine.planning.tuner.guide import TRUSTED, Guide, guide
 from raretail_engine.planning.tuner.last_resort import SplittingNeededError, by_splitting, try_splitting
 from raretail_engine.planning.tuner.noise import choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
@@ -49,6 +49,7 @@ QUICK_PATHS_PER_FAMILY = 200
 # Shifts are chosen up to these multiples of selection's cost.
 TRUSTED_ODDS = 2.0
 UNTRUSTED_ODDS = 0.1
+FLUKE_FAMILIES = 2  # A single hit counts as a whole family, however lucky it was.
 LATEST_CHANGE = 0.5  # Of the budget. After that, too little is left to start again with brute force.
 # While pilots run, progress is shown against this many times their cost so far, plus so many trajectories.
 EXPECTED_PILOT_MULTIPLE = 5
@@ -83,7 +84,8 @@ def _plainly(pilots: Pilots, why: WhyBruteForce, *warnings: str) -> Choice:
 def _shifts_are_cheaper(guided: Guide, selected: Aim) -> bool:
     """Selection's cost is judged on a few families, and flatters it. So may a trial of shifts that is not trusted."""
     by_selection = max(FIRST_ROUND * selected.method.particles, WANTED_FAMILIES * selected.paths_per_family)
-    if selected.paths_per_family == math.inf:
+    is_a_fluke = selected.families < FLUKE_FAMILIES and guided.trial.families >= TRUSTED
+    if is_a_fluke or selected.paths_per_family == math.inf:
         return True
     return SHIFTED_FAMILIES * guided.paths_per_family <= by_selection * (
         TRUSTED_ODDS if guided.is_trusted else UNTRUSTED_ODDS

@@ -100,7 +100,7 @@ def _share_of_the_noise(problem: Problem, look: int, foreseeable: int) -> float:
     """
     steps_left = _steps_left(problem, look, foreseeable)
     density = problem.steps / DETERMINISTIC_STOPS * len(steps_left) / steps_left[-1]
-    return (max(density, LEAST_DENSITY) * max(foreseeable / look / SUDDEN_LOOKS, 1)) ** -0.5
+    return 1 / math.sqrt(max(density, LEAST_DENSITY) * max(foreseeable / look / SUDDEN_LOOKS, 1))
 
 
 def look_ahead(pilots: Pilots, scores: Scores, noise: float) -> LookAhead | None:
