@@ -130,6 +130,18 @@ def test_failures_and_hangs_are_tried_again_with_the_same_seed_and_change_no_bit
     simulators.await_the_end_of("pids")
 
 
+def test_a_hang_in_every_running_segment_is_ended_too(simulators, monkeypatch):
+    monkeypatch.setenv("RARETAIL_SLOTS", "1")
+    monkeypatch.setattr(generation, "LEAST_PATIENCE", 0.5)
+    simulators.mischief(
+        """if [ "$RARETAIL_T0" = 2 ] && mkdir "$here/hung" 2>/dev/null
+        then sleep 600 & echo $! > "$here/pids"; wait; fi"""
+    )
+    assert raretail.estimate(SMALL).cost.model_steps == 12 * 6
+    assert simulators.noted("pids")
+    simulators.await_the_end_of("pids")
+
+
 def test_a_lasting_failure_names_its_output_and_the_job_goes_on_from_its_segments(simulators):
     calm = fingerprint(raretail.estimate(SMALL))
     simulators.mischief('if [ "$RARETAIL_T0" = 4 ]; then echo "disk <full>" >&2; touch clue; exit 7; fi')

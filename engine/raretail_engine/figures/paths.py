@@ -12,7 +12,7 @@ from raretail_engine.figures.curves import Ask
 from raretail_engine.results.estimates import Paths
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.results.trajectories import ROUNDED, Trajectories
-from raretail_engine.spec.job import JobSpec, is_first_passage
+from raretail_engine.spec.job import JobSpec, is_first_passage, sign_of
 
 COUNT = 200
 SAMPLES = 8
@@ -89,6 +89,16 @@ def _mark_threshold(axes: Axes, spec: JobSpec, expression: str, threshold: float
         axes.axhline(threshold, color="black", linewidth=0.8, linestyle=":", label=label)
 
 
+def _mark_unseen_crossings(axes: Axes, spec: JobSpec, found: Trajectories) -> None:
+    """A brief peak can fall between two of the times, and its path would then seem to stop short."""
+    if not found.crossing_times or len(set(found.routes)) > 1:
+        return
+    shown = typical(np.array(found.weights), SAMPLES)
+    beyond = sign_of(spec) * (np.array(found.observable)[shown] - found.threshold)
+    if len(times := np.array(found.crossing_times)[shown][beyond.max(axis=1) < 0]):
+        axes.plot(times, [found.threshold] * len(times), "x", color=GREY, ms=4, label="a crossing between points")
+
+
 def _values(found: Trajectories, expression: str) -> Any:
     return while_running(found, found.paths.get(expression, found.observable))
 
@@ -103,6 +113,8 @@ def paths_figure(spec: JobSpec, ask: Ask) -> Picture:
     figure, axes = canvas(title_of(spec, paths.threshold, status), clock_of(spec), as_text(paths.expression))
     if found and found.weights:
         draw_ensemble(axes, found.times, _values(found, paths.expression), found, paths)
+        if paths.expression == found.expression:
+            _mark_unseen_crossings(axes, spec, found)
     elif paths.mean:
         _at_known_times(axes, paths)
     if (curve := paths.fluctuation_path) and axes.has_data():

@@ -60,6 +60,9 @@ class SimulatorStates(TiledStates):
         self.ends = [0, *(stop for stop in blueprint.stops if stop)]
         self.parents = np.zeros((len(self.ends), blueprint.slots), np.int32)
         self.generation = np.zeros(1, np.int64)
+        # Of the slowest segment that last advanced.
+        self.last_seconds = math.inf
+        self.last_steps = 1
 
     def _segment(self, slot: int, generation: int) -> Segment:
         simulator = self.kind.simulator
@@ -83,8 +86,15 @@ class SimulatorStates(TiledStates):
         """The observables, by step, row of the state and slot."""
         scratch = self.folder.path.parent.parent
         segments = [self._segment(slot, generation) for slot in range(count)]
+        steps = self.ends[generation] - self.ends[max(generation - 1, 0)]
+        expected = self.last_seconds * max(steps / self.last_steps, 1) if steps else math.inf
         with _on_disk():
-            attempts = run_generation(segments, self.kind.simulator, lambda: pool_for_commands(Site.load(), scratch))
+            attempts = run_generation(
+                segments, self.kind.simulator, lambda: pool_for_commands(Site.load(), scratch), expected
+            )
+        if steps:
+            self.last_seconds = max(attempt.seconds for attempt in attempts)
+            self.last_steps = steps
         self.cpu_seconds_elsewhere += sum(attempt.cpu_seconds for attempt in attempts)
         self.parents[generation, :count] = self.segment[:count]
         self.segment[:count] = np.arange(count)

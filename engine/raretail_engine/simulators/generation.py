@@ -64,8 +64,13 @@ def _wanted(batch: Batch[Segment, Attempt], workshop: Path) -> Iterator[None]:
     batch.close()
 
 
-def run_generation(segments: list[Segment], simulator: Simulator, pool: Callable[[], Pool]) -> list[Attempt]:
-    """In the same order. The CPU time of failed tries is added to that of the good one."""
+def run_generation(
+    segments: list[Segment], simulator: Simulator, pool: Callable[[], Pool], expected_seconds: float = math.inf
+) -> list[Attempt]:
+    """In the same order. The CPU time of failed tries is added to that of the good one.
+
+    Until one of them has finished, a hang is judged by `expected_seconds`.
+    """
     workshop = segments[0].workshop
     segments[0].folder.parent.mkdir(exist_ok=True)
     done = {slot: earlier for slot, segment in enumerate(segments) if (earlier := finished(segment))}
@@ -77,7 +82,7 @@ def run_generation(segments: list[Segment], simulator: Simulator, pool: Callable
         write_atomically(workshop / PATIENCE, repr(seconds).encode(), workshop)
         return longest
 
-    longest = allow(max((earlier.seconds for earlier in done.values()), default=math.inf))
+    longest = allow(max((earlier.seconds for earlier in done.values()), default=expected_seconds))
     with _wanted(batch := Batch(pool(), attempt), workshop):
         for slot in sorted(set(range(len(segments))) - done.keys()):
             batch.submit(slot, segments[slot])

@@ -12,6 +12,7 @@ from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.model import Model, Variable
 
 FUNCTION_NAMES = sorted({*FUNCTIONS, *REDUCTIONS, "interp", "lag"})
+LONGEST_SYMBOL = 2
 DRAW_NAMES = sorted({*LAWS, "normal", "uniform"})
 
 
@@ -19,11 +20,21 @@ def _factor(text: str) -> str:
     return text if text.replace(".", "").replace("_", "").isalnum() else f"({text})"
 
 
+def _differential(name: str) -> str:
+    return f"d{name}" if len(name) <= LONGEST_SYMBOL else f"d({name})"
+
+
 def _equation(name: str, variable: Variable) -> str:
     noises = variable.noise if isinstance(variable.noise, dict) else {"": variable.noise} if variable.noise else {}
     terms = [f"{_factor(variable.drift)} dt"] if variable.drift else []
     terms += [f"{_factor(factor)} dW{'_' * bool(noise)}{noise}" for noise, factor in noises.items()]
-    change = f"{name} → {variable.step}" if variable.step else f"d{name} = {' + '.join(terms)}" if terms else name
+    change = (
+        f"{name} → {variable.step}"
+        if variable.step
+        else f"{_differential(name)} = {' + '.join(terms)}"
+        if terms
+        else name
+    )
     sites = " × ".join(map(str, variable.size)) if isinstance(variable.size, list) else variable.size
     place = f", on {sites} sites ({variable.boundary or 'periodic'})" if sites else ""
     return f"{change}, from {value_in_words(variable.initial, 80)}{place}"
