@@ -1,5 +1,6 @@
 """What `auto` spends: plain trajectories where they are quicker, alike sites, and jobs that are hopeless."""
 
+import gc
 import re
 from types import SimpleNamespace
 
@@ -11,10 +12,12 @@ import raretail
 from raretail_engine.models import tiles
 from raretail_engine.particles import importance
 from raretail_engine.planning.tuner import budget, rounds
+from raretail_engine.planning.tuner.learning import Generation
 from raretail_engine.records import pack, unpack
 from tests.exact import OU
 from tests.specs import assert_agrees, brute_force, fault_in, finished, genealogical, one_variable, runner_of
 
+WELL = {"model": "double_well", "horizon": 10, "observable": {"over": "max"}, "thresholds": [0], "seed": 1}
 RING = {
     "model": {"name": "lorenz96", "parameters": {"size": 12, "forcing": 8, "initial_spread": 3}},
     "spin_up": 1,
@@ -76,6 +79,16 @@ def test_a_hopeless_threshold_is_given_up_early_with_its_cost_and_spares_the_oth
     assert any(re.search(r"at 5.5 would take more than \de\+\d+ model steps", text) for text in result.warnings)
     paid = raretail.estimate(spec | {"method": {"max_model_steps": 1_000_000}}, Draw())
     assert paid.cost.model_steps > 900_000
+
+
+def test_pilots_arrays_do_not_wait_for_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        raretail.estimate(WELL)
+        assert not any(type(each) is Generation for each in gc.get_objects())
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("name", ["genealogical", "importance"])

@@ -25,4 +25,5 @@ class Callback:
                 return FAILED
 
         self._pointer = KERNEL(guarded)
-        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
+        # `ctypes.cast` would make a cycle, which keeps a run's arrays until the garbage collector comes.
+        self.address = ctypes.c_void_p.from_address(ctypes.addressof(self._pointer)).value or 0

@@ -6,7 +6,7 @@ has, and otherwise stops the stage with the pilot that it needs. So a stage is a
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +82,18 @@ def _may_look_quickly(problem: Problem) -> bool:
     return is_simple and problem.is_first_passage and not traits.is_deterministic and problem.steps > NOISY_STOPS
 
 
+def _outcomes(evidence: Evidence, *pilots: int) -> Floats:
+    """How far the particles came, unweighted. Empty if any run blew up."""
+    stored = [run for pilot in pilots for run in evidence.part(pilot, "trace")]
+    if len(stored) < sum(len(evidence.runs[pilot]) for pilot in pilots):
+        return np.empty(0)
+    return np.concatenate([run["outcomes"] for run in stored])
+
+
+def _history(evidence: Evidence, pilot: int) -> list[Generation]:
+    return generations(evidence.part(pilot, "trace"))
+
+
 class Pilots:
     """`size` is a pilot's usual number of particles, and `trajectories` the job's whole budget."""
 
@@ -100,8 +112,9 @@ class Pilots:
         self.spent = 0
         self.clone_scales = auto.clone_scales
         self.look_ahead: LookAhead | None = None
-        self.outcomes = cache(self._outcomes)
-        self.history = cache(self._history)
+        # A cached method would make a cycle, and each revision's arrays would wait for the garbage collector.
+        self.outcomes = cache(partial(_outcomes, evidence))
+        self.history = cache(partial(_history, evidence))
 
     @property
     def is_looking_quickly(self) -> bool:
@@ -176,16 +189,6 @@ class Pilots:
         particles = max(FEWEST_PARTICLES, int(count / replicas))
         method = BruteForce(particles=particles, replicas=replicas, selections=selections, clone_noise=clone_noise)
         return self.fitted(Group(role="pilot", method=method, tentative=clone_noise > 0))
-
-    def _outcomes(self, *pilots: int) -> Floats:
-        """How far the particles came, unweighted. Empty if any run blew up."""
-        stored = [run for pilot in pilots for run in self.evidence.part(pilot, "trace")]
-        if len(stored) < sum(len(self.evidence.runs[pilot]) for pilot in pilots):
-            return np.empty(0)
-        return np.concatenate([run["outcomes"] for run in stored])
-
-    def _history(self, pilot: int) -> list[Generation]:
-        return generations(self.evidence.part(pilot, "trace"))
 
     def stop_steps(self, pilot: int) -> list[int]:
         return Settings.of(self.evidence.plan.groups[pilot], self.problem).stops

@@ -1,6 +1,6 @@
 """The scores that a job may select by, and the designs that a pilot teaches for each."""
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Scores:
     def __init__(self, pilots: Pilots) -> None:
         self.pilots = pilots
         self.problem = pilots.problem
-        self.design = cache(self._design)
+        self._designs: dict[tuple[int, float, ScoreKind], Design] = {}
 
     @property
     def scalars(self) -> list[str]:
@@ -62,6 +62,11 @@ class Scores:
         text = pilots.auto.score if kind == "hint" else self.problem.default_score
         coefficients: Floats = pilots.evidence.sign * (np.array(pilots.features) == text)
         return coefficients
+
+    def design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
+        if (pilot, level, kind) not in self._designs:
+            self._designs[pilot, level, kind] = self._design(pilot, level, kind)
+        return self._designs[pilot, level, kind]
 
     def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
         pilots = self.pilots
