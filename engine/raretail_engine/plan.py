@@ -23,6 +23,7 @@ Role = Literal[
     "unperturbed",
     "perturbed",
     "half_noise",
+    "triple_noise",
     "half_step",
     "half_step_sample",
     "second_opinion",
@@ -194,6 +195,7 @@ class Plan(Stored):
     weight_shapes: list[tuple[float, float]] = []  # Of importance weights: levels, and the Pareto shape at each.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
     lasting_doubts: list[tuple[float, str]] = []  # Those of `doubts` that pilots raised.
+    is_noise_lowered: bool = False  # Since runs at more of it gave another answer.
     deepenings: int = 0  # How often the search for levels has started again.
     costs: list[str] = []  # What the points that were given up would have taken.
     splits: bool = False  # `auto` has changed from selection to splitting.

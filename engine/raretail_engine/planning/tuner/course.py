@@ -20,11 +20,11 @@ from raretail_engine.planning.tuner.last_resort import SplittingNeededError, by_
 from raretail_engine.planning.tuner.noise import choose_noise, scales_of
 from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.plain import by_symmetry, is_quicker_plainly
+from raretail_engine.planning.tuner.retreat import retreat
 from raretail_engine.planning.tuner.rounds import (
     FIRST_ROUND,
     SHIFTED_FAMILIES,
     WANTED_FAMILIES,
-    loses_to_brute_force,
     next_round,
 )
 from raretail_engine.planning.tuner.scores import Scores
@@ -34,15 +34,13 @@ from raretail_engine.planning.tuner.survey import (
     is_in_plain_units,
     look_closely,
     look_more_often,
-    path_times,
     survey,
 )
 from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting, Symmetric
+from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting
 
 PILOT_TIME_SHARE = 0.4  # Of max_seconds.
-RARE_RUN_MULTIPLE = 2  # Of the particles in a run of selection, for one of brute force in its place.
 WITNESS_PILOTS = 8  # What selection may spend on contradicting shifts that work.
 QUICK_CLIMBS = 2
 QUICK_PATHS_PER_FAMILY = 200
@@ -201,33 +199,14 @@ def _tuned(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, ela
     )
 
 
-def _should_give_up_selection(auto: Auto, evidence: Evidence, index: int) -> bool:
-    is_early = evidence.model_steps < LATEST_CHANGE * (auto.max_model_steps or 0) and not auto.max_seconds
-    if not is_early or isinstance(evidence.plan.groups[index].method, BruteForce | Symmetric):
-        return False
-    estimates = evidence.pooled(index, evidence.plan.thresholds)
-    return loses_to_brute_force(min(estimates, key=lambda pooled: pooled.log_mean))
-
-
-def _as_brute_force(problem: Problem, plan: Plan, index: int) -> Plan:
-    """The runs so far become pilots, so that the estimate still comes from fresh runs alone."""
-    method = BruteForce(
-        particles=RARE_RUN_MULTIPLE * plan.groups[index].method.particles, selections=path_times(problem)
-    )
-    tuning = Tuning(summary=wording.of_brute_force(WhyBruteForce.SELECTION_LOST), spec=problem.spec)
-    return plan.changed(
-        groups=[*plan.as_pilots(), Group(role="estimate", method=method)], tuning=tuning, certain=None, rivals=[]
-    )
-
-
 def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
+    is_early = evidence.model_steps < LATEST_CHANGE * (auto.max_model_steps or 0)
     for estimate in evidence.plan.indices("estimate"):
-        is_early = evidence.model_steps < LATEST_CHANGE * (auto.max_model_steps or 0)
         evidence.plan = (is_early and deepened(evidence, estimate)) or evidence.plan
     if not evidence.plan.indices("estimate"):
         evidence.plan = _tuned(problem, auto, evidence, limits, elapsed)
-    if not (estimates := evidence.plan.indices("estimate")):
+    if not evidence.plan.indices("estimate"):
         return evidence.plan
-    if _should_give_up_selection(auto, evidence, estimates[0]):
-        evidence.plan = _as_brute_force(problem, evidence.plan, estimates[0])
+    if is_early and not auto.max_seconds:
+        evidence.plan = retreat(problem, evidence)
     return next_round(problem, auto, evidence, limits, elapsed)

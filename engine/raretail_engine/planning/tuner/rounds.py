@@ -10,7 +10,7 @@ from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
-from raretail_engine.planning.tuner import half_noise, second_opinion, wording
+from raretail_engine.planning.tuner import half_noise, second_opinion, triple_noise, wording
 from raretail_engine.planning.tuner.budget import DEFAULT_SECONDS, HOPELESS_SHARE, least_growth, seconds_per_step
 from raretail_engine.planning.tuner.coverage import neglected_route
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
@@ -104,9 +104,9 @@ def wanted_replicas(auto: Auto, evidence: Evidence, index: int, given_up: Collec
     return len(runs) if growth <= 1 else math.ceil(len(runs) * min(SPARE_GROWTH * growth, MAX_GROWTH)) + 1
 
 
-def loses_to_brute_force(rarest: Pooled) -> bool:
-    """Whether the point is short of families, and plain trajectories would have brought far more."""
-    plain_hits = rarest.trials * (rarest.probability or 0)
+def loses_to_brute_force(rarest: Pooled, trajectories: float) -> bool:
+    """Whether the point is short of families, and so many plain trajectories would have brought far more."""
+    plain_hits = trajectories * (rarest.probability or 0)
     return rarest.families < min(plain_hits / BRUTE_FORCE_LEAD, MIN_FAMILIES)
 
 
@@ -160,10 +160,12 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     affordable = min(steps_left(auto, evidence, elapsed), _budget(problem, auto, plan, index) - evidence.model_steps)
     given_up = hopeless(problem, auto, evidence, index)
 
-    def groups_for(replicas: int, share: float) -> list[Group]:
+    def groups_for(replicas: int, share: float, doubled: bool = False) -> list[Group]:
         group = with_twins(problem, plan, plan.groups[index].with_replicas(replicas))
         at_half_noise = half_noise.confirming_groups(problem, auto, group, share)
-        return [group, *check_groups(problem, [group]), *at_half_noise, *half_step_samples(plan, [group])]
+        at_triple_noise = triple_noise.confirming_groups(auto, evidence, group, doubled)
+        checks = check_groups(problem, [group])
+        return [group, *checks, *at_half_noise, *at_triple_noise, *half_step_samples(plan, [group])]
 
     def fits(groups: list[Group]) -> bool:
         return _fits(problem, evidence, groups, affordable, limits)
@@ -183,7 +185,9 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         share = larger_share
     more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(groups_for(replicas, share)))
     groups = groups_for(max(done + more, 1), share)
-    doubts = half_noise.doubts(auto, evidence)
+    if not more and triple_noise.needs_more_runs(evidence) and fits(louder := groups_for(done, share, doubled=True)):
+        groups = louder
+    doubts = half_noise.doubts(auto, evidence) + triple_noise.doubts(evidence)
     if neglected:
         doubts.append((neglected.threshold, wording.of_a_neglected_route(neglected.name)))
     if dissent:

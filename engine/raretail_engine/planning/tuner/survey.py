@@ -45,6 +45,7 @@ class WhyBruteForce(Enum):
     NO_SPREAD = auto()
     START_DECIDES = auto()
     NO_HARMLESS_NOISE = auto()
+    NOISE_FEEDS_THE_EVENT = auto()
     SELECTION_LOST = auto()
 
 

@@ -15,6 +15,8 @@ from raretail_engine.spec.method import FixedMethod
 TUNINGS_DISAGREE = "an independent tuning finds a larger probability, so this one may miss a way to the event"
 NOISE_MATTERS = "it changes when the clone noise is halved"
 NOISE_UNCONFIRMED = "too few paths confirm it at half the clone noise"
+NOISE_FEEDS_IT = "it changes when the clone noise is tripled"
+NOISE_UNBOUNDED = "too few paths bound the effect of the clone noise on it"
 NO_HARMLESS_NOISE = (
     "Within their budget, pilots could not bound the effect of any clone noise, so brute force was used. "
     "Raise max_model_steps, or set method.clone_noise yourself."
@@ -25,6 +27,7 @@ _REASONS = {
     WhyBruteForce.NO_SPREAD: "every pilot path ended alike, which leaves nothing to select by",
     WhyBruteForce.START_DECIDES: "the start decides the outcome, so clones would part only by the bias of their noise",
     WhyBruteForce.NO_HARMLESS_NOISE: "no clone noise was shown to be harmless",
+    WhyBruteForce.NOISE_FEEDS_THE_EVENT: "even a small clone noise changed the probability",
     WhyBruteForce.SELECTION_LOST: "selection was tried and did worse",
 }
 _SCORES: dict[ScoreKind, str] = {
@@ -102,6 +105,10 @@ def of_a_takeover(method: FixedMethod) -> list[str]:
     ]
 
 
+def of_a_lower_noise(noise: float) -> str:
+    return f"The probability changed with that noise, so it was lowered to {noise:g}, and the runs began again."
+
+
 def of_noise(bound: NoiseBound, scales: dict[str, float] | None) -> list[str]:
     mean, spread, tail = bound.effect.bounds
     scaled = ", times each variable's spread over the largest" if scales else ""
@@ -109,5 +116,5 @@ def of_noise(bound: NoiseBound, scales: dict[str, float] | None) -> list[str]:
         f"The clone noise is {bound.used:g}{scaled}. With 95% confidence each, even {bound.tried:g} on every particle "
         f"moves the observable's mean by less than {mean:.2g} standard deviations, its spread by less than "
         f"{math.expm1(spread):.1%}, and the probability of its furthest {TAIL:.0%} by less than "
-        f"{math.expm1(tail):.0%}. Deeper thresholds rest on that bound."
+        f"{math.expm1(tail):.0%}. Runs at half and at three times the noise check it at the thresholds."
     ]

@@ -1,0 +1,85 @@
+"""Bounds the bias of a clone noise at the thresholds themselves, by runs at three times that noise.
+
+Near the edge of an attractor the noise itself carries paths over a threshold, and halving it changes too little to be
+seen. More noise shows that sooner, and its runs are cheaper, since their clones part sooner.
+"""
+
+import math
+from typing import NamedTuple
+
+from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.plan import Group
+from raretail_engine.planning.tuner import wording
+from raretail_engine.planning.tuner.noise import CONFIDENCE
+from raretail_engine.spec.method import Auto, Selecting
+
+FACTOR = 3
+FIRST_SHARE = 0.06  # Runs at that noise for each ordinary one. They double until they can tell.
+MOST_FAMILIES = 200
+FEWEST_FAMILIES = 10
+# Of the two probabilities. A small bias goes as the noise's square, so the first bounds it to about 8%.
+TOLERATED_RATIO = 1.8
+SUSPECT_RATIO = 1.4
+
+
+class Comparison(NamedTuple):
+    threshold: float
+    usual: Pooled
+    louder: Pooled
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """On the size of the log ratio."""
+        if min(self.usual.families, self.louder.families) < FEWEST_FAMILIES:
+            return 0.0, math.inf
+        size = abs(self.louder.log_mean - self.usual.log_mean)
+        margin = CONFIDENCE * math.sqrt(1 / self.usual.families + 1 / self.louder.families)
+        return size - margin, size + margin
+
+    @property
+    def is_harmless(self) -> bool:
+        return self._bounds[1] <= math.log(TOLERATED_RATIO)
+
+    @property
+    def is_harmful(self) -> bool:
+        """Also if it is not shown harmless by as many runs as there will be."""
+        is_final = min(self.usual.families * 2, self.louder.families) >= MOST_FAMILIES
+        return not self.is_harmless and (is_final or self._bounds[0] > math.log(SUSPECT_RATIO))
+
+
+def _comparisons(evidence: Evidence) -> list[Comparison]:
+    """At the thresholds that have been reached."""
+    plan = evidence.plan
+    if not plan.indices("triple_noise"):
+        return []
+    sides = (evidence.pooled(plan.indices(role)[0], plan.thresholds) for role in ("estimate", "triple_noise"))
+    return [each for each in map(Comparison, plan.thresholds, *sides) if each.usual.reached]
+
+
+def is_harmful(evidence: Evidence) -> bool:
+    return any(each.is_harmful for each in _comparisons(evidence))
+
+
+def needs_more_runs(evidence: Evidence) -> bool:
+    undecided = (each for each in _comparisons(evidence) if not (each.is_harmless or each.is_harmful))
+    return any(each.usual.families >= FEWEST_FAMILIES and each.louder.families < MOST_FAMILIES for each in undecided)
+
+
+def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: bool) -> list[Group]:
+    """None for a noise that the user gave. A blow-up at this noise is not the job's failure."""
+    method = group.method
+    if not (isinstance(method, Selecting) and method.clone_noise) or auto.clone_noise:
+        return []
+    so_far = sum(len(evidence.runs[index]) for index in evidence.plan.indices("triple_noise"))
+    replicas = max(math.ceil(FIRST_SHARE * method.replicas), min(so_far * (1 + doubled), method.replicas), so_far)
+    louder = method.model_copy(update={"clone_noise": FACTOR * method.clone_noise})
+    return [Group(role="triple_noise", method=louder, tentative=True).with_replicas(replicas)]
+
+
+def doubts(evidence: Evidence) -> list[tuple[float, str]]:
+    return [
+        (each.threshold, wording.NOISE_FEEDS_IT if each.is_harmful else wording.NOISE_UNBOUNDED)
+        for each in _comparisons(evidence)
+        if not each.is_harmless
+    ]
