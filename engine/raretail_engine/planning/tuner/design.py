@@ -30,7 +30,7 @@ ROUTE_CEILING = 1.0  # In standard deviations past the threshold.
 TIE_BREAK = 1e-3
 # Following the committor fully starves unpromising particles, whose rare successes then dominate the variance.
 TEMPERING = 0.8
-LOOKING_TEMPERING = 0.5
+SUDDEN_TEMPERING = 0.5
 # A selection is due once the log committor has spread by this variance since the last.
 NOISY_SPREAD = 0.02
 DETERMINISTIC_SPREAD = 0.1
@@ -204,7 +204,7 @@ class Design:
         )
 
 
-class LookingDesign(Design):
-    """For scores from a look ahead. One kick may move those far, so unpromising particles are worth more."""
+class SuddenDesign(Design):
+    """For a sudden event in chaos. One kick may move a score far, so unpromising particles are worth more."""
 
-    tempering = LOOKING_TEMPERING
+    tempering = SUDDEN_TEMPERING

@@ -30,11 +30,12 @@ LARGEST_MOVE = 0.6
 FEWEST_STEPS = 4
 # Selections are apart by the first share of the look, or by the second of the time left if that is more.
 OF_THE_LOOK = 0.13
-OF_THE_TIME_LEFT = 0.11
+OF_THE_TIME_LEFT = 0.14
 LAST_SELECTION = 0.42  # Of the look, before the horizon. Later clones would not part.
 MOST_SELECTIONS = 48
 LEAST_DENSITY = 0.45  # So that no kick is as large as those that were tried.
-SUDDEN_LOOKS = 1.5
+SUDDEN_LOOKS = 1.5  # An event that can be foreseen for no more than so many looks gets all the noise...
+SLOW_LOOKS = 2.5  # ...and beyond so many, it is not sudden.
 PILOTS_NEEDED = 30  # Plain ones, that the budget must afford: a pilot that looks ahead costs several.
 
 
@@ -115,7 +116,8 @@ def look_ahead(pilots: Pilots, scores: Scores, noise: float) -> LookAhead | None
     foreseeable = problem.steps - pilots.stop_steps(pilots.survey)[scores.useful_stops(pilots.survey)[0]]
     share = _share_of_the_noise(problem, parting.look(), foreseeable)
     look = parting.look(share)
-    found = LookAhead(rounded(look * problem.dt, TIME_DIGITS), rounded(share * noise, DIGITS))
+    is_sudden = foreseeable < SLOW_LOOKS * look
+    found = LookAhead(rounded(look * problem.dt, TIME_DIGITS), rounded(share * noise, DIGITS), is_sudden)
     pilots.begin_looking_ahead(found, _times(problem, _steps_left(problem, look, foreseeable)))
     pilots.survey = pilots.run(lambda: plain_trajectories(pilots, found.noise))
     return found

@@ -45,6 +45,7 @@ FRONTIER_PART = 50
 class LookAhead(NamedTuple):
     time: float
     noise: float  # For every particle, at every selection.
+    is_sudden: bool  # The event builds within little more than one look.
 
 
 class PilotNeededError(Exception):

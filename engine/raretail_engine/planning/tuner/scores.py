@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from raretail_engine.planning.tuner.design import NO_CEILING, Design, LookingDesign, ScoreKind
+from raretail_engine.planning.tuner.design import NO_CEILING, Design, ScoreKind, SuddenDesign
 from raretail_engine.planning.tuner.features import SMALL_STATE, state_as_scalars
 from raretail_engine.planning.tuner.final_routes import FinalRoutes
 from raretail_engine.planning.tuner.goals import goal
@@ -70,7 +70,7 @@ class Scores:
 
     def _design(self, pilot: int, level: float, kind: ScoreKind) -> Design:
         pilots = self.pilots
-        usual = LookingDesign if pilots.look_ahead else Design
+        usual = SuddenDesign if pilots.look_ahead and pilots.look_ahead.is_sudden else Design
         return (FinalRoutes if kind == "routes" and not self.problem.is_extreme else usual)(
             problem=self.problem,
             features=pilots.features,
