@@ -56,9 +56,9 @@ def test_it_chooses_and_bounds_the_clone_noise_in_chaos():
     result = raretail.estimate(LORENZ96 | {"thresholds": [2000], "seed": 1})
     assert_agrees(result.tail.points[0], *LORENZ96_TAIL[2000], resolves=0.42)
     method = result.tuning.spec.method
-    assert 0.1 < method.clone_noise < 3
+    assert 0.01 < method.clone_noise < 3
     assert method.selections[0] > 0.3
-    assert "Deeper thresholds rest on that bound" in result.tuning.summary[-1]
+    assert "at three times the noise" in " ".join(result.tuning.summary)
 
 
 @pytest.mark.slow

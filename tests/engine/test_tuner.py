@@ -192,6 +192,33 @@ def test_runs_at_half_the_noise_are_added_until_they_can_tell(families, wanted):
     assert (replicas_of(evidence), replicas_of(evidence, "half_noise")) == (28, wanted)
 
 
+def with_more_noise(louder, **options):
+    groups = (
+        ("estimate", replicas(1e-8, 0.05, 400)),
+        ("half_noise", replicas(1e-8, 0.1, 60, 6)),
+        ("triple_noise", louder),
+    )
+    return revised(*groups, clone_noise=0.09, **options)
+
+
+@pytest.mark.parametrize(("ratio", "families", "runs"), [(1.2, 100, 4), (1.2, 12, 8), (0.8, 12, 8)])
+def test_a_point_is_ok_only_once_runs_at_triple_the_noise_bound_its_effect(ratio, families, runs):
+    evidence = with_more_noise(replicas(ratio * 1e-8, 0.1, families, 4))
+    assert evidence.plan.groups[2].method.clone_noise == pytest.approx(0.27)
+    assert replicas_of(evidence, "triple_noise") == runs
+    assert tail(evidence).points[0].status == ("ok" if runs == 4 else "unreliable")
+
+
+def test_a_noise_that_matters_is_lowered_once_and_then_given_up():
+    louder = replicas(2.5e-8, 0.1, 100, 4)
+    lowered = with_more_noise(louder).plan
+    assert lowered.indices("pilot") == [0, 1, 2]
+    assert lowered.tuning.spec.method.clone_noise == 0.03
+    assert with_more_noise(louder, plan={"is_noise_lowered": True}).plan.tuning.spec.method.name == "brute_force"
+    too_late = with_more_noise(louder, method={"max_model_steps": 40 * STEPS_PER_RUN})
+    assert "tripled" in tail(too_late).points[0].reason
+
+
 def with_a_rival(*later_groups):
     """Its pilot found twenty times as much as the estimate."""
     problem, evidence = made_up(
