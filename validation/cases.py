@@ -65,10 +65,11 @@ _CHAOTIC = {
     "horizon": 3,
     "dt": 0.05,
 }
-# From 2e8 plain trajectories, good to 3 and 4%.
+# 2e8 plain trajectories give 5.21e-6 to 3%. 6.4e7 more in C, counted at every site, give 4.98e-6 to 0.9%.
 SITE_PEAK = Case(
-    _CHAOTIC | {"observable": {"expression": "x[0]", "over": "max"}, "thresholds": [16]}, lambda: [5.21e-6]
+    _CHAOTIC | {"observable": {"expression": "x[0]", "over": "max"}, "thresholds": [16]}, lambda: [5.00e-6]
 )
+# From 2e8 plain trajectories, good to 4%.
 FINAL_ENERGY = Case(_CHAOTIC | {"observable": "energy", "thresholds": [14]}, lambda: [3.0e-6])
 OTHER_SYSTEMS = {
     "Five thresholds at once": Case(OU | {"thresholds": [0, 1, 2, 3, 4]}, lambda: [ou_tail(a) for a in range(5)]),

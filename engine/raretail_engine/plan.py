@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_serializer
 from raretail_engine.records import RunRecord
 from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.results.rows import routes_in_words, still_running_in_words
+from raretail_engine.results.rows import noise_bias_in_words, routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Symmetric, selections_of
 from raretail_engine.timeline import Timeline, look_ahead_steps, stop_steps
@@ -195,6 +195,7 @@ class Plan(Stored):
     weight_shapes: list[tuple[float, float]] = []  # Of importance weights: levels, and the Pareto shape at each.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
     lasting_doubts: list[tuple[float, str]] = []  # Those of `doubts` that pilots raised.
+    noise_biases: list[Bias] = []  # Of the clone noise, in ascending order of level.
     is_noise_lowered: bool = False  # Since runs at more of it gave another answer.
     deepenings: int = 0  # How often the search for levels has started again.
     costs: list[str] = []  # What the points that were given up would have taken.
@@ -206,9 +207,14 @@ class Plan(Stored):
         """What is said beneath the tail."""
         last = [threshold for threshold in self.thresholds if threshold in self.routes][-1:]
         running = [] if self.still_running is None else [still_running_in_words(self.still_running)]
-        return (
-            [routes_in_words(threshold, self.routes[threshold]) for threshold in last] + running + self.accuracy.notes
-        )
+        routes = [routes_in_words(threshold, self.routes[threshold]) for threshold in last]
+        noise = [noise_bias_in_words(bias.log_ratio, bias.error) for bias in self.noise_biases[-1:]]
+        return routes + running + self.accuracy.notes + noise
+
+    def noise_bias_at(self, level: float) -> float:
+        """Its size and its error, added in squares."""
+        sizes = [math.hypot(bias.log_ratio, bias.error) for bias in self.noise_biases]
+        return float(np.interp(level, [bias.level for bias in self.noise_biases], sizes)) if sizes else 0.0
 
     def as_pilots(self) -> list[Group]:
         """The groups so far, once their runs are to count no more."""

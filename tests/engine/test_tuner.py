@@ -209,6 +209,16 @@ def test_a_point_is_ok_only_once_runs_at_triple_the_noise_bound_its_effect(ratio
     assert tail(evidence).points[0].status == ("ok" if runs == 4 else "unreliable")
 
 
+def test_the_interval_includes_the_bias_that_triple_the_noise_implies():
+    evidence = with_more_noise(replicas(1.4e-8, 0.1, 100, 4))
+    found = tail(evidence)
+    evidence.plan.noise_biases = []
+    wide, narrow = (math.log(each.points[0].interval[1] / 1e-8) for each in (found, tail(evidence)))
+    bias = math.hypot(math.log(1.4), math.sqrt(1 / 400 + 1 / 100)) / 8
+    assert math.sqrt(wide**2 - narrow**2) == pytest.approx(1.96 * bias, rel=0.02)
+    assert "+4.2% ± 1.4%" in found.notes[-1]
+
+
 def test_a_noise_that_matters_is_lowered_once_and_then_given_up():
     louder = replicas(2.5e-8, 0.1, 100, 4)
     lowered = with_more_noise(louder).plan

@@ -27,8 +27,7 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
     if not pooled.reached:
         return PassageTime(threshold=threshold, status="not_reached")
     log_time = direction_of(evidence, group) * pooled.log_mean
-    accuracy = evidence.plan.accuracy
-    half_width = math.hypot(pooled.half_width, allowance_for(accuracy, accuracy.bias_at(evidence.sign * threshold)))
+    half_width = math.hypot(pooled.half_width, allowance_for(evidence.plan, evidence.sign * threshold))
     low, mean, high = (math.exp(max(min(log_time + k * half_width, LOG_LARGEST), -LOG_LARGEST)) for k in (-1, 0, 1))
     reason = reason_for(evidence, threshold, pooled)
     reason = reason or (TOO_SOON if mean < FEWEST_BURN_INS * _burn_in(evidence, group) else None)

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
-from raretail_engine.plan import Accuracy, Bias
+from raretail_engine.plan import Accuracy, Bias, Plan
 from raretail_engine.results.estimates import (
     ErrorPoint,
     Errors,
@@ -47,11 +47,8 @@ def reason_for(evidence: Evidence, threshold: float, pooled: Pooled) -> str | No
     return next((reason for reason in reasons if isinstance(reason, str)), None)
 
 
-def allowance_for(accuracy: Accuracy, bias: Bias | None) -> float:
-    """What it adds, in squares, to the half width of an interval for a logarithm.
-
-    An error from distributions is mostly the noise of a few runs, and only the bias itself is allowed for.
-    """
+def _allowance_for_the_step(accuracy: Accuracy, bias: Bias | None) -> float:
+    """An error from distributions is mostly the noise of a few runs, and only the bias itself is allowed for."""
     if not bias:
         return 0.0
     return (
@@ -61,12 +58,17 @@ def allowance_for(accuracy: Accuracy, bias: Bias | None) -> float:
     )
 
 
-def _with_bias(pooled: Pooled, accuracy: Accuracy, bias: Bias | None) -> tuple[float, float] | None:
+def allowance_for(plan: Plan, level: float) -> float:
+    """What the known biases add, in squares, to the half width of an interval for a logarithm."""
+    of_the_step = _allowance_for_the_step(plan.accuracy, plan.accuracy.bias_at(level))
+    return math.hypot(of_the_step, NORMAL_QUANTILE * plan.noise_bias_at(level))
+
+
+def _with_bias(pooled: Pooled, extra: float) -> tuple[float, float] | None:
     """The interval, as for a standard error that has the bias and its own error added in squares."""
     interval = pooled.probability_interval
-    if not (bias and interval and pooled.probability and interval[0]):
+    if not (extra and interval and pooled.probability and interval[0]):
         return interval
-    extra = allowance_for(accuracy, bias)
     below, above = (min(math.hypot(math.log(end / pooled.probability), extra), LOG_LARGEST) for end in interval)
     return pooled.probability * math.exp(-below), min(pooled.probability * math.exp(above), 1.0)
 
@@ -79,14 +81,13 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
         return TailPoint(threshold=threshold, status="not_reached")
     if shapes := evidence.plan.weight_shapes:
         pooled = pooled.with_weight_shape(float(np.interp(evidence.sign * threshold, *np.transpose(shapes))))
-    accuracy = evidence.plan.accuracy
     reason = reason_for(evidence, threshold, pooled)
     return TailPoint(
         threshold=threshold,
         probability=pooled.probability,
         log10_probability=0.0 if pooled.probability == 1 else pooled.log_mean / math.log(10),
         relative_error=pooled.relative_error,
-        interval=_with_bias(pooled, accuracy, accuracy.bias_at(evidence.sign * threshold)),
+        interval=_with_bias(pooled, allowance_for(evidence.plan, evidence.sign * threshold)),
         status="unreliable" if reason else "ok",
         weight=evidence.plan.groups[group].rule_index,
         families=pooled.families,

@@ -45,7 +45,7 @@ def draw_curve(axes: Axes, points: Sequence[Any], field: str, color: str = BLUE,
     is_doubtful = ~is_ok & (y > 0)
     if is_doubtful.any() and len(x) > 1:
         is_near = is_doubtful | np.roll(is_doubtful, 1) & (x > x[0]) | np.roll(is_doubtful, -1) & (x < x[-1])
-        label = "rests on few paths" * is_labelled
+        label = "not to be trusted" * is_labelled
         axes.plot(x, np.where(is_near, y, np.nan), ":", color=color, linewidth=1, label=label)
 
 

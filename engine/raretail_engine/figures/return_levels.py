@@ -11,6 +11,8 @@ from raretail_engine.figures.curves import Ask, curve_thresholds, table_of
 from raretail_engine.results.rows import observable_in_words
 from raretail_engine.spec.job import JobSpec, is_first_passage
 
+FEWEST_FOR_A_CURVE = 8
+
 
 def _curve(axes: Axes, ask: Ask, question: str, field: str, as_period: Callable[[Any], Any]) -> None:
     """The band is that of each level's period."""
@@ -20,7 +22,10 @@ def _curve(axes: Axes, ask: Ask, question: str, field: str, as_period: Callable[
     with np.errstate(all="ignore"):
         period, low, high = map(as_period, values)
     is_asked = np.isin(level, [point.threshold for point in asked])
-    if is_ok.any():
+    if is_ok.any() and not grid and len(level) < FEWEST_FOR_A_CURVE:  # What lies between them is not known.
+        axes.hlines(level[is_ok], low[is_ok], high[is_ok], color=SKY, linewidth=3, label="95% interval")
+        axes.plot(period[is_ok], level[is_ok], "o", color=BLUE, markersize=4, label="return level")
+    elif is_ok.any():
         axes.plot(np.where(is_ok, period, np.nan), level, color=BLUE, label="return level")
         axes.fill_betweenx(level, low, high, where=is_ok.tolist(), color=SKY, alpha=0.45, lw=0, label="95% interval")
         axes.plot(period[is_ok & is_asked], level[is_ok & is_asked], "o", color=BLUE, markersize=4)

@@ -7,6 +7,7 @@ import numpy as np
 from raretail_engine.errors import SpecError, refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.paths import default_threshold, group_for
+from raretail_engine.planning.tuner.budget import seconds_per_step
 from raretail_engine.problem import Problem
 from raretail_engine.replay.branches import of_branches
 from raretail_engine.replay.populations import of_populations
@@ -16,25 +17,26 @@ from raretail_engine.results.trajectories import MOST_TRAJECTORIES, USUAL_COUNT,
 from raretail_engine.spec.method import Splitting
 
 # The replays for the usual count take about this long. It is reckoned from steps, so that all machines choose alike.
-SECONDS = 0.4
+SECONDS = 0.6
 MOST_SECONDS = 10.0
 SECONDS_PER_RUN = 0.004
-SECONDS_PER_UNKNOWN_STEP = 3e-7
 FAMILIES_PER_PATH = 3
+WANTED_FAMILIES = 30  # For these it takes longer.
 FEWEST_FAMILIES = 10  # For a mean path to be ok.
 
 
 def _replicas(problem: Problem, evidence: Evidence, group: int, threshold: float, count: int) -> list[int]:
     """The first that have such paths."""
-    seconds = min(SECONDS * max(count / USUAL_COUNT, 1), MOST_SECONDS)
-    per_step = problem.traits.seconds_per_step or SECONDS_PER_UNKNOWN_STEP
-    families = FAMILIES_PER_PATH * max(count, USUAL_COUNT)
+    patience = min(SECONDS * max(count / USUAL_COUNT, 1), MOST_SECONDS)
+    per_step = seconds_per_step(problem.with_dt(evidence.plan.step.dt), evidence.plan.groups[group].method)
+    seconds = families = 0.0
     replicas = []
     for run, own in zip(evidence.runs[group], evidence.tallies(group, [threshold])[:, 0, 1].tolist(), strict=True):
-        if own and seconds > 0 and families > 0:
+        has_time = seconds < (patience if families >= WANTED_FAMILIES else MOST_SECONDS)
+        if own and has_time and families < FAMILIES_PER_PATH * max(count, USUAL_COUNT):
             replicas.append(run.replica)
-            seconds -= SECONDS_PER_RUN + run.model_steps * per_step
-            families -= own
+            seconds += SECONDS_PER_RUN + run.model_steps * per_step
+            families += own
     return replicas
 
 

@@ -56,6 +56,13 @@ def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
     return f"P({observable_in_words(spec)} {passes}{until})"
 
 
+def noise_bias_in_words(log_ratio: float, error: float) -> str:
+    return (
+        f"Runs at three times the clone noise put its bias at {log_ratio:+.1%} ± {error:.1%} far out, "
+        "which the intervals include."
+    )
+
+
 def still_running_in_words(share: float) -> str:
     if not share:
         return "No path was still running at the horizon."

@@ -14,7 +14,7 @@ from raretail_engine.results.estimates import Tail
 from raretail_engine.results.jobs import ACTIVE, JobInfo
 from raretail_engine.results.rows import event_in_words
 from raretail_engine.results.tables import table_for
-from raretail_engine.spec.job import JobSpec, is_first_passage
+from raretail_engine.spec.job import JobSpec, is_first_passage, stops_early
 from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.writing import as_toml
 from raretail_engine.version import engine_version
@@ -81,7 +81,14 @@ def _of_trajectories(spec: JobSpec) -> dict[str, str]:
     return figures | ({"state": "The whole state on the way"} if has_more_to_show else {})
 
 
-def _figures(job: JobInfo, is_current: bool) -> dict[str, str]:
+def _has_return_times(call: Caller, job: JobInfo) -> bool:
+    """Where passages do not come at an even rate, a return time means nothing."""
+    if not is_first_passage(job.spec) or stops_early(job.spec):
+        return False
+    return any(point.status == "ok" for point in answer(usable_evidence(call, job.id)[1], "return_times").points)
+
+
+def _figures(call: Caller, job: JobInfo, is_current: bool) -> dict[str, str]:
     """Only a job of this engine version is sure to have trajectories."""
     spec = job.spec
     of_trajectories = _of_trajectories(spec) if is_current else {}
@@ -95,7 +102,7 @@ def _figures(job: JobInfo, is_current: bool) -> dict[str, str]:
     figures |= {"paths": "How paths get there"} | of_trajectories | {"errors": "Relative error, beside brute force"}
     if isinstance((job.tuning.spec if job.tuning else spec).method, Selecting):
         figures["genealogy"] = "Kills and ancestors"
-    has_return_times = is_first_passage(spec) and not spec.until
+    has_return_times = _has_return_times(call, job)
     figures |= {"return_times": "Return times"} if has_return_times else {}
     return figures | ({"return_levels": "Return levels"} if has_return_times or spec.probabilities else {})
 
@@ -114,9 +121,8 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
     with call.database.reading() as session:
         row = finding.find_job(session, call.viewer, id)
     is_current = row.engine_version == engine_version() and (row.seconds_per_run or 0) < LONGEST_REPLAYED_RUN
-    figures = (
-        _figures(job, is_current or bool(row.folder)) if any(point.status != "not_reached" for point in points) else {}
-    )
+    is_reached = any(point.status != "not_reached" for point in points)
+    figures = _figures(call, job, is_current or bool(row.folder)) if is_reached else {}
     return render(
         call.request,
         "job_state.html" if part else "job.html",

@@ -44,8 +44,9 @@ def of_the_method(method: Splitting, pilots: int) -> list[str]:
     score = (
         "a forecast from the whole state of how far a path will get" if is_learned else "the spec's, or the observable"
     )
+    runs = "pilot" if pilots == 1 else "pilots"
     lines = [
-        f"Adaptive multilevel splitting with {method.particles:,} particles, tuned on {pilots} pilot(s).",
+        f"Adaptive multilevel splitting with {method.particles:,} particles, tuned on {pilots} {runs}.",
         f"The score is {score}.",
     ]
     if method.cycles:

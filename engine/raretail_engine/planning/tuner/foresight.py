@@ -36,6 +36,7 @@ MOST_SELECTIONS = 48
 LEAST_DENSITY = 0.45  # So that no kick is as large as those that were tried.
 SUDDEN_LOOKS = 1.5  # An event that can be foreseen for no more than so many looks gets all the noise...
 SLOW_LOOKS = 2.5  # ...and beyond so many, it is not sudden.
+SLOWNESS_POWER = 0.75
 PILOTS_NEEDED = 30  # Plain ones, that the budget must afford: a pilot that looks ahead costs several.
 
 
@@ -101,7 +102,8 @@ def _share_of_the_noise(problem: Problem, look: int, foreseeable: int) -> float:
     """
     steps_left = _steps_left(problem, look, foreseeable)
     density = problem.steps / DETERMINISTIC_STOPS * len(steps_left) / steps_left[-1]
-    return 1 / math.sqrt(max(density, LEAST_DENSITY) * max(foreseeable / look / SUDDEN_LOOKS, 1))
+    slowness = max(foreseeable / look / SUDDEN_LOOKS, 1)
+    return 1 / math.sqrt(max(density, LEAST_DENSITY)) / math.pow(slowness, SLOWNESS_POWER)
 
 
 def look_ahead(pilots: Pilots, scores: Scores, noise: float) -> LookAhead | None:

@@ -150,6 +150,6 @@ def choose_noise(pilots: Pilots, scores: Scores) -> NoiseBound | None:
         if effect.is_within(tolerance(target)):
             return NoiseBound(rounded(noise / EXAGGERATION, DIGITS), noise, effect)
         # A plain sample that is off by chance would fail every smaller noise too.
-        if pilots.can_afford(2 * count + 2 * pilots.size):
+        if not effect.is_evident() and pilots.can_afford(2 * count + 2 * pilots.size):
             plain = np.concatenate([plain, pilots.outcomes(pilots.run(lambda: pilots.brute(count)))])
     return None

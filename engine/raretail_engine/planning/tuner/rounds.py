@@ -200,6 +200,7 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         groups=_placed(plan, groups),
         tuning=Tuning(summary=plan.tuning.summary if plan.tuning else [], spec=problem.spec.model_copy(update=as_spec)),
         doubts=doubts,
+        noise_biases=triple_noise.biases(evidence),
         costs=_costs(problem, auto, evidence, index, given_up),
         tuner=plan.tuner.changed(is_target_met=wanted == done and not given_up, half_noise_share=share),
     )

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import Pooled
-from raretail_engine.plan import Group
+from raretail_engine.plan import Bias, Group
 from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.noise import CONFIDENCE
 from raretail_engine.spec.method import Auto, Selecting
 
 FACTOR = 3
 FIRST_SHARE = 0.06  # Runs at that noise for each ordinary one. They double until they can tell.
+MOST_SHARE = 4
 MOST_FAMILIES = 200
 FEWEST_FAMILIES = 10
 # Of the two probabilities. A small bias goes as the noise's square, so the first bounds it to about 8%.
@@ -29,12 +30,22 @@ class Comparison(NamedTuple):
     louder: Pooled
 
     @property
+    def _error(self) -> float:
+        return math.sqrt(1 / self.usual.families + 1 / self.louder.families)
+
+    def bias(self, sign: float) -> Bias:
+        """Of the usual noise."""
+        growth = FACTOR**2 - 1
+        log_ratio = self.louder.log_mean - self.usual.log_mean
+        return Bias(level=sign * self.threshold, log_ratio=log_ratio / growth, error=self._error / growth)
+
+    @property
     def _bounds(self) -> tuple[float, float]:
         """On the size of the log ratio."""
         if min(self.usual.families, self.louder.families) < FEWEST_FAMILIES:
             return 0.0, math.inf
         size = abs(self.louder.log_mean - self.usual.log_mean)
-        margin = CONFIDENCE * math.sqrt(1 / self.usual.families + 1 / self.louder.families)
+        margin = CONFIDENCE * self._error
         return size - margin, size + margin
 
     @property
@@ -72,9 +83,15 @@ def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: boo
     if not (isinstance(method, Selecting) and method.clone_noise) or auto.clone_noise:
         return []
     so_far = sum(len(evidence.runs[index]) for index in evidence.plan.indices("triple_noise"))
-    replicas = max(math.ceil(FIRST_SHARE * method.replicas), min(so_far * (1 + doubled), method.replicas), so_far)
+    most = MOST_SHARE * method.replicas
+    replicas = max(math.ceil(FIRST_SHARE * method.replicas), min(so_far * (1 + doubled), most), so_far)
     louder = method.model_copy(update={"clone_noise": FACTOR * method.clone_noise})
     return [Group(role="triple_noise", method=louder, tentative=True).with_replicas(replicas)]
+
+
+def biases(evidence: Evidence) -> list[Bias]:
+    found = (each.bias(evidence.sign) for each in _comparisons(evidence) if each.is_harmless)
+    return sorted(found, key=lambda bias: bias.level)
 
 
 def doubts(evidence: Evidence) -> list[tuple[float, str]]:
