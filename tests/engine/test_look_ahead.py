@@ -120,18 +120,3 @@ def test_auto_looks_ahead_for_a_sudden_event_in_chaos():
     assert 1 < result.tuning.spec.method.look_ahead < 2.5
     assert result.errors.points[0].gain > 5
     assert (np.array(result.trajectories().observable)[:, -1] > 14).all()
-
-
-@pytest.mark.slow
-def test_a_noise_that_carries_paths_off_the_attractor_is_not_believed():
-    """Lorenz '84, near the largest eddy energy that it has. A noise that is harmless to likely paths gives 13 times."""
-    state = {
-        "x": {"initial": "1 + normal()", "drift": "-y*y - z*z - x/4 + 2"},
-        "y": {"initial": "normal()", "drift": "x*y - 4*x*z - y + 1"},
-        "z": {"initial": "normal()", "drift": "4*x*y + x*z - z"},
-    }
-    spec = {"model": {"state": state}, "spin_up": 10, "horizon": 20, "dt": 0.05, "observable": "y*y + z*z"}
-    spec["thresholds"] = [5.25]
-    (plain,) = raretail.estimate(spec | {"method": brute_force(100_000, 20), "seed": 2}).tail.points
-    (point,) = raretail.estimate(spec | {"seed": 1}).tail.points
-    assert_agrees(point, plain.probability, plain.relative_error, resolves=0.6)

@@ -229,6 +229,13 @@ def test_a_noise_that_matters_is_lowered_once_and_then_given_up():
     assert "tripled" in tail(too_late).points[0].reason
 
 
+def test_a_blow_up_at_triple_the_noise_is_no_sign_of_a_small_effect():
+    groups = ("estimate", replicas(1e-8, 0.05, 400)), ("triple_noise", replicas(1e-8, 0.1, 100, 12))
+    problem, evidence = made_up(*groups, clone_noise=0.09)
+    evidence.runs[1][0] = replace(evidence.runs[1][0], tallies=np.empty((0, 2)))
+    assert revise(problem, evidence, Limits(), 0.0).is_noise_lowered
+
+
 def with_a_rival(*later_groups):
     """Its pilot found twenty times as much as the estimate."""
     problem, evidence = made_up(

@@ -1,6 +1,7 @@
 """Scores each particle of a deterministic model by where it is heading: it is run on a little, and then put back."""
 
 from raretail_engine.equations.kernels.layout import SUCCESS
+from raretail_engine.errors import JobFailedError
 from raretail_engine.models.kind import States
 from raretail_engine.particles.simulation import Simulation
 from raretail_engine.particles.structures import Clock, History, Population
@@ -18,7 +19,10 @@ def observe_ahead(
     start = past.starts[now.clock[Clock.STOP]]
     present = [*states.arrays(last).values(), now.outcome[:last], past.values[:, start : start + last]]
     saved = [array.copy(order="K") for array in present]
-    is_sound = states.advance(first, last, step, later) == SUCCESS and states.observe(first, last, later) == SUCCESS
+    try:
+        is_sound = states.advance(first, last, step, later) == SUCCESS and states.observe(first, last, later) == SUCCESS
+    except JobFailedError:
+        is_sound = False
     now.clock[Clock.MODEL_STEPS] += (last - first) * (later - step)
     for array, copy in zip(present, saved, strict=True):
         array[...] = copy

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import TIME_DIGITS, rounded
+from raretail_engine.planning.tuner.features import state_as_scalars
 from raretail_engine.planning.tuner.learning import Floats
 from raretail_engine.planning.tuner.noise import DIGITS
 from raretail_engine.planning.tuner.pilots import DETERMINISTIC_STOPS, LookAhead, Pilots
@@ -109,7 +110,9 @@ def _share_of_the_noise(problem: Problem, look: int, foreseeable: int) -> float:
 def look_ahead(pilots: Pilots, scores: Scores, noise: float) -> LookAhead | None:
     """Has the pilots from here on look ahead, if that suits the job, and surveys again."""
     problem = pilots.problem
-    is_suited = problem.spec.observable.over == "final" and not problem.traits.takes_segments
+    # A small system's attractor is thin, and kicks to every particle throw too many off it.
+    is_large = not state_as_scalars(problem)
+    is_suited = is_large and problem.spec.observable.over == "final" and not problem.traits.takes_segments
     if not (is_suited and problem.steps > FEWEST_STEPS and pilots.can_afford(PILOTS_NEEDED * pilots.looking_size)):
         return None
     parting = _parting(pilots, noise)

@@ -20,14 +20,13 @@ def _begun_again(problem: Problem, plan: Plan, estimate: Group, summary: list[st
         groups=[*plan.as_pilots(), estimate],
         tuning=Tuning(summary=summary, spec=problem.spec),
         tuner=plan.tuner.changed(half_noise_share=0.0),
-        rivals=[],
     )
 
 
 def _as_brute_force(problem: Problem, plan: Plan, given_up: Group, why: WhyBruteForce) -> Plan:
     method = BruteForce(particles=RARE_RUN_MULTIPLE * given_up.method.particles, selections=path_times(problem))
     estimate = Group(role="estimate", method=method)
-    return _begun_again(problem, plan, estimate, wording.of_brute_force(why)).changed(certain=None)
+    return _begun_again(problem, plan, estimate, wording.of_brute_force(why)).changed(certain=None, rivals=[])
 
 
 def _with_less_noise(problem: Problem, plan: Plan, given_up: Group) -> Plan:

@@ -160,7 +160,9 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
     affordable = min(steps_left(auto, evidence, elapsed), _budget(problem, auto, plan, index) - evidence.model_steps)
     given_up = hopeless(problem, auto, evidence, index)
 
-    def groups_for(replicas: int, share: float, doubled: bool = False) -> list[Group]:
+    is_short = triple_noise.needs_more_runs(evidence, is_growing=True)
+
+    def groups_for(replicas: int, share: float, doubled: bool = is_short) -> list[Group]:
         group = with_twins(problem, plan, plan.groups[index].with_replicas(replicas))
         at_half_noise = half_noise.confirming_groups(problem, auto, group, share)
         at_triple_noise = triple_noise.confirming_groups(auto, evidence, group, doubled)
@@ -185,8 +187,9 @@ def next_round(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits,
         share = larger_share
     more = bisect_left(range(done + 1, wanted + 1), True, key=lambda replicas: not fits(groups_for(replicas, share)))
     groups = groups_for(max(done + more, 1), share)
-    if not more and triple_noise.needs_more_runs(evidence) and fits(louder := groups_for(done, share, doubled=True)):
-        groups = louder
+    if not more:
+        doubled = groups_for(done, share, doubled=triple_noise.needs_more_runs(evidence, is_growing=False))
+        groups = doubled if done and fits(doubled) else groups_for(max(done, 1), share, doubled=False)
     doubts = half_noise.doubts(auto, evidence) + triple_noise.doubts(evidence)
     if neglected:
         doubts.append((neglected.threshold, wording.of_a_neglected_route(neglected.name)))

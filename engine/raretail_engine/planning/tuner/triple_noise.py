@@ -5,12 +5,15 @@ seen. More noise shows that sooner, and its runs are cheaper, since their clones
 """
 
 import math
+from itertools import takewhile
 from typing import NamedTuple
+
+import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import Pooled
 from raretail_engine.plan import Bias, Group
-from raretail_engine.planning.tuner import wording
+from raretail_engine.planning.tuner import anchor, wording
 from raretail_engine.planning.tuner.noise import CONFIDENCE
 from raretail_engine.spec.method import Auto, Selecting
 
@@ -19,6 +22,7 @@ FIRST_SHARE = 0.06  # Runs at that noise for each ordinary one. They double unti
 MOST_SHARE = 4
 MOST_FAMILIES = 200
 FEWEST_FAMILIES = 10
+LEVELS_BETWEEN = 9
 # Of the two probabilities. A small bias goes as the noise's square, so the first bounds it to about 8%.
 TOLERATED_RATIO = 1.8
 SUSPECT_RATIO = 1.4
@@ -28,6 +32,7 @@ class Comparison(NamedTuple):
     threshold: float
     usual: Pooled
     louder: Pooled
+    blew_up: bool
 
     @property
     def _error(self) -> float:
@@ -42,6 +47,8 @@ class Comparison(NamedTuple):
     @property
     def _bounds(self) -> tuple[float, float]:
         """On the size of the log ratio."""
+        if self.blew_up:
+            return math.inf, math.inf
         if min(self.usual.families, self.louder.families) < FEWEST_FAMILIES:
             return 0.0, math.inf
         size = abs(self.louder.log_mean - self.usual.log_mean)
@@ -59,22 +66,29 @@ class Comparison(NamedTuple):
         return not self.is_harmless and (is_final or self._bounds[0] > math.log(SUSPECT_RATIO))
 
 
+def _compared(evidence: Evidence, thresholds: list[float]) -> list[Comparison]:
+    usual, louder = (evidence.plan.indices(role)[0] for role in ("estimate", "triple_noise"))
+    blew_up = any(not len(run.tallies) for run in evidence.runs[louder])
+    sides = zip(thresholds, evidence.pooled(usual, thresholds), evidence.pooled(louder, thresholds), strict=True)
+    return [Comparison(*each, blew_up) for each in sides]
+
+
 def _comparisons(evidence: Evidence) -> list[Comparison]:
-    """At the thresholds that have been reached."""
-    plan = evidence.plan
-    if not plan.indices("triple_noise"):
+    """At the job's thresholds that have been reached."""
+    if not evidence.plan.indices("triple_noise"):
         return []
-    sides = (evidence.pooled(plan.indices(role)[0], plan.thresholds) for role in ("estimate", "triple_noise"))
-    return [each for each in map(Comparison, plan.thresholds, *sides) if each.usual.reached]
+    return [each for each in _compared(evidence, evidence.plan.thresholds) if each.usual.reached]
 
 
 def is_harmful(evidence: Evidence) -> bool:
-    return any(each.is_harmful for each in _comparisons(evidence))
+    return any(each.is_harmful for each in _comparisons(evidence)) or anchor.contradicted_from(evidence) is not None
 
 
-def needs_more_runs(evidence: Evidence) -> bool:
+def needs_more_runs(evidence: Evidence, is_growing: bool) -> bool:
+    """While the estimate is growing, its own error is what keeps most thresholds undecided."""
+    fewest = MOST_FAMILIES if is_growing else FEWEST_FAMILIES
     undecided = (each for each in _comparisons(evidence) if not (each.is_harmless or each.is_harmful))
-    return any(each.usual.families >= FEWEST_FAMILIES and each.louder.families < MOST_FAMILIES for each in undecided)
+    return any(each.usual.families >= fewest and each.louder.families < MOST_FAMILIES for each in undecided)
 
 
 def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: bool) -> list[Group]:
@@ -94,9 +108,21 @@ def biases(evidence: Evidence) -> list[Bias]:
     return sorted(found, key=lambda bias: bias.level)
 
 
+def _first_in_doubt(evidence: Evidence, harmless: float, doubtful: float) -> float:
+    """Between two thresholds: just beyond the last that is shown harmless."""
+    between = np.linspace(harmless, doubtful, LEVELS_BETWEEN).tolist()
+    shown = list(takewhile(lambda each: each.is_harmless, _compared(evidence, between[1:])))
+    return math.nextafter(between[min(len(shown), LEVELS_BETWEEN - 2)], evidence.sign * math.inf)
+
+
 def doubts(evidence: Evidence) -> list[tuple[float, str]]:
-    return [
-        (each.threshold, wording.NOISE_FEEDS_IT if each.is_harmful else wording.NOISE_UNBOUNDED)
-        for each in _comparisons(evidence)
-        if not each.is_harmless
-    ]
+    contradicted = anchor.contradicted_from(evidence)
+    found = [] if contradicted is None else [(contradicted, wording.PLAIN_PATHS_DISAGREE)]
+    harmless = evidence.sign * evidence.plan.certain[0] if evidence.plan.certain else None
+    for each in sorted(_comparisons(evidence), key=lambda each: evidence.sign * each.threshold):
+        if not each.is_harmless:
+            is_beyond = harmless is not None and evidence.sign * (each.threshold - harmless) > 0
+            start = _first_in_doubt(evidence, harmless or 0.0, each.threshold) if is_beyond else each.threshold
+            return [*found, (start, wording.NOISE_FEEDS_IT if each.is_harmful else wording.NOISE_UNBOUNDED)]
+        harmless = each.threshold
+    return found

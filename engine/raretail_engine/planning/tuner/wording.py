@@ -16,6 +16,7 @@ TUNINGS_DISAGREE = "an independent tuning finds a larger probability, so this on
 NOISE_MATTERS = "it changes when the clone noise is halved"
 NOISE_UNCONFIRMED = "too few paths confirm it at half the clone noise"
 NOISE_FEEDS_IT = "it changes when the clone noise is tripled"
+PLAIN_PATHS_DISAGREE = "paths without the clone noise give another tail"
 NOISE_UNBOUNDED = "too few paths bound the effect of the clone noise on it"
 NO_HARMLESS_NOISE = (
     "Within their budget, pilots could not bound the effect of any clone noise, so brute force was used. "
