@@ -29,6 +29,9 @@ TOLERANCE_RATIOS = np.array([1, 0.8, 6.0])
 ERRORS_IN_TOLERANCE = 6.0
 TRIALS_AFFORDED = 5
 SCREENING_SHARE = 1 / 8
+PLAIN_SECONDS = 0.2
+MOST_PLAIN = 150_000
+AMPLE_PLAIN = 3  # Times a trial's size.
 # The noises tried, as shares of each variable's spread: halvings, and then far smaller ones.
 LARGEST_SHARE = 0.16
 RUNGS = (*(0.5**k for k in range(8)), 1e-3, 1e-5, 1e-8)
@@ -128,11 +131,19 @@ class NoiseBound:
     effect: Effect  # Of the noise that was tried.
 
 
+def _cheap_trajectories(pilots: Pilots) -> float:
+    """Plain paths also anchor the estimate. Small systems need that most, and can afford the most."""
+    problem = pilots.problem
+    seconds = (problem.traits.seconds_per_step or math.inf) * problem.trajectory_steps
+    return min(PLAIN_SECONDS / seconds, MOST_PLAIN, pilots.affordable / TRIALS_AFFORDED)
+
+
 def choose_noise(pilots: Pilots, scores: Scores) -> NoiseBound | None:
     """The largest noise whose effect is bounded. A small pilot screens each one first."""
     target = pilots.evidence.plan.tuner.pilot_target
     count = min(samples_needed(target), PILOT_SHARE * pilots.trajectories / TRIALS_AFFORDED)
-    plain = pilots.outcomes(pilots.survey, pilots.run(lambda: pilots.brute(count - pilots.size)))
+    plain_count = max(count, _cheap_trajectories(pilots))
+    plain = pilots.outcomes(pilots.survey, pilots.run(lambda: pilots.brute(plain_count - pilots.size)))
 
     def trial(noise: float, share: float) -> int:
         def times() -> list[float]:
@@ -150,6 +161,7 @@ def choose_noise(pilots: Pilots, scores: Scores) -> NoiseBound | None:
         if effect.is_within(tolerance(target)):
             return NoiseBound(rounded(noise / EXAGGERATION, DIGITS), noise, effect)
         # A plain sample that is off by chance would fail every smaller noise too.
-        if not effect.is_evident() and pilots.can_afford(2 * count + 2 * pilots.size):
+        may_be_off = not effect.is_evident() and len(plain) < AMPLE_PLAIN * count
+        if may_be_off and pilots.can_afford(2 * count + 2 * pilots.size):
             plain = np.concatenate([plain, pilots.outcomes(pilots.run(lambda: pilots.brute(count)))])
     return None
