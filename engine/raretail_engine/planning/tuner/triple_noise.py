@@ -1,7 +1,7 @@
 """Bounds the bias of a clone noise at the thresholds themselves, by runs at three times that noise.
 
 Near the edge of an attractor the noise itself carries paths over a threshold, and halving it changes too little to be
-seen. More noise shows that sooner, and its runs are cheaper, since their clones part sooner.
+seen. More noise shows that sooner.
 """
 
 import math
@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.plan import Bias, Group
 from raretail_engine.planning.tuner import anchor, wording
 from raretail_engine.planning.tuner.noise import CONFIDENCE
 from raretail_engine.spec.method import Auto, Selecting
 
 FACTOR = 3
+DELAY = 0.28  # Of a look: about the time in which a kick grows by that factor.
 FIRST_SHARE = 0.06  # Runs at that noise for each ordinary one. They double until they can tell.
 MOST_SHARE = 4
 MOST_FAMILIES = 200
@@ -63,7 +64,10 @@ class Comparison(NamedTuple):
     def is_harmful(self) -> bool:
         """Also if it is not shown harmless by as many runs as there will be."""
         is_final = min(self.usual.families * 2, self.louder.families) >= MOST_FAMILIES
-        return not self.is_harmless and (is_final or self._bounds[0] > math.log(SUSPECT_RATIO))
+        # A few runs are often low, since they miss their largest contributions.
+        may_be_chance = self.louder.log_mean < self.usual.log_mean and self.louder.families < MIN_FAMILIES
+        is_evident = self.blew_up or (self._bounds[0] > math.log(SUSPECT_RATIO) and not may_be_chance)
+        return not self.is_harmless and (is_final or is_evident)
 
 
 def _compared(evidence: Evidence, thresholds: list[float]) -> list[Comparison]:
@@ -91,6 +95,16 @@ def needs_more_runs(evidence: Evidence, is_growing: bool) -> bool:
     return any(each.usual.families >= fewest and each.louder.families < MOST_FAMILIES for each in undecided)
 
 
+def _louder(method: Selecting) -> Selecting:
+    """A larger kick grows as far in less time. So it comes later, and the scores that were learned still suit."""
+    louder = method.model_copy(update={"clone_noise": FACTOR * method.clone_noise})
+    if not (method.look_ahead and isinstance(method.selections, list)):
+        return louder
+    delay = DELAY * method.look_ahead
+    later = {"selections": [time + delay for time in method.selections], "look_ahead": method.look_ahead - delay}
+    return louder.model_copy(update=later)
+
+
 def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: bool) -> list[Group]:
     """None for a noise that the user gave. A blow-up at this noise is not the job's failure."""
     method = group.method
@@ -99,8 +113,7 @@ def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: boo
     so_far = sum(len(evidence.runs[index]) for index in evidence.plan.indices("triple_noise"))
     most = MOST_SHARE * method.replicas
     replicas = max(math.ceil(FIRST_SHARE * method.replicas), min(so_far * (1 + doubled), most), so_far)
-    louder = method.model_copy(update={"clone_noise": FACTOR * method.clone_noise})
-    return [Group(role="triple_noise", method=louder, tentative=True).with_replicas(replicas)]
+    return [Group(role="triple_noise", method=_louder(method), tentative=True).with_replicas(replicas)]
 
 
 def biases(evidence: Evidence) -> list[Bias]:
