@@ -16,9 +16,10 @@ from raretail_engine.plan import Bias, Group
 from raretail_engine.planning.tuner import anchor, wording
 from raretail_engine.planning.tuner.noise import CONFIDENCE
 from raretail_engine.spec.method import Auto, Selecting
+from raretail_engine.spec.rules import Learned
 
 FACTOR = 3
-DELAY = 0.28  # Of a look: about the time in which a kick grows by that factor.
+LEAD = 0.28  # Of a look: about the time in which a kick grows by that factor.
 FIRST_SHARE = 0.06  # Runs at that noise for each ordinary one. They double until they can tell.
 MOST_SHARE = 4
 MOST_FAMILIES = 200
@@ -96,13 +97,16 @@ def needs_more_runs(evidence: Evidence, is_growing: bool) -> bool:
 
 
 def _louder(method: Selecting) -> Selecting:
-    """A larger kick grows as far in less time. So it comes later, and the scores that were learned still suit."""
+    """The kicks keep their times. But a larger one leaves as much in doubt as an earlier one, and is scored so."""
     louder = method.model_copy(update={"clone_noise": FACTOR * method.clone_noise})
-    if not (method.look_ahead and isinstance(method.selections, list)):
+    (rule,) = method.weights
+    if not (method.look_ahead and isinstance(rule, Learned) and rule.profiles):
         return louder
-    delay = DELAY * method.look_ahead
-    later = {"selections": [time + delay for time in method.selections], "look_ahead": method.look_ahead - delay}
-    return louder.model_copy(update=later)
+    lead = LEAD * method.look_ahead
+    times = np.array(method.selections)
+    earlier = [int(np.abs(times - (time - lead)).argmin()) for time in times]
+    rows = {"coefficients": [rule.coefficients[k] for k in earlier], "profiles": [rule.profiles[k] for k in earlier]}
+    return louder.model_copy(update={"weights": [rule.model_copy(update=rows)], "look_ahead": method.look_ahead - lead})
 
 
 def confirming_groups(auto: Auto, evidence: Evidence, group: Group, doubled: bool) -> list[Group]:
