@@ -82,6 +82,9 @@ def genealogy_figure(spec: JobSpec, ask: Ask) -> Picture:
     if paths.ancestors:
         above.plot(paths.times[1:-1], paths.killed_fraction[1:-1], **series_style(1) | {"markersize": 2})
         below.plot(paths.times, paths.ancestors, **series_style(0) | {"markersize": 2})
+    if not any(paths.killed_fraction):
+        why = "No particle was killed" if paths.ancestors else "This job has no selections at set times to show"
+        above.text(0.5, 0.5, why, ha="center", va="center", transform=above.transAxes)
     below.tick_params("y", which="minor", labelleft=False)
     above.set_ylim(0, 1.15 * max(paths.killed_fraction, default=0) or 1)
     return figure
