@@ -91,7 +91,7 @@ class Database:
 
     @contextmanager
     def beside_the_writers(self) -> Iterator[Connection]:
-        """For one statement on one row, which need not take its turn on PostgreSQL."""
+        """For what concerns one leased task alone, which need not take its turn on PostgreSQL."""
         with self._writer.begin() as connection:
             yield connection
 

@@ -1,17 +1,19 @@
 """Leases and the schema, on both databases."""
 
+import numpy as np
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import select
 
 from raretail_store import jobs, tasks
+from raretail_store.checkpoints import CHUNK_BYTES, load_checkpoint, save_checkpoint
 from raretail_store.database import Database
 from raretail_store.errors import LeaseLost, MissingError, StoreError
 from raretail_store.finding import info_of
 from raretail_store.people import Viewer
 from raretail_store.runs import load_evidence
-from raretail_store.tables import Base, Job
+from raretail_store.tables import Base, Job, Task
 from tests.specs import SMALL, admitted
 
 
@@ -47,6 +49,34 @@ def test_only_the_latest_lease_can_commit(database):
             tasks.commit_failure(session, first.lease, "late")
         tasks.commit_failure(session, second.lease, "in time")
         assert session.scalar(select(Job.error)) == "in time"
+
+
+def test_saving_a_checkpoint_keeps_the_lease_and_stops_once_that_is_lost(database):
+    with database.writing() as session:
+        jobs.submit(session, Viewer(), admitted(SMALL).quote, False)
+        lease = tasks.claim(session, "without a heartbeat", -1).lease
+    state = np.arange(CHUNK_BYTES // 3, dtype=float)
+
+    def extend(connection):
+        tasks.touch(connection, lease, 60, 0)
+
+    save_checkpoint(database, lease, {"state": state}, extend)
+    with database.writing() as session:
+        tasks.rescue_expired(session)
+        assert tasks.held(session, lease).deaths == 0
+
+    class LosingTheLease(dict):
+        def values(self):
+            yield -state
+            with database.writing() as session:
+                tasks.rescue_all(session)
+            yield -state
+
+    with pytest.raises(LeaseLost):
+        save_checkpoint(database, lease, LosingTheLease(state=state, more=state), extend)
+    with database.reading() as session:
+        checkpoint = session.scalar(select(Task.checkpoint))
+    np.testing.assert_array_equal(load_checkpoint(database, checkpoint)["state"], state)
 
 
 def test_a_deleted_jobs_reader_never_sees_the_next_job(database):

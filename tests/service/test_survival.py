@@ -63,7 +63,7 @@ def test_a_long_run_resumes_from_its_checkpoint_after_each_kind_of_kill(fragile,
 @pytest.mark.slow
 def test_splitting_resumes_from_its_checkpoint_too(fragile):
     spec = STOPPING["A mean escape time"].spec | {"seed": 1}
-    spec["method"] = {"name": "splitting", "particles": 12_000, "replicas": 1}
+    spec["method"] = {"name": "splitting", "particles": 30_000, "replicas": 1}
     job = fragile.client().submit(spec)
     until(lambda: has_checkpoint(fragile))
     fragile.workers()[0].kill()

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from sqlalchemy import Connection
 from sqlalchemy.exc import DataError, IntegrityError, ProgrammingError, SQLAlchemyError
 from sqlalchemy.orm import Session
 
@@ -63,6 +64,9 @@ class Lease:
         self._charged_until = time.monotonic()
         return self._charged_until - before
 
+    def extend(self, connection: Connection) -> None:
+        tasks.touch(connection, self.claim.lease, self.seconds, self.steps_done)
+
     def _renew(self, in_turn: bool) -> None:
         lease = self.claim.lease
         if in_turn:
@@ -70,7 +74,7 @@ class Lease:
                 self.should_make_way = tasks.renew(session, lease, self.seconds, self.seconds_used(), self.steps_done)
         else:
             with self.database.beside_the_writers() as connection:
-                tasks.touch(connection, lease, self.seconds, self.steps_done)
+                self.extend(connection)
 
     def _beat(self) -> None:
         crowd = self.claim.crowd

@@ -36,7 +36,7 @@ from raretail_worker.lease import Lease, MakingWay
 SLICE_CLAIMS = 1.5  # A worker commits after this many times the length that its claim was to have.
 REVISION_PATIENCE = 1.0  # Seconds before a revision makes way. It starts again later, with twice as many.
 MAX_READ_FAILURES = 5
-# A run makes way for another user's only after working this many times as long as its checkpoint takes to move.
+# A run works this many times as long as its checkpoint takes to move, before it saves another or makes way.
 WORK_PER_CHECKPOINT = 2
 RESUMABLE = " Finished segments are kept. To go on from them: raretail resume {}"
 
@@ -174,9 +174,11 @@ class Worker:
             if not may_checkpoint and (must_leave or now - began > SLICE_CLAIMS * claim.seconds):
                 return None
             if may_checkpoint and (must_leave or now >= checkpoint_at):
-                lease.persist(lambda: save_checkpoint(self.database, claim.lease, run.checkpoint()))
+                lease.persist(lambda: save_checkpoint(self.database, claim.lease, run.checkpoint(), lease.extend))
                 log.debug("job=%s checkpoint at %d model steps", claim.job_id, run.model_steps)
                 if must_leave:
                     return None
                 worked = min(run.cpu_seconds - resumed_at, self.config.checkpoint_seconds)
-                checkpoint_at = time.monotonic() + (worked / 2 if claim.is_rescue else self.config.checkpoint_seconds)
+                interval = worked / 2 if claim.is_rescue else self.config.checkpoint_seconds
+                saved_at = time.monotonic()
+                checkpoint_at = saved_at + max(interval, WORK_PER_CHECKPOINT * (saved_at - now))
