@@ -20,6 +20,7 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, FINAL_ENERGY, LORENZ96, OTHER_SYSTEMS, ROUTES, SITE_PEAK, TARGETS
+from validation.chaos import FURTHER_CHAOS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
@@ -28,6 +29,7 @@ SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
 FRUGAL_SEEDS = 500
+CHAOTIC_SEEDS = 10
 FRUGAL_ERRORS = {200: 0.5, 1000: 0.25}
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
@@ -252,12 +254,28 @@ def gain(pool, name, case, steps, least):
     )
 
 
+def further_chaos(pool):
+    """The gain takes the scatter over seeds for the error, since the truths have errors of their own."""
+    header("Case", "Answer", "Ok", "Scatter", "Mean cost", "Coverage", "Mean over truth", "Gain")
+    for name, case in FURTHER_CHAOS.items():
+        ok, ratio, holds, cost = over_seeds(pool, case.spec, [case.truth], CHAOTIC_SEEDS)
+        steps = (case.spec["spin_up"] + case.spec["horizon"]) / case.spec.get("dt", 1)
+        scatter = ratio.std(ddof=1)
+        error = np.hypot(stats.sem(ratio.ravel()), case.relative_error)
+        figures = f"{case.truth:.1e}", f"{ok.mean():.0%}", f"{scatter:.1%}", f"{cost.mean():.1e}"
+        covered = f"{holds[ok].sum():.0f} of {ok.sum()}"
+        gained = steps / case.truth / scatter**2 / cost.mean()
+        row(name, *figures, covered, f"{ratio.mean():.2f} ± {error:.2f}", f"{gained:.2g}")
+        require(abs(ratio.mean() - 1) < 3 * error and not is_off_twofold(ratio[ok]).any(), name)
+
+
 PARTS = {
     "targets": partial(exact_cases, cases=TARGETS),
     "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
     "chaos": partial(gain, name="The paper's energy above 2000", case=LORENZ96, steps=640, least=100),
     "site_peak": partial(gain, name="A peak at one site", case=SITE_PEAK, steps=100, least=5),
     "final_energy": partial(gain, name="The final energy", case=FINAL_ENERGY, steps=100, least=15),
+    "further_chaos": further_chaos,
     "tilts": hand_set,
     "continuous": partial(family, make=generated.continuous),
     "careless": partial(family, make=partial(generated.continuous, is_careless=True), least_ok=0, coverage=(0.9, 1)),

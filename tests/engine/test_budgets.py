@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.estimates import weight_tails
 from raretail_engine.models import tiles
 from raretail_engine.particles import importance
 from raretail_engine.planning.tuner import budget, rounds
@@ -52,6 +53,15 @@ def test_auto_counts_every_site_only_where_they_are_alike():
     for change in ({"initial": "normal() + i"}, {"drift": "-x + x[2]"}, {"noise": 1}):
         model = one_variable(**{"size": 12, "initial": "normal()", "drift": "-x"} | change)
         assert fault_in(peak | {"model": model, "method": "symmetric"}).field == "method.name"
+
+
+def test_shifts_whose_weights_cannot_be_trusted_give_way_to_brute_force_where_that_fits(monkeypatch):
+    monkeypatch.setattr(weight_tails, "pareto_shape", lambda _: 2.0)
+    spec = {"model": one_variable(initial="normal()", step="x"), "horizon": 1, "seed": 1}
+    near, far = (raretail.estimate(spec | {"thresholds": [threshold]}) for threshold in (4.5, 8))
+    assert "dwarfed the rest" in near.tuning.summary[0]
+    assert_agrees(near.tail.points[0], stats.norm.sf(4.5), resolves=0.4)
+    assert (far.tuning.spec.method.name, far.tail.points[0].status) == ("importance", "unreliable")
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Answers for the equations themselves: the choice of a step, the measure of its bias, and rounding."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import raretail
 from tests import exact
 from tests.exact import LORENZ96, MAXIMUM, OU
 from tests.specs import admitted, assert_agrees, brute_force, genealogical, one_variable
+from validation.chaos import FURTHER_CHAOS
 
 
 def spring(stiffness, damping, noise):
@@ -187,6 +189,16 @@ def test_in_chaos_a_step_that_is_too_long_is_not_ok():
     result = run(LORENZ96, dt=1.27 / 128, thresholds=[1200], checks={"step_bias": True})
     assert result.tail.points[0].status == "unreliable"
     assert "would do" in result.tail.points[0].reason
+
+
+def test_in_chaos_the_step_that_is_advised_need_only_follow_the_dynamics():
+    chain = FURTHER_CHAOS["A driven chain of 10 Duffing oscillators"].spec
+    spec = chain | {"thresholds": [0.3], "method": brute_force(2000), "checks": {"step_bias": True}, "seed": 1}
+    reason = raretail.estimate(spec | {"dt": 0.25}).tail.points[0].reason
+    error, advised = map(float, re.search(r"half steps by (\S+)%; dt = (\S+) would do", reason).groups())
+    assert 0 < error < 2
+    assert advised == 0.05
+    assert raretail.estimate(spec | {"dt": advised}).tail.points[0].status == "ok"
 
 
 WARMING = {"T": {"initial": 288, "drift": 1e-3}, "x": {"initial": 0, "noise": 0.003}}

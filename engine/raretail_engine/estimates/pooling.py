@@ -28,6 +28,7 @@ STRATIFIED_SKEW = 4.0
 # Plain intervals for importance weights were seen to hold the truth 90% of the time at a shape of 0.4, and 70% at 0.6.
 HARMLESS_SHAPE = 0.25
 SHAPE_FACTOR = 3.0
+NO_MEAN_SHAPE = 1.0
 LOG_LARGEST = 700.0
 NORMAL_QUANTILE = 1.959964  # For 95%.
 
@@ -49,7 +50,9 @@ class Pooled:
 
     def with_weight_shape(self, shape: float) -> "Pooled":
         """For importance weights whose tail has this Pareto shape."""
-        return replace(self, widening=1 + SHAPE_FACTOR * max(shape - HARMLESS_SHAPE, 0), has_no_mean=shape >= 1)
+        return replace(
+            self, widening=1 + SHAPE_FACTOR * max(shape - HARMLESS_SHAPE, 0), has_no_mean=shape >= NO_MEAN_SHAPE
+        )
 
     @property
     def reached(self) -> bool:

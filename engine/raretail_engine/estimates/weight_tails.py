@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.records import WHOLE_REPLICAS
+from raretail_engine.spec.method import Importance
 
 FEWEST_WEIGHTS = 50
 GRID_POINTS = 40
@@ -37,3 +38,11 @@ def shape_at(evidence: Evidence, group: int, level: float) -> float:
     whole = evidence.part_by_replica(group, "summary", WHOLE_REPLICAS).values()
     passing = [summary["log_weight"][summary["high"] > level] for summary in whole]
     return pareto_shape(np.concatenate([np.empty(0), *passing]))
+
+
+def weight_shapes(evidence: Evidence) -> list[tuple[float, float]]:
+    """Levels, and the shape at each, if the estimate is by shifted draws."""
+    plan = evidence.plan
+    shifted = [group for group in plan.indices("estimate") if isinstance(plan.groups[group].method, Importance)]
+    levels = plan.twin_levels(evidence.sign)
+    return [(level, shape_at(evidence, group, level)) for group in shifted for level in levels]

@@ -6,7 +6,7 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.estimates.routes import route_shares
-from raretail_engine.estimates.weight_tails import shape_at
+from raretail_engine.estimates.weight_tails import weight_shapes
 from raretail_engine.limits import Limits
 from raretail_engine.plan import Plan
 from raretail_engine.planning.accuracy.pilot import settle_step
@@ -19,7 +19,7 @@ from raretail_engine.planning.tuner.budget import default_budget, usual_budget
 from raretail_engine.planning.tuner.course import revise_auto
 from raretail_engine.problem import Problem
 from raretail_engine.spec.job import Extension, JobSpec, is_frugal, stops_early
-from raretail_engine.spec.method import Auto, Importance, Splitting
+from raretail_engine.spec.method import Auto, Splitting
 
 
 def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:
@@ -48,13 +48,6 @@ def _with_a_pilot_budget(problem: Problem, evidence: Evidence, limits: Limits) -
     return evidence
 
 
-def _weight_shapes(evidence: Evidence) -> list[tuple[float, float]]:
-    plan = evidence.plan
-    shifted = [group for group in plan.indices("estimate") if isinstance(plan.groups[group].method, Importance)]
-    levels = plan.twin_levels(evidence.sign)
-    return [(level, shape_at(evidence, group, level)) for group in shifted for level in levels]
-
-
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
     """Depends only on its arguments, and on `elapsed` only for a job with `max_seconds`."""
     plan = evidence.plan
@@ -81,7 +74,7 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         plan = revise_hand_set(problem, method, evidence)
     followed_to = problem.extreme_limits(plan.thresholds)[1]
     evidence.plan = plan.changed(followed_to=followed_to if math.isfinite(followed_to) else None)
-    return evidence.plan.changed(routes=route_shares(evidence), weight_shapes=_weight_shapes(evidence))
+    return evidence.plan.changed(routes=route_shares(evidence), weight_shapes=weight_shapes(evidence))
 
 
 def _with_more_populations(extension: Extension, evidence: Evidence, limits: Limits) -> tuple[JobSpec, Plan]:

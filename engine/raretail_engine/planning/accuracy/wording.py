@@ -6,7 +6,7 @@ from raretail_engine.errors import printable
 from raretail_engine.estimates.pooling import LOG_LARGEST
 from raretail_engine.plan import Accuracy, Bias, Gap
 from raretail_engine.planning.accuracy.pilot import CLOSE
-from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT
+from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT, NOISELESS_RESOLVED
 from raretail_engine.problem import Problem
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.job import sign_of
@@ -45,20 +45,26 @@ def of_lost_digits(accuracy: Accuracy, gap: Gap | None) -> Accuracy:
     return accuracy.changed(doubt=reason, warnings=[f"The result is spoiled: {reason}."])
 
 
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def _to_close(problem: Problem, gap: Gap) -> float:
+    """By how much to shorten the step. Chaos parts paths at any, so there it need only follow the dynamics."""
+    factor = max(gap.of_outcome, gap.of_one_step) / CLOSE
+    return min(factor, gap.of_one_step / NOISELESS_RESOLVED[0]) if problem.traits.is_deterministic else factor
+
+
 def of_a_step_too_long(problem: Problem, accuracy: Accuracy, gap: Gap | None) -> Accuracy:
     timescales = problem.timescales
     cause = "paths part from those at half the step"
     if gap:
-        cause = f"one step of {printable(gap.variable)} differs from two half steps by {gap.of_one_step:.0%}"
+        cause = f"one step of {printable(gap.variable)} differs from two half steps by {_percent(gap.of_one_step)}"
     if timescales.unstable_rate(problem.system.dynamics.scheme, problem.dt) is not None:
         cause = "the scheme is unstable"
     if timescales.fastest * problem.dt > 1:
         cause += f", as the equations are stiff, with a time scale of {1 / timescales.fastest:.2g}"
-    factor = max(
-        LARGEST_REFINEMENT,
-        max(gap.of_outcome, gap.of_one_step) / CLOSE if gap else 0,
-        4 * timescales.fastest * problem.dt,
-    )
+    factor = max(LARGEST_REFINEMENT, _to_close(problem, gap) if gap else 0, 4 * timescales.fastest * problem.dt)
     reason = f"the time step of {problem.dt:.6g} is too long: {cause}; {_remedy(problem, factor)}"
     return accuracy.changed(doubt=reason, warnings=[f"No point can be trusted, since {reason}."])
 

@@ -208,5 +208,5 @@ def revise_auto(problem: Problem, auto: Auto, evidence: Evidence, limits: Limits
     if not evidence.plan.indices("estimate"):
         return evidence.plan
     if is_early and not auto.max_seconds:
-        evidence.plan = retreat(problem, evidence)
+        evidence.plan = retreat(problem, auto, evidence)
     return next_round(problem, auto, evidence, limits, elapsed)

@@ -1,15 +1,18 @@
-"""What becomes of selection whose runs show that it is of no use, or that its clone noise biases it."""
+"""What becomes of a method whose runs show that it is of no use, or that its clone noise biases it."""
 
 from raretail_engine.estimates.evidence import Evidence
+from raretail_engine.estimates.pooling import NO_MEAN_SHAPE
+from raretail_engine.estimates.weight_tails import weight_shapes
 from raretail_engine.plan import Group, Plan
 from raretail_engine.planning.tuner import triple_noise, wording
 from raretail_engine.planning.tuner.design import rounded
 from raretail_engine.planning.tuner.noise import DIGITS
-from raretail_engine.planning.tuner.rounds import loses_to_brute_force
+from raretail_engine.planning.tuner.rounds import brute_force_fits, loses_to_brute_force, wanted_replicas
 from raretail_engine.planning.tuner.survey import WhyBruteForce, path_times
 from raretail_engine.problem import Problem
+from raretail_engine.records import WHOLE_REPLICAS
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.spec.method import BruteForce, Selecting, Symmetric
+from raretail_engine.spec.method import Auto, BruteForce, Importance, Selecting, Symmetric
 
 RARE_RUN_MULTIPLE = 2  # Of the particles in a run of selection, for one of brute force in its place.
 
@@ -37,7 +40,14 @@ def _with_less_noise(problem: Problem, plan: Plan, given_up: Group) -> Plan:
     return _begun_again(problem, plan, estimate, summary).changed(is_noise_lowered=True)
 
 
-def retreat(problem: Problem, evidence: Evidence) -> Plan:
+def _has_lasting_doubt(auto: Auto, evidence: Evidence, index: int) -> bool:
+    """Whether importance weights seem to have no mean, and no run that is still to come could change that."""
+    done = len(evidence.runs[index])
+    is_final = done >= WHOLE_REPLICAS or wanted_replicas(auto, evidence, index) == done
+    return is_final and any(shape >= NO_MEAN_SHAPE for _, shape in weight_shapes(evidence))
+
+
+def retreat(problem: Problem, auto: Auto, evidence: Evidence) -> Plan:
     """The same plan, if there is no cause to change it."""
     plan = evidence.plan
     (index,) = plan.indices("estimate")
@@ -49,6 +59,10 @@ def retreat(problem: Problem, evidence: Evidence) -> Plan:
             return _as_brute_force(problem, plan, group, WhyBruteForce.NOISE_FEEDS_THE_EVENT)
         return _with_less_noise(problem, plan, group)
     rarest = min(evidence.pooled(index, plan.thresholds), key=lambda pooled: pooled.log_mean)
+    is_shifted = isinstance(group.method, Importance)
+    may_go_plainly = is_shifted and brute_force_fits(problem, auto, evidence, index, rarest)
+    if may_go_plainly and _has_lasting_doubt(auto, evidence, index):
+        return _as_brute_force(problem, plan, group, WhyBruteForce.UNEVEN_WEIGHTS)
     steps = sum(run.model_steps for run in evidence.runs[index])
     trajectories = steps / problem.trajectory_steps if getattr(group.method, "look_ahead", None) else rarest.trials
     if loses_to_brute_force(rarest, trajectories):

@@ -33,6 +33,7 @@ PATIENCE = 4  # What selection does not reach is given up once its runs have cos
 ROUTE_PATIENCE = 12  # And a route that no path has taken, at this many.
 TIME_SHARE = 0.5  # Of the time left, for one round, so that a later one can correct for a machine that is busy.
 BRUTE_FORCE_LEAD = 2  # In families at equal cost, for selection to be given up.
+SPARE_HITS = 1.5
 PROGRESS_MARGIN = 1.1  # The progress shown leaves room for another round.
 
 
@@ -108,6 +109,13 @@ def loses_to_brute_force(rarest: Pooled, trajectories: float) -> bool:
     """Whether the point is short of families, and so many plain trajectories would have brought far more."""
     plain_hits = trajectories * (rarest.probability or 0)
     return rarest.families < min(plain_hits / BRUTE_FORCE_LEAD, MIN_FAMILIES)
+
+
+def brute_force_fits(problem: Problem, auto: Auto, evidence: Evidence, index: int, rarest: Pooled) -> bool:
+    """Whether it would meet the target in what is left of the budget, even if the probability is somewhat less."""
+    trajectories = (_budget(problem, auto, evidence.plan, index) - evidence.model_steps) / problem.trajectory_steps
+    hits = max(WANTED_FAMILIES, auto.target_relative_error**-2)
+    return trajectories * (rarest.probability or 0) > SPARE_HITS * hits
 
 
 def steps_left(auto: Auto, evidence: Evidence, elapsed: float) -> float:

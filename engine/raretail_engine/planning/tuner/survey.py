@@ -47,6 +47,7 @@ class WhyBruteForce(Enum):
     NO_HARMLESS_NOISE = auto()
     NOISE_FEEDS_THE_EVENT = auto()
     SELECTION_LOST = auto()
+    UNEVEN_WEIGHTS = auto()
 
 
 def plain_trajectories(pilots: Pilots, noise: float = 0.0) -> Group:

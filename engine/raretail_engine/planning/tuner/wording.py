@@ -30,6 +30,7 @@ _REASONS = {
     WhyBruteForce.NO_HARMLESS_NOISE: "no clone noise was shown to be harmless",
     WhyBruteForce.NOISE_FEEDS_THE_EVENT: "even a small clone noise changed the probability",
     WhyBruteForce.SELECTION_LOST: "selection was tried and did worse",
+    WhyBruteForce.UNEVEN_WEIGHTS: "shifted draws were tried, and a few of their weights dwarfed the rest",
 }
 _SCORES: dict[ScoreKind, str] = {
     "routes": "the best of a forecast for each route",
