@@ -13,8 +13,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "raretail needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --editable .
-	@echo "Compiling the particle loop, once for this machine"
+	@echo "Compiling the particle loops, once for this machine"
 	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "double_well", "horizon": 10, "observable": {"over": "max"}, "thresholds": [0]})'
+	@$(BIN)/python -c 'import raretail; raretail.estimate({"model": "double_well", "passage_time": True, "thresholds": [0]})'
 	@touch $@
 
 $(DEVELOPING): $(INSTALLED)

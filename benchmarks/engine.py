@@ -219,6 +219,15 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform ==
     report("Kept of a run of 200,000 particles", f"{kept / 1e6:.2f} MB", "under 1 MB", kept < 1e6)
 
 
+def _compiling(spec, cache):
+    """By how much a job's first process is slower than its second."""
+    timed = f"import time, raretail; began = time.perf_counter(); raretail.estimate({spec}); "
+    cold, warm = (
+        _in_new_process(timed + "print(time.perf_counter() - began)", RARETAIL_CACHE_DIR=cache) for _ in range(2)
+    )
+    return cold - warm
+
+
 def compilation():
     ring = {
         "size": 10_000,
@@ -245,10 +254,12 @@ print({shown})"""
         )
         report("Compiling for the first job, if it needs no selection", f"{first:.1f} s", "at most 5 s", first <= 5)
         selecting = {"model": "gaussian", "method": {"name": "genealogical", "weights": [{"kind": "flat"}]}}
-        timed = f"import time, raretail; began = time.perf_counter(); raretail.estimate({selecting}); "
-        timed += "print(time.perf_counter() - began)"
-        cold, warm = (_in_new_process(timed, RARETAIL_CACHE_DIR=cache) for _ in range(2))
-        report("Then the first that selects", f"{cold - warm:.1f} s", "at most 5 s", cold - warm <= 5)
+        seconds = _compiling(selecting, cache)
+        report("Then the first that selects", f"{seconds:.1f} s", "at most 5 s", seconds <= 5)
+        well = {"state": {"x": {"initial": -1, "drift": "x - x^3", "noise": 0.2}}}
+        untuned = {"model": well, "horizon": 10, "observable": {"over": "max"}, "thresholds": [0, 0.9], "seed": 1}
+        seconds = _compiling(untuned, cache)
+        report("Then, as after `make install`, the README's equations", f"{seconds:.1f} s", "at most 5 s", seconds <= 5)
         for name, model in models.items():
             code = template.format(model=model, method=method, shown="time.perf_counter() - began - loop")
             cold, warm = (_in_new_process(code, RARETAIL_CACHE_DIR=cache) for _ in range(2))

@@ -29,6 +29,7 @@ def local(tmp_path_factory):
         yield server
 
 
+@pytest.mark.slow
 def test_run_starts_and_stops_a_service_of_its_own(tmp_path):
     """The folder's path is too long for a socket, and is not plain."""
     folder, outputs = tmp_path / ("données #1? " * 10), ["--plot", tmp_path / "tail.png", "--save", tmp_path / "result"]
@@ -59,6 +60,7 @@ def test_a_run_outlives_the_run_whose_service_it_borrowed(tmp_path):
     assert all(map(is_gone, children))
 
 
+@pytest.mark.slow
 def test_commands_use_the_folders_server_and_show_names_as_text(local, tmp_path):
     table = local.cli("run", spec_file(tmp_path, SMALL | {"name": "[bold]\x1b[2Jx"})).stdout
     job = next(local.client().jobs())
@@ -69,6 +71,7 @@ def test_commands_use_the_folders_server_and_show_names_as_text(local, tmp_path)
     assert [line.split()[:2] for line in sweep.splitlines()[2:]] == [["7", "1"], ["7", "2"], ["8", "1"], ["8", "2"]]
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_only_stops_the_waiting(local, tmp_path):
     screen, terminal = pty.openpty()
     command = [*COMMAND, "run", spec_file(tmp_path, ENDLESS), "--url", local.url]
@@ -124,6 +127,7 @@ def test_serve_stops_everything_on_a_signal(tmp_path, number):
     assert "Traceback" not in server.log.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_new_writes_the_catalogue_model_as_equations(tmp_path, name):
     file = tmp_path / "new.toml"
@@ -139,6 +143,7 @@ def test_importing_and_help_load_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
+@pytest.mark.slow
 def test_the_version_and_a_plot_without_a_name(tmp_path):
     assert cli("--version").stdout.startswith(f"raretail {raretail.__version__}, engine ")
     (tmp_path / "bell.toml").write_text('model = "gaussian"\nthresholds = [2]')

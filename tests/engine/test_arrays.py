@@ -34,6 +34,7 @@ def assert_ends_as(model, expected, **spec):
     assert final_values(model, "sum(factors*x)", **spec)[0] == pytest.approx(np.sum(factors * expected), abs=1e-9)
 
 
+@pytest.mark.slow
 @examples(25)
 @given(
     st.lists(st.sampled_from([1, 2, 5, 17]), min_size=1, max_size=2),
@@ -53,6 +54,7 @@ def test_neighbours_across_any_edge_equal_numpy(sides, boundary, near, far):
     assert_ends_as(model, x, horizon=2)
 
 
+@pytest.mark.slow
 @examples(12)
 @given(st.data(), st.sampled_from([1, 3, 20, 70]), st.sampled_from([1, 2, 9]))
 def test_matrix_products_equal_numpy(data, size, inner):
@@ -66,6 +68,7 @@ def test_matrix_products_equal_numpy(data, size, inner):
     assert_ends_as(one_variable(initial="start", step=step) | {"parameters": parameters}, x, horizon=3)
 
 
+@pytest.mark.slow
 @examples(8)
 @given(st.data(), st.lists(NUMBERS, min_size=1, max_size=40, unique=True).map(sorted))
 def test_interp_equals_numpy_at_between_and_beyond_the_times(data, times):

@@ -108,6 +108,7 @@ def test_common_and_certain_events_use_brute_force():
     assert_agrees(result.tail.points[1], ou_tail(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observable", ["tanh(x)", "0*x", "floor(tanh(x))"])
 def test_an_impossible_event_is_not_reached_within_the_budget(observable):
     result = raretail.estimate(OU | {"observable": observable, "thresholds": [2], "seed": 1})

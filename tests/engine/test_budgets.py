@@ -55,6 +55,7 @@ def test_auto_counts_every_site_only_where_they_are_alike():
         assert fault_in(peak | {"model": model, "method": "symmetric"}).field == "method.name"
 
 
+@pytest.mark.slow
 def test_shifts_whose_weights_cannot_be_trusted_give_way_to_brute_force_where_that_fits(monkeypatch):
     monkeypatch.setattr(weight_tails, "pareto_shape", lambda _: 2.0)
     spec = {"model": one_variable(initial="normal()", step="x"), "horizon": 1, "seed": 1}

@@ -51,6 +51,7 @@ class Line:
         return states[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [None, Line()], ids=["equations", "Python"])
 def test_it_finds_what_the_present_state_hides_and_is_unbiased(model):
     spec = {key: value for key, value in HANDED_DOWN.items() if not model or key not in ("model", "observable")}

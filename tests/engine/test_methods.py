@@ -36,6 +36,7 @@ def test_each_weight_is_unbiased(kind):
     assert_agrees(first_point(COARSE, method=genealogical(weights=[WEIGHTS[kind]], **SIZE)), ou_tail(2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampling", ["systematic", "floor", "multinomial", "residual"])
 @pytest.mark.parametrize(
     ("name", "c", "particles"), [("genealogical", 2, 8), ("non_interacting", 1.5, 8), ("genealogical", 3, 1000)]

@@ -86,6 +86,7 @@ def test_threads_change_no_bit():
     assert raretail.estimate(SMALL, threads=1).runs == raretail.estimate(SMALL, threads=3).runs
 
 
+@pytest.mark.slow
 def test_what_is_kept_of_a_run_is_bounded():
     spec = OU | {"dt": 1 / 64, "observable": MAXIMUM, "thresholds": [2], "paths": ["x^2"] * 8}
     record = finished_run(spec | {"method": genealogical(1, particles=50_000, selections=128)}).summarise()

@@ -111,6 +111,7 @@ def test_the_implicit_scheme_follows_a_stiff_nonlinear_system():
     assert final_values(model, "x", dt=0.05)[0] == pytest.approx(math.cos(1), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "noise", "upper"),
     [

@@ -88,7 +88,9 @@ def assert_holds(point, truth):
     assert 2 * low < math.log(truth / point.probability) < 2 * high < 0.55
 
 
-@pytest.mark.parametrize("case", CONTINUOUS)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (k % 4 > 0)) for k, case in enumerate(CONTINUOUS)]
+)
 def test_with_no_dt_the_answer_is_for_continuous_time(case):
     spec, truth = CONTINUOUS[case]
     result = run(spec)
@@ -144,6 +146,7 @@ def test_the_check_costs_at_most_a_quarter():
     assert 0.1 < 1 - plain.cost.model_steps / checked.cost.model_steps < 0.25
 
 
+@pytest.mark.slow
 def test_on_given_steps_it_says_what_watching_all_the_time_would_add():
     result = run(BROWNIAN, dt=0.01)
     on_steps = exact.on_a_grid(lambda x: 0 * x, 1, 0, 0.01, 100, -5, 5, "exit", 2000)

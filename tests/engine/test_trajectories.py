@@ -138,6 +138,7 @@ def test_the_grid_is_even_and_has_both_ends(steps, times):
     assert np.ptp(np.diff(grid)) <= 1e-4 * grid[1]
 
 
+@pytest.mark.slow
 def test_results_are_compared_and_every_object_has_a_short_repr():
     specs = [{"model": one_variable(drift="-x", noise=s), "horizon": 2, "thresholds": [3]} for s in (1, 1.5)]
     first, second = map(raretail.estimate, specs)

@@ -269,6 +269,7 @@ def test_health_and_metrics(server, client):
     assert job.id not in metrics
 
 
+@pytest.mark.slow
 def test_routes_and_the_chosen_step_come_through_the_service_as_from_estimate(client):
     file = Path(__file__).parents[2] / "examples/two_ways.toml"
     job = client.submit(file)

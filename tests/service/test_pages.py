@@ -75,6 +75,7 @@ def test_from_the_form_to_the_figure(page):
     expect(page.get_by_role("link", name=NAME)).to_have_count(2)
 
 
+@pytest.mark.slow
 def test_the_form_asks_for_passage_times_and_levels(page):
     page.get_by_label("Horizon").fill("")
     page.get_by_label("Thresholds").fill("3")
@@ -95,6 +96,7 @@ def test_the_form_asks_for_passage_times_and_levels(page):
     expect(page.locator("tr.ok")).to_have_count(2)
 
 
+@pytest.mark.slow
 def test_a_running_job_updates_and_can_be_shared_and_cancelled(site, page):
     job = site.client(site.token).submit(ENDLESS)
     page.goto(f"/jobs/{job.id}")
@@ -144,7 +146,8 @@ def test_jobs_are_told_apart_compared_and_swept(site, page, width):
     shows_figure(page, "The tails, overlaid")
 
 
-@pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.slow), 360])
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1280, 360])
 def test_the_form_previews_before_anything_is_spent(site, page, width):
     page.set_viewport_size({"width": width, "height": 800})
     before = len(list(site.client(site.token).jobs()))
@@ -173,6 +176,7 @@ def test_every_starter_has_a_preview(page, name):
     expect(page.locator("#preview polyline")).to_have_count(6)
 
 
+@pytest.mark.slow
 def test_every_page_fits_a_phone(site, page):
     job = site.client(site.token).submit({"name": "x" * 200, "model": "gaussian", "thresholds": [3]})
     job.wait()

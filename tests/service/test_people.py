@@ -104,6 +104,7 @@ def test_secrets_are_stored_hashed_in_a_private_folder(team):
     assert stat.S_IMODE(team.folder.stat().st_mode) == 0o700
 
 
+@pytest.mark.slow
 def test_a_small_job_passes_a_queue_of_endless_ones_and_limits_are_named(team):
     """Each of these runs would take minutes, so the workers must put them aside."""
     heavy = team.client(team.add_user("heavy"))

@@ -28,6 +28,7 @@ def server(tmp_path_factory):
         yield running
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", SPECS)
 def test_two_workers_a_saved_file_and_one_thread_give_the_same_bits(client, question, tmp_path):
     served, local = client.submit(SPECS[question]).wait(), raretail.estimate(SPECS[question], threads=1)

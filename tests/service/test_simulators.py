@@ -45,6 +45,7 @@ def test_the_service_gives_the_bits_of_estimate(site, monkeypatch):
     assert "walker" in [model.name for model in client.models()]
 
 
+@pytest.mark.slow
 def test_cancelling_ends_the_processes_and_resuming_repeats_no_segment(site):
     simulators, server, client, calm = site
     job = stuck_job(simulators, client).cancel()
@@ -142,6 +143,7 @@ def test_slurm_gives_the_same_bits_through_cancelled_workers_failures_and_a_kill
     assert len({int(line.split()[0]) for line in simulators.noted("tries")}) >= 3
 
 
+@pytest.mark.slow
 def test_a_new_simulator_passes_its_check_and_faults_are_found(tmp_path):
     settings = {"simulators_dir": tmp_path, "scratch_dir": tmp_path / "scratch"}
     assert cli("simulator", "new", "mine", **settings).returncode == 0

@@ -79,6 +79,7 @@ def test_admins_see_and_free_space_without_reading_and_a_quota_holds(tmp_path):
         assert "there is no job" in server.cli("delete", again.id).stderr
 
 
+@pytest.mark.slow
 def test_the_readmes_job_stores_little(server, client):
     def stored():
         return sum(user["stored_bytes"] for user in server.http.get("/v1/storage").json()["users"])

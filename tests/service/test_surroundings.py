@@ -137,6 +137,7 @@ def test_twenty_commands_at_once_on_three_nodes_with_one_folder(tmp_path):
     assert tails == [raretail.estimate(SMALL).tail.model_dump(mode="json")] * 20
 
 
+@pytest.mark.slow
 def test_a_commands_service_is_closed_to_others(tmp_path):
     (tmp_path / "spec.toml").write_text(as_toml(ENDLESS))
     with Process(
