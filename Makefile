@@ -33,7 +33,7 @@ test: $(DEVELOPING)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: $(DEVELOPING)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'slow and not long'
 
 lint: $(DEVELOPING)
 	$(BIN)/ruff check .
@@ -42,6 +42,7 @@ lint: $(DEVELOPING)
 	$(BIN)/lint-imports
 
 validate: $(DEVELOPING)
+	$(if $(ONLY),,$(BIN)/pytest --numprocesses 2 --dist loadfile -m long)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation $(ONLY)
 
 bench: $(DEVELOPING)

@@ -122,6 +122,7 @@ def test_an_example_gives_the_right_answer(name):
 
 @pytest.mark.parametrize("name", BRUTE_FORCE)
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_example_with_no_exact_answer_agrees_with_numpy_where_that_can_tell(name):
     result = raretail.estimate(EXAMPLES / f"{name}.toml")
     assert not result.warnings

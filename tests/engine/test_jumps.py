@@ -126,6 +126,7 @@ CASES = MODELS | {name: FURTHER_MODELS[name] for name in ("Lognormal claims", "A
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.long
 def test_auto_answers_untuned(case):
     result = raretail.estimate(case.spec | {"seed": 1, "method": {"target_relative_error": 0.05}})
     assert_agrees(result.tail.points[0], case.truths()[0], resolves=0.21)

@@ -91,6 +91,7 @@ def test_a_rate_that_depends_on_time_is_waited_for():
     ],
     ids=["a frozen parameter", "a second well", "no mean at all"],
 )
+@pytest.mark.long
 def test_where_the_start_is_not_forgotten_the_point_is_not_ok(model, threshold, words):
     spec = RED_NOISE | {"model": model, "observable": "x", "thresholds": [threshold, 1e6]}
     result = raretail.estimate(spec | {"method": {"max_model_steps": 1e8}})

@@ -269,6 +269,7 @@ def test_selections_go_where_they_matter_in_a_long_horizon():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_deep_event_that_many_noises_drive_is_ok():
     """docs/validation.md has the value, from two unlike methods."""
     assert_agrees(run(DEEP_RING).tail.points[0], 0.96e-16, 0.03, resolves=0.45)
@@ -277,6 +278,7 @@ def test_a_deep_event_that_many_noises_drive_is_ok():
 @pytest.mark.parametrize("number", range(6))
 @pytest.mark.parametrize("make", [generated.routes, generated.continuous])
 @pytest.mark.slow
+@pytest.mark.long
 def test_generated_systems(make, number):
     system = make(number)
     assert_agrees(run(system.spec).tail.points[0], system.truth, 0.015, resolves=0.42)

@@ -172,6 +172,7 @@ def test_the_cpu_of_commands_is_counted(simulators):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_simulator_is_unbiased(simulators):
     method = genealogical(particles=250, replicas=16, selections=3, weights=["rank"])
     (point,) = raretail.estimate(WALKER | {"observable": "x", "thresholds": [2], "method": method}).tail.points

@@ -62,6 +62,7 @@ class Gambler:
 
 @pytest.mark.slow
 @pytest.mark.parametrize("killed_fraction", [0.1, 0.5])
+@pytest.mark.long
 def test_ten_particles_are_unbiased_on_a_chain_with_many_ties(killed_fraction):
     method = splitting(10, 12_000, killed_fraction=killed_fraction)
     result = raretail.estimate(GAMBLER | {"thresholds": [3, 7], "method": method}, threads=1)

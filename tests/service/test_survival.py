@@ -97,6 +97,7 @@ def test_a_broker_that_loses_its_messages_loses_no_job(fragile):
     assert all(job.wait(90).tail == raretail.estimate(SMALL).tail for job in jobs)
 
 
+@pytest.mark.parametrize("new_database", ["sqlite", pytest.param("postgresql", marks=pytest.mark.long)], indirect=True)
 def test_a_run_that_keeps_killing_its_worker_fails_with_the_cause(fragile):
     with pytest.raises(raretail.JobFailedError, match="3 times in a row.*SIGKILL"):
         fragile.client().submit({"model": {"name": "crashing"}, "horizon": 2, "method": brute_force(10)}).wait(120)
@@ -147,6 +148,7 @@ def test_runs_of_different_engine_versions_are_never_mixed(fragile):
         finished.extend()
 
 
+@pytest.mark.parametrize("new_database", [pytest.param("sqlite", marks=pytest.mark.long), "postgresql"], indirect=True)
 def test_random_kills(new_database, request, tmp_path):
     """A short `make chaos`."""
     is_embedded = new_database is dict
