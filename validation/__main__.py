@@ -29,7 +29,6 @@ SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
 FRUGAL_SEEDS = 500
-CHAOTIC_SEEDS = 10
 FRUGAL_ERRORS = {200: 0.5, 1000: 0.25}
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
@@ -254,18 +253,25 @@ def gain(pool, name, case, steps, least):
     )
 
 
+def _chaotic_job(case, seed):
+    """Is it ok, its ratio to the truth, does its interval hold that, and its gain by its own error."""
+    result = raretail.estimate(case.spec | {"seed": seed}, threads=1)
+    (point,) = result.tail.points
+    steps = (case.spec["spin_up"] + case.spec["horizon"]) / case.spec.get("dt", 1)
+    gained = steps / point.probability / point.relative_error**2 / result.cost.model_steps
+    low, high = point.interval
+    return point.status == "ok", point.probability / case.truth, low <= case.truth <= high, gained
+
+
 def further_chaos(pool):
-    """The gain takes the scatter over seeds for the error, since the truths have errors of their own."""
-    header("Case", "Answer", "Ok", "Scatter", "Mean cost", "Coverage", "Mean over truth", "Gain")
+    header("Case", "Answer", "Ok", "Ok and covered", "Mean over truth", "Median gain (range)")
     for name, case in FURTHER_CHAOS.items():
-        ok, ratio, holds, cost = over_seeds(pool, case.spec, [case.truth], CHAOTIC_SEEDS)
-        steps = (case.spec["spin_up"] + case.spec["horizon"]) / case.spec.get("dt", 1)
-        scatter = ratio.std(ddof=1)
-        error = np.hypot(stats.sem(ratio.ravel()), case.relative_error)
-        figures = f"{case.truth:.1e}", f"{ok.mean():.0%}", f"{scatter:.1%}", f"{cost.mean():.1e}"
-        covered = f"{holds[ok].sum():.0f} of {ok.sum()}"
-        gained = steps / case.truth / scatter**2 / cost.mean()
-        row(name, *figures, covered, f"{ratio.mean():.2f} ± {error:.2f}", f"{gained:.2g}")
+        ok, ratio, holds, gained = np.transpose(list(pool.map(partial(_chaotic_job, case), range(case.seeds))))
+        ok = ok.astype(bool)
+        error = np.hypot(stats.sem(ratio), case.relative_error)
+        counts = f"{ok.sum()} of {ok.size}", f"{holds[ok].sum():.0f}"
+        gains = f"{np.median(gained):.2g} ({gained.min():.2g} to {gained.max():.2g})"
+        row(name, f"{case.truth:.1e}", *counts, f"{ratio.mean():.2f} ± {error:.2f}", gains)
         require(abs(ratio.mean() - 1) < 3 * error and not is_off_twofold(ratio[ok]).any(), name)
 
 

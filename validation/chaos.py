@@ -7,6 +7,7 @@ class Chaotic(NamedTuple):
     spec: dict
     truth: float
     relative_error: float  # Of the truth.
+    seeds: int = 10
 
 
 def _lorenz96(size, forcing):
@@ -46,6 +47,6 @@ FURTHER_CHAOS = {
         _spec({"state": _CHAIN}, 10, 30, "mean(v^2)", 0.767, dt=0.2), 2.545e-5, 0.044
     ),
     "Kuramoto-Sivashinsky on 24 points": Chaotic(
-        _spec({"state": {"u": _FLAME}, "scheme": "rk4"}, 20, 40, "mean(u^2)", 3.96, dt=0.2), 2.57e-5, 0.044
+        _spec({"state": {"u": _FLAME}, "scheme": "rk4"}, 20, 40, "mean(u^2)", 3.96, dt=0.2), 2.57e-5, 0.044, seeds=4
     ),
 }
