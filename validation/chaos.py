@@ -1,4 +1,4 @@
-"""Large chaotic systems on which no constant was chosen. Each truth is from 2e7 or 4e7 plain trajectories."""
+"""Large chaotic systems on which no constant was chosen. Each truth is from 2e7 to 5e7 plain trajectories."""
 
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ FURTHER_CHAOS = {
         _spec({"state": {"x": _LATTICE}}, 30, 50, "mean(x)", 0.835), 1.865e-5, 0.037
     ),
     "A driven chain of 10 Duffing oscillators": Chaotic(
-        _spec({"state": _CHAIN}, 10, 30, "mean(v^2)", 0.767, dt=0.2), 2.545e-5, 0.044
+        _spec({"state": _CHAIN}, 10, 30, "mean(v^2)", 0.767, dt=0.2), 2.526e-5, 0.028
     ),
     "Kuramoto-Sivashinsky on 24 points": Chaotic(
         _spec({"state": {"u": _FLAME}, "scheme": "rk4"}, 20, 40, "mean(u^2)", 3.96, dt=0.2), 2.57e-5, 0.044, seeds=4
