@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import lzma
 import tarfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import raretail
+from tests.kinds import KINDS
 from tests.outside import WALKER, Simulators
 from tests.servers import Server
 
@@ -45,6 +47,37 @@ def test_a_database_and_a_saved_result(folder, tmp_path):
         (result.runs[-1], runs["runs"][-1]),
     ):
         assert_holds(part.model_dump(mode="json"), reply)
+
+
+@pytest.fixture(scope="module")
+def kinds(tmp_path_factory):
+    """A server on the jobs of `tests/kinds.py` as 5c2b3c5 stored them: finished, cancelled, and still running.
+
+    The pilots' arrays were left out to keep the file small. No reply reads them.
+    """
+    folder = Path(__file__).parent / "2"
+    server = Server(tmp_path_factory.mktemp("kinds"), workers=0)
+    server.folder.mkdir()
+    (server.folder / "raretail.db").write_bytes(lzma.decompress((folder / "kinds.db.xz").read_bytes()))
+    with server:
+        http = server.session(server.cli("user", "token", "keeper").stdout.strip())
+        yield http, json.loads(lzma.decompress((folder / "kinds.json.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_job_of_each_kind_gives_the_replies_that_it_gave(kinds, kind):
+    http, replies = kinds
+    jobs = {route: reply["status"] for route, reply in replies.items() if reply.get("name") == kind}
+    assert sorted(jobs.values()) == ["cancelled", "succeeded"]
+    for route, reply in replies.items():
+        if route.startswith(tuple(jobs)):
+            assert_holds(http.get(route).json(), reply)
+
+
+def test_the_jobs_that_were_running_are_queued_again(kinds):
+    http, _ = kinds
+    unfinished = [job for job in http.get("/v1/jobs").json()["jobs"] if job["spec"]["seed"] == 3]
+    assert [job["status"] for job in unfinished] == ["queued"] * 5
 
 
 def test_a_simulators_unfinished_run_goes_on(tmp_path, monkeypatch):
