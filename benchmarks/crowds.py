@@ -17,8 +17,8 @@ from sqlalchemy import func, select
 
 import raretail
 from benchmarks.measuring import report, seconds_of
-from raretail_engine.plan import Group, Plan
-from raretail_engine.records import RunRecord
+from raretail_engine.storage.plan import Group, Plan
+from raretail_engine.storage.records import RunRecord
 from raretail_store import jobs, tasks
 from raretail_store.database import Database
 from raretail_store.people import Viewer

@@ -3,8 +3,8 @@
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.plan import Group, Plan
-from raretail_engine.records import RunRecord
+from raretail_engine.storage.plan import Group, Plan
+from raretail_engine.storage.records import RunRecord
 from tests.exact import OU
 from tests.specs import admitted, genealogical
 

@@ -7,10 +7,10 @@ import pytest
 import raretail
 from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
-from raretail_engine.limits import Limits
-from raretail_engine.records import pack, unpack
-from raretail_engine.runners import RUNNERS
-from raretail_engine.settings import Settings
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.runners import RUNNERS
+from raretail_engine.samplers.settings import Settings
+from raretail_engine.storage.records import pack, unpack
 from tests.exact import LORENZ96, OU
 
 STANDARD_ERRORS = 4

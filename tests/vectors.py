@@ -5,7 +5,7 @@ import numpy as np
 from raretail_engine.equations.kernels import loader
 from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import KERNEL
-from raretail_engine.equations.kernels.vector import F64, I64
+from raretail_engine.equations.vectors.values import F64, I64
 
 LANES = 8
 

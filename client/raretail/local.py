@@ -6,14 +6,14 @@ from typing import Any
 from raretail.result import Result, held_result
 from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
-from raretail_engine.archive import Manifest
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
-from raretail_engine.limits import Limits
-from raretail_engine.local import run_job
+from raretail_engine.execution.local import run_job
 from raretail_engine.models.plugins import PythonModel
 from raretail_engine.results.jobs import Cost
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.reading import SpecLike
+from raretail_engine.storage.archive import Manifest
 from raretail_engine.version import engine_version
 
 

@@ -35,8 +35,8 @@ from raretail_engine.spec.job import JobSpec
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from raretail_engine.archive import Manifest
     from raretail_engine.estimates.evidence import Evidence
+    from raretail_engine.storage.archive import Manifest
 
 File = str | os.PathLike[str]
 
@@ -192,10 +192,12 @@ class Result:
 
     @staticmethod
     def load(file: File) -> "Result":
-        from raretail_engine.archive import read_archive
+        from raretail_engine.estimates.evidence import Evidence
+        from raretail_engine.storage.archive import read_archive
 
         with Path(file).open("rb") as stream:
-            return held_result(*read_archive(stream))
+            manifest, runs = read_archive(stream)
+        return held_result(manifest, Evidence(manifest.spec, manifest.plan, runs))
 
     def __repr__(self) -> str:
         return as_plain_text(self.spec, self._points, self.tail.notes, self.warnings)
@@ -224,8 +226,8 @@ def finite(name: str, numbers: float | Iterable[float]) -> list[float]:
 
 def held_result(manifest: "Manifest", evidence: "Evidence", problem: object = None) -> Result:
     """A result whose runs are in memory. `problem` holds its Python model, if it has one."""
-    from raretail_engine.archive import write_archive
     from raretail_engine.estimates.questions import answer
+    from raretail_engine.storage.archive import write_archive
 
     def ask(question: str, **parameters: Any) -> Any:
         if question != "trajectories":
@@ -233,7 +235,7 @@ def held_result(manifest: "Manifest", evidence: "Evidence", problem: object = No
         replay = import_module("raretail_engine.replay.trajectories")  # Only this question needs the compiler.
         return replay.trajectories(evidence, **parameters, problem=problem)
 
-    write = partial(write_archive, manifest=manifest, evidence=evidence)
+    write = partial(write_archive, manifest=manifest, groups=evidence.runs, read_part=evidence.part_by_replica)
     return Result(
         manifest.spec,
         manifest.warnings,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from sqlalchemy import Connection, func, insert, select
 
-from raretail_engine.records import Arrays, pieces, unpack
+from raretail_engine.storage.records import Arrays, pieces, unpack
 from raretail_store import tasks
 from raretail_store.database import Database
 from raretail_store.errors import LeaseLost

@@ -11,8 +11,8 @@ from sqlalchemy import ColumnElement, func, or_, select
 from sqlalchemy.orm import Session
 
 from raretail_engine.errors import quoted
-from raretail_engine.plan import ESTIMATING
 from raretail_engine.results.jobs import JobInfo, JobSummary
+from raretail_engine.storage.plan import ESTIMATING
 from raretail_store.errors import MissingError, NotAllowedError
 from raretail_store.people import Viewer
 from raretail_store.tables import Job, Task

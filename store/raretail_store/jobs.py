@@ -11,10 +11,10 @@ from pydantic import BaseModel
 from sqlalchemy import delete, event, func, select, update
 from sqlalchemy.orm import Session
 
-from raretail_engine.plan import Plan, first_plan
 from raretail_engine.results.jobs import ACTIVE, Quote
 from raretail_engine.simulators.segment import remove as remove_folder
 from raretail_engine.spec.job import JobSpec
+from raretail_engine.storage.plan import Plan, first_plan
 from raretail_engine.version import engine_version
 from raretail_store.database import now
 from raretail_store.errors import ConflictError, QueueFullError

@@ -9,10 +9,10 @@ from sqlalchemy import insert, select
 from sqlalchemy.orm import Session
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.plan import Plan
-from raretail_engine.records import PARTS, Arrays, RunRecord, pack, unpack
 from raretail_engine.results.estimates import Tail, TailPoint
 from raretail_engine.spec.job import JobSpec
+from raretail_engine.storage.plan import Plan
+from raretail_engine.storage.records import PARTS, Arrays, RunRecord, pack, unpack
 from raretail_store.errors import MissingError
 from raretail_store.tables import Estimate, Job, Run
 

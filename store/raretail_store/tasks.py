@@ -10,8 +10,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Select, delete, extract, func, insert, select, true, update
 from sqlalchemy.orm import Session
 
-from raretail_engine.plan import Plan
 from raretail_engine.results.estimates import Tail
+from raretail_engine.storage.plan import Plan
 from raretail_engine.version import engine_version
 from raretail_store import jobs
 from raretail_store.database import now

@@ -9,8 +9,8 @@ from scipy import stats
 
 import raretail
 from raretail_engine import algorithm
-from raretail_engine.particles.run import ParticleRunner
-from raretail_engine.settings import Settings
+from raretail_engine.samplers.particles.run import ParticleRunner
+from raretail_engine.samplers.settings import Settings
 from raretail_engine.spec.rules import NumpyRule
 from tests import draws
 from tests.specs import admitted, finished, finished_run, genealogical, one_variable

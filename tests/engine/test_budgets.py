@@ -11,10 +11,10 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates import weight_tails
 from raretail_engine.models import tiles
-from raretail_engine.particles import importance
 from raretail_engine.planning.tuner import budget, rounds
 from raretail_engine.planning.tuner.learning import Generation
-from raretail_engine.records import pack, unpack
+from raretail_engine.samplers.particles import importance
+from raretail_engine.storage.records import pack, unpack
 from tests.exact import OU
 from tests.specs import assert_agrees, brute_force, fault_in, finished, genealogical, one_variable, runner_of
 

@@ -11,8 +11,8 @@ from raretail_engine.estimates.pooling import pool
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import tallies_at
 from raretail_engine.estimates.weight_tails import pareto_shape
-from raretail_engine.records import Contributions
 from raretail_engine.spec.method import BruteForce
+from raretail_engine.storage.records import Contributions
 from tests.records import made_up, method_of, replicas
 from tests.specs import genealogical
 

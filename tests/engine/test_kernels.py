@@ -16,7 +16,7 @@ from raretail_engine.equations.kernels import loader, random
 from raretail_engine.equations.kernels.arrays import emit_arrays
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
 from raretail_engine.equations.kernels.layout import KERNEL
-from raretail_engine.equations.kernels.maths import normal_cdf, power
+from raretail_engine.equations.vectors.maths import normal_cdf, power
 from tests.servers import environment
 from tests.specs import SMALL, brute_force, final_values, finished_run, lorenz96, runner_of
 from tests.vectors import LANES, compiled

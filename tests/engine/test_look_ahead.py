@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import raretail
-from raretail_engine.particles.simulation import Simulation
-from raretail_engine.plan import Group
+from raretail_engine.samplers.particles.simulation import Simulation
+from raretail_engine.storage.plan import Group
 from tests.exact import MAXIMUM, OU
 from tests.specs import (
     admitted,

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import raretail
-from raretail_engine.planning.routes.shooter import Shooter
+from raretail_engine.samplers.routes.shooter import Shooter
 from tests import exact
 from tests.exact import MAXIMUM, OU
 from tests.specs import admitted, assert_agrees, fault_in, one_variable

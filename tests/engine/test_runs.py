@@ -7,7 +7,7 @@ import pytest
 
 import raretail
 from raretail_engine.models.tiles import ThreadedStates
-from raretail_engine.records import pack
+from raretail_engine.storage.records import pack
 from tests.exact import AVERAGE, LORENZ96, MAXIMUM, OU
 from tests.faulty import OrnsteinUhlenbeck, Raising
 from tests.specs import (

@@ -10,7 +10,7 @@ from scipy import stats
 from raretail_engine.equations.algebra import Algebra
 from raretail_engine.equations.calculus import gradient, self_advection
 from raretail_engine.equations.interpreter import Interpreter
-from raretail_engine.planning.routes.shooter import Shooter
+from raretail_engine.samplers.routes.shooter import Shooter
 from tests import exact
 from tests.specs import admitted, final_values, one_variable
 

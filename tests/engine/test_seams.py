@@ -12,13 +12,13 @@ import raretail
 import raretail_engine
 from raretail_engine.equations.kernels.layout import SUCCESS, Context
 from raretail_engine.estimates.tails import tail
-from raretail_engine.limits import Limits
-from raretail_engine.local import run_job
+from raretail_engine.execution.local import run_job
 from raretail_engine.models.kind import ModelKind, Traits
+from raretail_engine.models.problem import Problem
 from raretail_engine.models.tiles import Compiled, TiledStates
-from raretail_engine.problem import Problem
-from raretail_engine.records import Contributions, RunRecord
-from raretail_engine.runners import RUNNERS
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.runners import RUNNERS
+from raretail_engine.storage.records import Contributions, RunRecord
 from tests.specs import admitted, assert_agrees, brute_force, one_variable
 
 

@@ -9,12 +9,12 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.tails import tail
-from raretail_engine.limits import Limits
-from raretail_engine.plan import first_plan
 from raretail_engine.planning.revision import revise
 from raretail_engine.planning.tuner import course
-from raretail_engine.records import pack
-from raretail_engine.runners import runner_for
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.runners import runner_for
+from raretail_engine.storage.plan import first_plan
+from raretail_engine.storage.records import pack
 from tests import exact
 from tests.faulty import OrnsteinUhlenbeck
 from tests.specs import (

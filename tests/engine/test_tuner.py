@@ -12,8 +12,6 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.tails import tail
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Plan, TunerState, first_plan
 from raretail_engine.planning import tuner
 from raretail_engine.planning.revision import revise
 from raretail_engine.planning.tuner import second_opinion
@@ -24,10 +22,12 @@ from raretail_engine.planning.tuner.pilots import PilotNeededError, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
 from raretail_engine.planning.tuner.survey import WhyBruteForce, survey
-from raretail_engine.records import Contributions
 from raretail_engine.results.jobs import Tuning
-from raretail_engine.runners import runner_for
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.runners import runner_for
 from raretail_engine.spec.rules import Learned, RouteScore
+from raretail_engine.storage.plan import Plan, TunerState, first_plan
+from raretail_engine.storage.records import Contributions
 from tests.exact import LORENZ96, OU, ou_deviation
 from tests.records import STEPS_PER_RUN, made_up, replicas
 from tests.specs import admitted, finished, one_variable

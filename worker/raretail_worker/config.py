@@ -12,9 +12,9 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from sqlalchemy.exc import DBAPIError
 
 from raretail_engine.errors import RaretailError
-from raretail_engine.limits import MAX_REPLICAS, Limits
 from raretail_engine.machine import usable_cores, usable_memory
-from raretail_engine.spreading.site import Site
+from raretail_engine.samplers.limits import MAX_REPLICAS, Limits
+from raretail_engine.simulators.spreading.site import Site
 from raretail_store.database import Database, cause_of
 from raretail_store.space import make_room
 

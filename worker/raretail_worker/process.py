@@ -18,7 +18,7 @@ from celery.worker import state
 from sqlalchemy.exc import SQLAlchemyError
 
 from raretail_engine.admission.job import admit
-from raretail_engine.local import run_job
+from raretail_engine.execution.local import run_job
 from raretail_engine.spec.reading import load_spec
 from raretail_engine.version import cache_folder, engine_version
 from raretail_store import tasks

@@ -16,14 +16,14 @@ from raretail_engine.estimates.questions import answer
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.verdict import closing_warnings
 from raretail_engine.models.plugins import cause_of
-from raretail_engine.plan import Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.revision import revise
-from raretail_engine.problem import Problem
-from raretail_engine.records import RunRecord
 from raretail_engine.results.tables import headline, table_for
-from raretail_engine.runners import Runner, runner_for
+from raretail_engine.samplers.runners import Runner, runner_for
 from raretail_engine.simulators.segment import remove
 from raretail_engine.spec.job import JobSpec
+from raretail_engine.storage.plan import Plan
+from raretail_engine.storage.records import RunRecord
 from raretail_store import tasks
 from raretail_store.checkpoints import load_checkpoint, save_checkpoint
 from raretail_store.database import Database

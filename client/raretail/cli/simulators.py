@@ -47,7 +47,7 @@ def check(
     from raretail_engine.simulators.check import Checker
     from raretail_engine.simulators.declaration import read_simulator, simulator_files
     from raretail_engine.simulators.segment import remove
-    from raretail_engine.spreading.site import Site
+    from raretail_engine.simulators.spreading.site import Site
 
     known = simulator_files()
     file = known.get(name) or next(filter(Path.is_file, (Path(f"{name}.toml"), Path(name))), None)

@@ -77,7 +77,7 @@ def validate(spec: SpecFile, as_json: AsJson = False) -> None:
     """Check a spec on this machine and estimate its cost, without running it."""
     from raretail.spec_files import read_spec
     from raretail_engine.admission.job import admit
-    from raretail_engine.limits import Limits
+    from raretail_engine.samplers.limits import Limits
 
     quote = admit(read_spec(spec), Limits()).quote
     if as_json:

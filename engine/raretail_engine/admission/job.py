@@ -12,15 +12,15 @@ from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_s
 from raretail_engine.admission.stopping import admit_stopping, observable_for, seconds_per_tick
 from raretail_engine.admission.traps import check_delays_and_rates, names_used, traps_in
 from raretail_engine.errors import refusal
-from raretail_engine.limits import Limits
 from raretail_engine.models.kind import ModelKind
 from raretail_engine.models.plugins import PythonModel
+from raretail_engine.models.problem import Problem
 from raretail_engine.models.resolve import resolve_model
-from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Quote
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import Grid, JobSpec, stops_early
 from raretail_engine.spec.method import Auto, Splitting, selections_of
-from raretail_engine.timeline import MAX_SELECTIONS, selection_steps, whole_steps
+from raretail_engine.spec.timeline import MAX_SELECTIONS, selection_steps, whole_steps
 
 STEPS_OF_AN_EXACT_MODEL = 64
 

@@ -4,16 +4,15 @@ import numpy as np
 
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.errors import refusal
-from raretail_engine.limits import Limits
-from raretail_engine.particles.symmetric import at_any_site, sites_of
-from raretail_engine.plan import Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.fluctuation import check_solvable
 from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
-from raretail_engine.planning.routes.starts import stepped_draws
 from raretail_engine.planning.tuner.budget import default_budget
-from raretail_engine.problem import Problem
-from raretail_engine.settings import Settings, clone_scales
-from raretail_engine.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.particles.symmetric import at_any_site, sites_of
+from raretail_engine.samplers.routes.starts import stepped_draws
+from raretail_engine.samplers.settings import Settings, clone_scales
+from raretail_engine.samplers.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
 from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import (
     SCOUTS_PER_TURN,
@@ -29,6 +28,7 @@ from raretail_engine.spec.method import (
     TiltedGaussian,
 )
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Learned, Rank
+from raretail_engine.storage.plan import Plan
 
 MIN_AUTO_PARTICLES = 100
 MIN_TRAJECTORIES = 20

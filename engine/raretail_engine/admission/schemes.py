@@ -7,7 +7,7 @@ from raretail_engine.equations.structure import has_additive_noise, is_noiseless
 from raretail_engine.equations.system import has_a_matrix_in_its_noise, is_discrete
 from raretail_engine.errors import refusal
 from raretail_engine.models.kind import ModelKind
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.method import Auto
 

@@ -5,13 +5,13 @@ from raretail_engine.equations.schemes.start import initial_state, usual_rate_of
 from raretail_engine.equations.schemes.until import TESTS, written_out
 from raretail_engine.equations.tree import DRAWS
 from raretail_engine.errors import refusal
-from raretail_engine.limits import Limits
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.splitting.course import SECONDS_PER_UNKNOWN_STEP, as_splitting, depends_on_time
-from raretail_engine.problem import Problem
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 from raretail_engine.spec.job import JobSpec, sign_of
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Splitting
 from raretail_engine.spec.model import Observable
-from raretail_engine.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 
 MAX_PASSAGE_THRESHOLDS = 100
 DEFAULT_SECONDS = 600

@@ -9,8 +9,8 @@ from raretail_engine.equations.schemes.until import written_out
 from raretail_engine.equations.syntax import names_in
 from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 from raretail_engine.errors import refusal
-from raretail_engine.particles.jump_failures import NEGATIVE_RATE
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
+from raretail_engine.samplers.particles.jump_failures import NEGATIVE_RATE
 from raretail_engine.spec.fields import JOB_KEYS
 from raretail_engine.spec.job import JobSpec
 

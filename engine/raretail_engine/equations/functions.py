@@ -19,9 +19,9 @@ import numpy as np
 import scipy.special
 
 from raretail_engine.equations import quantiles
-from raretail_engine.equations.kernels import maths, special
-from raretail_engine.equations.kernels import quantiles as vector_quantiles
-from raretail_engine.equations.kernels.vector import Value
+from raretail_engine.equations.vectors import maths, special
+from raretail_engine.equations.vectors import quantiles as vector_quantiles
+from raretail_engine.equations.vectors.values import Value
 
 DIFFERENCE = 1e-5
 ERF_SLOPE = 2 / math.sqrt(math.pi)

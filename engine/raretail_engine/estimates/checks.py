@@ -6,8 +6,8 @@ from scipy.special import stdtrit
 
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
-from raretail_engine.plan import Bias, Role
 from raretail_engine.results.estimates import Check, CheckName, CheckPoint, CheckReport
+from raretail_engine.storage.plan import Bias, Role
 
 FALSE_ALARM = 0.01  # For one check, over all its thresholds.
 MIN_FAMILIES_TO_JUDGE = 20

@@ -8,10 +8,10 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of, round_grid
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.estimates.tails import tail
-from raretail_engine.records import WHOLE_REPLICAS
 from raretail_engine.results.estimates import CumulantPoint, Scgf
 from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.rules import Exponential
+from raretail_engine.storage.records import WHOLE_REPLICAS
 
 
 def _default_tilts(evidence: Evidence, horizon: float) -> list[float]:

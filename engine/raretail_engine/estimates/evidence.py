@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.estimates.tallies import Runs
-from raretail_engine.plan import Plan, Role, by_group
-from raretail_engine.records import Arrays, Contributions, RunRecord
 from raretail_engine.spec.job import JobSpec, sign_of
+from raretail_engine.storage.plan import Plan, Role, by_group
+from raretail_engine.storage.records import Arrays, Contributions, RunRecord
 
 # Gives one part ("summary", "paths" or "trace") of a group's runs below some replica, by replica.
 PartReader = Callable[[int, str, int], dict[int, Arrays]]

@@ -9,8 +9,8 @@ import numpy as np
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.paths import default_threshold, group_for
-from raretail_engine.lineage import segment_folder
 from raretail_engine.results.estimates import Lineage, Lineages
+from raretail_engine.storage.lineage import segment_folder
 
 
 def lineages(evidence: Evidence, threshold: float | None = None, weight: int | None = None) -> Lineages:

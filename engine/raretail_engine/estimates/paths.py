@@ -14,10 +14,10 @@ from raretail_engine.estimates.routes import LEAST_SHARE
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.estimates.transitions import on_common_times
-from raretail_engine.records import PATH_REPLICAS, Arrays
 from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
 from raretail_engine.spec.method import Splitting, routes_of, selections_of
-from raretail_engine.timeline import stop_steps
+from raretail_engine.spec.timeline import stop_steps
+from raretail_engine.storage.records import PATH_REPLICAS, Arrays
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 SAMPLES = 20

@@ -10,10 +10,10 @@ from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled, pool
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import level_with, log_weight_beyond
-from raretail_engine.records import Contributions
 from raretail_engine.results.estimates import QuantilePoint, Quantiles, TailPoint
 from raretail_engine.spec.job import DEFAULT_PROBABILITY, is_first_passage, target_error
 from raretail_engine.spec.method import Splitting
+from raretail_engine.storage.records import Contributions
 
 BEYOND = 3  # A job also resolves this many times less than its least probability, for the shortfall.
 UNSEEN = 3  # Paths that may be expected where none came.

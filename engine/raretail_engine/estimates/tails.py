@@ -8,7 +8,6 @@ from scipy.special import log_ndtr
 
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
-from raretail_engine.plan import Accuracy, Bias, Plan
 from raretail_engine.results.estimates import (
     ErrorPoint,
     Errors,
@@ -21,6 +20,7 @@ from raretail_engine.results.estimates import (
 from raretail_engine.spec.job import target_error
 from raretail_engine.spec.method import TiltedGaussian
 from raretail_engine.spec.rules import Exponential
+from raretail_engine.storage.plan import Accuracy, Bias, Plan
 
 
 def _exp_or_none(logarithm: float) -> float | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.records import Contributions
+from raretail_engine.storage.records import Contributions
 
 LOG_AMPLE = 20.0  # A weight this far above the one that is sought need be no larger.
 

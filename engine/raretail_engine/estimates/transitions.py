@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.estimates.evidence import weighted_quantiles
-from raretail_engine.records import Arrays
+from raretail_engine.storage.records import Arrays
 
 TIMES = 101
 SHOWN_WEIGHT = 0.95  # The times go on until this much of the weight has ended.

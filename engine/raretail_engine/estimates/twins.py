@@ -13,8 +13,8 @@ from scipy.special import ndtr
 
 from raretail_engine.estimates.evidence import Evidence, weighted_quantiles
 from raretail_engine.estimates.tallies import LOG_AMPLE, level_with, log_weight_beyond
-from raretail_engine.plan import TWINS, TwinKind
-from raretail_engine.records import Contributions
+from raretail_engine.storage.plan import TWINS, TwinKind
+from raretail_engine.storage.records import Contributions
 
 Floats = NDArray[np.float64]
 # The sample reaches down to where the tail is this many factors of e heavier, and the blur a third as far.

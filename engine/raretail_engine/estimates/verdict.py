@@ -7,11 +7,11 @@ from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.passages import TOO_SOON, passage_times
 from raretail_engine.estimates.quantiles import quantiles
-from raretail_engine.records import REMARKING_REPLICAS
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.job import is_frugal, stops_early
 from raretail_engine.spec.method import Auto, Splitting
+from raretail_engine.storage.records import REMARKING_REPLICAS
 
 _SUBJECTS = {
     "noise_brute_force": ("noise check by brute force", "Lower clone_noise."),

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.records import WHOLE_REPLICAS
 from raretail_engine.spec.method import Importance
+from raretail_engine.storage.records import WHOLE_REPLICAS
 
 FEWEST_WEIGHTS = 50
 GRID_POINTS = 40

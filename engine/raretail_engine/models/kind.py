@@ -16,9 +16,9 @@ from raretail_engine.equations.kernels.layout import WALKING_LANES, Probes, Shap
 from raretail_engine.equations.schemes.stepping import Stepping
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
-from raretail_engine.records import Arrays
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.model import Model
+from raretail_engine.storage.records import Arrays
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,9 @@ from raretail_engine.models.stepper import (
     stretched,
 )
 from raretail_engine.models.tiles import Compiled, TiledStates
+from raretail_engine.simulators.spreading.batches import Batch, pool_for_python
+from raretail_engine.simulators.spreading.site import Site
 from raretail_engine.spec.model import Model
-from raretail_engine.spreading.batches import Batch, pool_for_python
-from raretail_engine.spreading.site import Site
 
 WORKING_BYTES = 24  # Three float64 copies of each number are alive while a step is taken.
 RNG_UNUSED = (

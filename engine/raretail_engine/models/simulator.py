@@ -14,22 +14,22 @@ from raretail_engine.equations.kernels.layout import SUCCESS, Context
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
 from raretail_engine.errors import InterruptedRunError, printable, refusal
-from raretail_engine.lineage import ancestry, segment_folder
 from raretail_engine.models.kind import Blueprint, Links, ModelKind, StatesMaker, Traits
 from raretail_engine.models.named import texts_and_numbers, without_schemes
 from raretail_engine.models.outcomes import Floats, Outcomes
 from raretail_engine.models.tiles import Compiled, TiledStates
-from raretail_engine.records import Arrays
 from raretail_engine.simulators.declaration import Simulator
 from raretail_engine.simulators.folders import RunFolder
 from raretail_engine.simulators.generation import run_generation
 from raretail_engine.simulators.seeds import seed_of
 from raretail_engine.simulators.segment import Segment
+from raretail_engine.simulators.spreading.batches import pool_for_commands
+from raretail_engine.simulators.spreading.site import Site
 from raretail_engine.spec.job import JobSpec, stops_early
 from raretail_engine.spec.method import Auto, Splitting
 from raretail_engine.spec.model import Model
-from raretail_engine.spreading.batches import pool_for_commands
-from raretail_engine.spreading.site import Site
+from raretail_engine.storage.lineage import ancestry, segment_folder
+from raretail_engine.storage.records import Arrays
 
 SLOTS_IN_A_GENERATION = 2**17  # In the numbering of seeds.
 

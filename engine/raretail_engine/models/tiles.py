@@ -18,7 +18,7 @@ from raretail_engine.equations.kernels.loader import Library, host, load
 from raretail_engine.equations.kernels.observing import emit_observe
 from raretail_engine.equations.kernels.walking import emit_walking
 from raretail_engine.models.kind import Blueprint, Links, Snapshot, States
-from raretail_engine.records import Arrays
+from raretail_engine.storage.records import Arrays
 
 PIECES_PER_THREAD = 6
 CACHE_LINE = 64

@@ -13,12 +13,12 @@ import numpy as np
 from raretail_engine.equations.interpreter import Array, Dual, Interpreter
 from raretail_engine.equations.tree import Node
 from raretail_engine.errors import JobFailedError, refusal
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
 from raretail_engine.results.estimates import Curve
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import selections_of
 from raretail_engine.spec.rules import FluctuationPath, Learned
-from raretail_engine.timeline import selection_steps
+from raretail_engine.spec.timeline import selection_steps
 
 MAX_STEPS = 5000
 MAX_JACOBIAN_NUMBERS = 2e7

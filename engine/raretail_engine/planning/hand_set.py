@@ -6,10 +6,8 @@ import numpy as np
 
 from raretail_engine.errors import JobFailedError
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.plan import Group, Plan, Role
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.fluctuation import fluctuation_rule
-from raretail_engine.problem import Problem
-from raretail_engine.records import unpacked_rows
 from raretail_engine.results.estimates import Curve
 from raretail_engine.spec.method import (
     BruteForce,
@@ -21,6 +19,8 @@ from raretail_engine.spec.method import (
     selections_of,
 )
 from raretail_engine.spec.rules import AnyRule, Exponential, FluctuationPath, Rank, Shift
+from raretail_engine.storage.plan import Group, Plan, Role
+from raretail_engine.storage.records import unpacked_rows
 
 SHIFT_PILOT_PARTICLES = 2000
 HALF_STEP_PART = 7  # Each costs double, so these runs are 2/9 of the whole.

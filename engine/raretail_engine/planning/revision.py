@@ -7,8 +7,7 @@ from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.quantiles import targets_of
 from raretail_engine.estimates.routes import route_shares
 from raretail_engine.estimates.weight_tails import weight_shapes
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy.pilot import settle_step
 from raretail_engine.planning.accuracy.refining import after_a_blow_up, has_blown_up
 from raretail_engine.planning.accuracy.review import reviewed
@@ -17,9 +16,10 @@ from raretail_engine.planning.hand_set import revise_hand_set
 from raretail_engine.planning.splitting.course import revise_splitting
 from raretail_engine.planning.tuner.budget import default_budget, usual_budget
 from raretail_engine.planning.tuner.course import revise_auto
-from raretail_engine.problem import Problem
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import Extension, JobSpec, is_frugal, stops_early
 from raretail_engine.spec.method import Auto, Splitting
+from raretail_engine.storage.plan import Plan
 
 
 def _with_the_step_seen_to(problem: Problem, evidence: Evidence, limits: Limits) -> Plan:

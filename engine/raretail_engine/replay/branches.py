@@ -7,11 +7,11 @@ import numpy as np
 
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.transitions import on_common_times
-from raretail_engine.records import PATH_REPLICAS, Arrays
 from raretail_engine.replay.sample import INTERVALS, Request, Sample, check_same, check_size, chosen, grid_of
 from raretail_engine.results.trajectories import ROUNDED
-from raretail_engine.settings import Settings
-from raretail_engine.splitting.run import SplittingRunner
+from raretail_engine.samplers.settings import Settings
+from raretail_engine.samplers.splitting.run import SplittingRunner
+from raretail_engine.storage.records import PATH_REPLICAS, Arrays
 
 MOST_STATE = 64  # Each number of it becomes an expression to track.
 

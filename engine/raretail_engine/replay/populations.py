@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import Context
 from raretail_engine.models.tiles import TiledStates, address_of
-from raretail_engine.particles.run import ParticleRun, ParticleRunner
-from raretail_engine.particles.structures import Clock
 from raretail_engine.replay.sample import (
     Floats,
     Request,
@@ -20,8 +18,10 @@ from raretail_engine.replay.sample import (
     chosen,
     grid_of,
 )
-from raretail_engine.runners import RUNNERS
-from raretail_engine.settings import Settings
+from raretail_engine.samplers.particles.run import ParticleRun, ParticleRunner
+from raretail_engine.samplers.particles.structures import Clock
+from raretail_engine.samplers.runners import RUNNERS
+from raretail_engine.samplers.settings import Settings
 
 OVERSAMPLING = 4  # Of each run, so that choosing twice adds little noise.
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.errors import JobFailedError, refusal
-from raretail_engine.particles.run import ParticleRunner
-from raretail_engine.particles.structures import Clock
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
 from raretail_engine.replay.sample import Floats
-from raretail_engine.settings import Settings
+from raretail_engine.samplers.particles.run import ParticleRunner
+from raretail_engine.samplers.particles.structures import Clock
+from raretail_engine.samplers.settings import Settings
 from raretail_engine.spec.job import Checks
 from raretail_engine.spec.method import BruteForce
-from raretail_engine.timeline import stop_steps
+from raretail_engine.spec.timeline import stop_steps
 
 PATHS = 6
 LOOKS = 200

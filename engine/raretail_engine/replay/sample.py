@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from raretail_engine.errors import SpecError, refusal
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.problem import Problem
-from raretail_engine.records import RunRecord
+from raretail_engine.models.problem import Problem
+from raretail_engine.storage.records import RunRecord
 
 Floats = NDArray[np.float64]
 INTERVALS = 100

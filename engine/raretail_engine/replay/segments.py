@@ -8,9 +8,9 @@ import numpy as np
 
 from raretail_engine.equations.interpreter import Dual, Interpreter
 from raretail_engine.errors import printable, refusal
-from raretail_engine.lineage import segment_folder
 from raretail_engine.replay.sample import Floats, Request, Sample, check_size, chosen
 from raretail_engine.simulators.observables import BadOutputError, read_observables
+from raretail_engine.storage.lineage import segment_folder
 
 
 def of_segments(request: Request) -> Sample | None:

@@ -162,9 +162,15 @@ class Lineages(Reply):
         """A DataFrame with a row for each segment of each lineage."""
         import pandas
 
-        from raretail_engine.results.tables import lineage_rows
+        return pandas.DataFrame(self.rows())
 
-        return pandas.DataFrame(lineage_rows(self))
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each segment of each lineage."""
+        return [
+            {"lineage": number} | lineage.model_dump(exclude={"segments"}) | {"time": time, "folder": folder}
+            for number, lineage in enumerate(self.lineages)
+            for time, folder in zip(self.times, lineage.segments, strict=True)
+        ]
 
 
 class RunEstimate(Reply):

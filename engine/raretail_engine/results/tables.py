@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from raretail_engine.results.estimates import Interval, Lineages, PassageTime, QuantilePoint
+from raretail_engine.results.estimates import Interval, PassageTime, QuantilePoint
 from raretail_engine.results.rows import HEADINGS, point_in_words, threshold_in_words
 from raretail_engine.spec.job import JobSpec, sign_of
 
@@ -99,15 +99,6 @@ def flat_rows(points: Sequence[PassageTime | QuantilePoint]) -> list[dict[str, A
             row |= dict(zip(ends, value or (None, None), strict=True)) if "interval" in name else {name: value}
         rows.append(row)
     return rows
-
-
-def lineage_rows(reply: Lineages) -> list[dict[str, Any]]:
-    """A row for each segment of each lineage."""
-    return [
-        {"lineage": number} | lineage.model_dump(exclude={"segments"}) | {"time": time, "folder": folder}
-        for number, lineage in enumerate(reply.lineages)
-        for time, folder in zip(reply.times, lineage.segments, strict=True)
-    ]
 
 
 def as_csv(rows: list[dict[str, Any]]) -> str:

@@ -14,8 +14,8 @@ from raretail_engine.simulators.declaration import Simulator
 from raretail_engine.simulators.generation import open_workshop, run_generation
 from raretail_engine.simulators.seeds import seed_of
 from raretail_engine.simulators.segment import RESTART, Segment, remove
-from raretail_engine.spreading.batches import pool_for_commands
-from raretail_engine.spreading.site import Site
+from raretail_engine.simulators.spreading.batches import pool_for_commands
+from raretail_engine.simulators.spreading.site import Site
 
 TRIAL_NOISE = 1e-3
 PRINTED = 1e-6  # Of an observable's size: what printing and reading it back may lose.

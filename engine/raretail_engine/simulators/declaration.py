@@ -10,10 +10,10 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, JsonValue
 
 from raretail_engine.errors import SpecError, refusal, suggestion
+from raretail_engine.simulators.spreading.site import Site
 from raretail_engine.spec.fields import Count, Index, Name, Positive, Table
 from raretail_engine.spec.model import MAX_NAMES
 from raretail_engine.spec.reading import read_file, validate
-from raretail_engine.spreading.site import Site
 
 MAX_PARAMETER_BYTES = 100_000  # Linux allows a variable 128 KiB.
 Command = Annotated[list[str], Field(min_length=1)]

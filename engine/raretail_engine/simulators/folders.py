@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.errors import InterruptedRunError
-from raretail_engine.lineage import ancestry, generation_folder, segment_folder
-from raretail_engine.records import Arrays, pack, unpack
 from raretail_engine.simulators.declaration import Simulator
 from raretail_engine.simulators.generation import open_workshop, write_atomically
 from raretail_engine.simulators.segment import RESTART, remove
+from raretail_engine.storage.lineage import ancestry, generation_folder, segment_folder
+from raretail_engine.storage.records import Arrays, pack, unpack
 
 FORMAT = 1
 CHECKPOINT = "checkpoint"

@@ -11,8 +11,8 @@ from pathlib import Path
 from raretail_engine.errors import InterruptedRunError
 from raretail_engine.simulators.declaration import Simulator
 from raretail_engine.simulators.segment import PATIENCE, Attempt, Segment, attempt, finished, last_words, remove
-from raretail_engine.spreading.batches import Batch
-from raretail_engine.spreading.pools import Pool
+from raretail_engine.simulators.spreading.batches import Batch
+from raretail_engine.simulators.spreading.pools import Pool
 
 WORKSHOPS = "running-"
 FAILED = "failed"

@@ -11,7 +11,6 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BeforeValidator
 
-from raretail_engine.archive import Manifest, write_archive
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.questions import answer
@@ -29,10 +28,11 @@ from raretail_engine.results.estimates import (
     Tail,
 )
 from raretail_engine.results.rows import tail_csv
-from raretail_engine.results.tables import as_csv, lineage_rows, points_csv
+from raretail_engine.results.tables import as_csv, points_csv
 from raretail_engine.results.trajectories import MOST_TRAJECTORIES, USUAL_COUNT, Trajectories
 from raretail_engine.spec.fields import Real
 from raretail_engine.spec.job import MAX_PROBABILITIES
+from raretail_engine.storage.archive import Manifest, write_archive
 from raretail_service.context import Call, Caller
 from raretail_service.routes.jobs import PageSize
 from raretail_store import finding, runs
@@ -194,7 +194,7 @@ def get_lineages(
     job, evidence = usable_evidence(call, id)
     reply = answer(evidence, "lineages", threshold=threshold, weight=weight)
     if _wants_csv(call, format):
-        return Response(as_csv(lineage_rows(reply)), media_type="text/csv", headers=_download(job, "-lineages.csv"))
+        return Response(as_csv(reply.rows()), media_type="text/csv", headers=_download(job, "-lineages.csv"))
     return reply
 
 
@@ -272,5 +272,5 @@ def get_archive(call: Caller, id: str) -> Response:
         plan=evidence.plan,
     )
     file = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it.
-    write_archive(file, manifest, evidence)
+    write_archive(file, manifest, evidence.runs, evidence.part_by_replica)
     return StreamingResponse(_chunks(file), media_type="application/zip", headers=_download(job, ".raretail"))

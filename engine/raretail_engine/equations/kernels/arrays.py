@@ -4,10 +4,10 @@ import math
 
 from llvmlite import ir
 
-from raretail_engine.equations.kernels import maths
 from raretail_engine.equations.kernels.expressions import Kernel
 from raretail_engine.equations.kernels.layout import CHILD, CHILD_BITS, SUCCESS, Purpose
-from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
+from raretail_engine.equations.vectors import maths
+from raretail_engine.equations.vectors.values import F64, I32, I64, Local, Memory, Value
 
 ARRAY_KERNELS = ("exp_each", "log_each", "uniforms", "exp_of_sum", "systematic", "childless", "cloned")
 LANES = 16

@@ -9,7 +9,7 @@ from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
 from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
 from raretail_engine.equations.kernels.shifts import draws_of
-from raretail_engine.equations.kernels.vector import F64, I32, I64, Local, Memory, Value
+from raretail_engine.equations.vectors.values import F64, I32, I64, Local, Memory, Value
 
 
 def emit_start(module: ir.Module, shape: Shape) -> None:

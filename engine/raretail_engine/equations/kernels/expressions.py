@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 from llvmlite import ir
 
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS
-from raretail_engine.equations.kernels import maths
 from raretail_engine.equations.kernels.layout import FAULT_ROWS, Context, Shape
 from raretail_engine.equations.kernels.lookups import interpolated, lagged
 from raretail_engine.equations.kernels.random import Stream
-from raretail_engine.equations.kernels.vector import F32, F64, I64, Code, Index, Local, Memory, Value
 from raretail_engine.equations.tree import DRAWS, DT, Node
+from raretail_engine.equations.vectors import maths
+from raretail_engine.equations.vectors.values import F32, F64, I64, Code, Index, Local, Memory, Value
 
 # Beyond this many terms a ring becomes a loop, so compile time does not grow with its size.
 UNROLLED_TERMS = 1000

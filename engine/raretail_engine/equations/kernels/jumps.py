@@ -10,12 +10,12 @@ from dataclasses import replace
 
 from raretail_engine.equations.kernels.expressions import Evaluation, Piece
 from raretail_engine.equations.kernels.layout import Context, JumpFault, Purpose, most_pieces
-from raretail_engine.equations.kernels.maths import exp, log, log_of_normal, normal_cdf
 from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
 from raretail_engine.equations.kernels.runge_kutta import take_step
-from raretail_engine.equations.kernels.special import clamped
-from raretail_engine.equations.kernels.vector import F64, Index, Local, Value
 from raretail_engine.equations.tree import DRAWS, DT, HORIZON
+from raretail_engine.equations.vectors.maths import exp, log, log_of_normal, normal_cdf
+from raretail_engine.equations.vectors.special import clamped
+from raretail_engine.equations.vectors.values import F64, Index, Local, Value
 
 WAIT, CHOICE, WIDENING = range(3)  # Rows of a piece's own uniforms.
 UNROLLED_SITES = 4

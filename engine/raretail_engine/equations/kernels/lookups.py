@@ -1,8 +1,8 @@
 """Values that are looked up by position: in a table of `interp`, and in a variable's history."""
 
-from raretail_engine.equations.kernels.vector import I64, Index, Local, Memory, Value
 from raretail_engine.equations.tables import SLOPES, STARTS, VALUES, place_of
 from raretail_engine.equations.tree import Dynamics, Node
+from raretail_engine.equations.vectors.values import I64, Index, Local, Memory, Value
 
 ON_A_STEP = 1e-6  # In steps. A time this near to one is meant to be it.
 

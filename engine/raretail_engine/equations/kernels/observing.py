@@ -7,7 +7,7 @@ from llvmlite import ir
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Shape
 from raretail_engine.equations.kernels.paths import is_beyond
-from raretail_engine.equations.kernels.vector import F64, I64, Index, Local, Value
+from raretail_engine.equations.vectors.values import F64, I64, Index, Local, Value
 
 LARGEST_FEATURE = 1e140  # So that its square is finite.
 HEADROOM = 1e20  # So that the rules can add scores up without overflow.

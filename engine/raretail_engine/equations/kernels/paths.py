@@ -4,10 +4,10 @@ from raretail_engine.equations.functions import REDUCTIONS
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES, Context, Purpose, rows_in_a_piece
 from raretail_engine.equations.kernels.lookups import in_history
-from raretail_engine.equations.kernels.maths import log_of_normal
 from raretail_engine.equations.kernels.runge_kutta import take_step
-from raretail_engine.equations.kernels.vector import F64, Index, Local, Memory, Value
 from raretail_engine.equations.tree import DT, HORIZON, History, Node
+from raretail_engine.equations.vectors.maths import log_of_normal
+from raretail_engine.equations.vectors.values import F64, Index, Local, Memory, Value
 
 
 def is_beyond(kernel: ModelKernel, value: Value, entry: Context, or_equal: str = "") -> Value:

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 
 from raretail_engine.equations.kernels.layout import PURPOSE_SHIFT
-from raretail_engine.equations.kernels.maths import MANTISSA, ONE_BITS, log_of_normal, small_sin_cos
-from raretail_engine.equations.kernels.vector import F64, I64, Index, Operand, Value
+from raretail_engine.equations.vectors.maths import MANTISSA, ONE_BITS, log_of_normal, small_sin_cos
+from raretail_engine.equations.vectors.values import F64, I64, Index, Operand, Value
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)

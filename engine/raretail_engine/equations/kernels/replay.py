@@ -16,8 +16,8 @@ from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
 from raretail_engine.equations.kernels.paths import Draws, Path, extreme_of_bridge
 from raretail_engine.equations.kernels.shifts import draws_of
-from raretail_engine.equations.kernels.vector import F64, I64, Local, Value
 from raretail_engine.equations.tree import DT
+from raretail_engine.equations.vectors.values import F64, I64, Local, Value
 
 HALF_ROOT = math.sqrt(0.5)
 

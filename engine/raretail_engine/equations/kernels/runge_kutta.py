@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from raretail_engine.equations.functions import REDUCTIONS
 from raretail_engine.equations.kernels.expressions import UNROLLED_TERMS, Evaluation, ModelKernel
-from raretail_engine.equations.kernels.vector import Index, Memory, Value
 from raretail_engine.equations.tree import DT, Dynamics, Node
+from raretail_engine.equations.vectors.values import Index, Memory, Value
 
 ROWS_IN_REGISTERS = 6
 

@@ -5,9 +5,9 @@ from functools import reduce
 
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import CHOSEN_PATTERNS, Context, Purpose
-from raretail_engine.equations.kernels.maths import normal_cdf
 from raretail_engine.equations.kernels.paths import Draws
-from raretail_engine.equations.kernels.vector import F64, I64, Local, Memory, Value
+from raretail_engine.equations.vectors.maths import normal_cdf
+from raretail_engine.equations.vectors.values import F64, I64, Local, Memory, Value
 
 
 class ShiftedDraws(Draws):

@@ -6,7 +6,7 @@ from raretail_engine.equations.adjoint import Adjoint, Sensitivities
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Shape
 from raretail_engine.equations.kernels.paths import Path
-from raretail_engine.equations.kernels.vector import F64, Local, Memory, Value
+from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
 
 
 def _pull_back(

@@ -9,11 +9,11 @@ from raretail_engine.equations.kernels.dynamics import emit_perturb, emit_start
 from raretail_engine.equations.kernels.expressions import ModelKernel, Piece
 from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Purpose, Seen, Shape
-from raretail_engine.equations.kernels.maths import log_of_normal
 from raretail_engine.equations.kernels.observing import observe_tile
 from raretail_engine.equations.kernels.paths import Draws, Path
-from raretail_engine.equations.kernels.vector import F64, Local, Memory, Value
 from raretail_engine.equations.tree import DT, HORIZON
+from raretail_engine.equations.vectors.maths import log_of_normal
+from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
 
 JUST_OVER = 1e-6  # In standard deviations of a step: how far over its boundary a path is taken to end.
 

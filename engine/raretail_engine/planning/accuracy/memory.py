@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from raretail_engine.problem import Problem
-from raretail_engine.records import Arrays
+from raretail_engine.models.problem import Problem
 from raretail_engine.spec.method import Auto
+from raretail_engine.storage.records import Arrays
 
 PAIRS = 16
 FORGOTTEN = 0.12  # What a step may take off the observable's correlation with itself.

@@ -7,8 +7,7 @@ import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.twins import LOG_RATIO, PATH, TWIN
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Gap, Group, Plan, TwinKind
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy.memory import refinement_for_selections, times_to_look
 from raretail_engine.planning.accuracy.refining import (
     LARGEST_REFINEMENT,
@@ -16,8 +15,9 @@ from raretail_engine.planning.accuracy.refining import (
     is_resolved,
     trajectories_of,
 )
-from raretail_engine.problem import Problem
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.method import BruteForce
+from raretail_engine.storage.plan import Gap, Group, Plan, TwinKind
 
 MOST_PARTICLES = 64
 FEWEST_PARTICLES = 4

@@ -1,12 +1,12 @@
 """Shortens a step that raretail chose, as far as the job can afford."""
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Gap, Plan, StepState, first_plan
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import Auto
-from raretail_engine.timeline import MAX_STEPS
+from raretail_engine.spec.timeline import MAX_STEPS
+from raretail_engine.storage.plan import Gap, Plan, StepState, first_plan
 
 LARGEST_REFINEMENT = 4  # At a time.
 MOST_STEPS = 2**20  # Of a trajectory, unless the first step already took more.

@@ -7,8 +7,7 @@ from raretail_engine.estimates.checks import compare
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import NORMAL_QUANTILE
 from raretail_engine.estimates.twins import Comparison, compare_twins
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Accuracy, Bias, Plan, TwinKind
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy import wording
 from raretail_engine.planning.accuracy.pilot import CLOSE, PARTED
 from raretail_engine.planning.accuracy.refining import (
@@ -18,9 +17,10 @@ from raretail_engine.planning.accuracy.refining import (
     started_afresh,
     with_a_shorter_step,
 )
-from raretail_engine.problem import Problem
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import is_frugal
 from raretail_engine.spec.method import Auto, Symmetric
+from raretail_engine.storage.plan import Accuracy, Bias, Plan, TwinKind
 
 HAND_SET_TOLERANCE = 0.1  # A bias beyond this spoils a point. For `auto` it is the target error.
 FRUGAL_TOLERANCE = 0.4  # About the sampling error of a few hundred trajectories.

@@ -4,12 +4,12 @@ import math
 
 from raretail_engine.errors import printable
 from raretail_engine.estimates.pooling import LOG_LARGEST
-from raretail_engine.plan import Accuracy, Bias, Gap
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy.pilot import CLOSE
 from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT, NOISELESS_RESOLVED
-from raretail_engine.problem import Problem
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.job import sign_of
+from raretail_engine.storage.plan import Accuracy, Bias, Gap
 
 
 def _shorter(dt: float, factor: float) -> float:

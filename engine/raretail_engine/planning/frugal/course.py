@@ -3,17 +3,17 @@
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.plan import Group, Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.frugal.forecast import Learner
 from raretail_engine.planning.hand_set import with_twins
 from raretail_engine.planning.tuner.features import state_as_scalars
 from raretail_engine.planning.tuner.learning import Generation, generations
-from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.job import Checks, sign_of
 from raretail_engine.spec.method import Auto, Genealogical
 from raretail_engine.spec.rules import Learned, Rank, Waypoint
-from raretail_engine.timeline import stop_steps
+from raretail_engine.spec.timeline import stop_steps
+from raretail_engine.storage.plan import Group, Plan
 
 PILOT_PART = 10
 FEWEST_PILOT_PATHS = 6

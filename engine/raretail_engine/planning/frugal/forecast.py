@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.learning import ROUNDING, Floats, Generation
-from raretail_engine.problem import Problem
 from raretail_engine.spec.job import sign_of
 
 RIDGE = 1e-3  # On the correlations.

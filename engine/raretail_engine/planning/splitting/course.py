@@ -5,8 +5,7 @@ import math
 from raretail_engine.equations.syntax import names_in
 from raretail_engine.estimates.endings import LOWEST
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Group, Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT, has_blown_up, started_afresh
 from raretail_engine.planning.splitting import rounds, wording
 from raretail_engine.planning.splitting.relaxation import Relaxation, relaxation, trap_search
@@ -15,11 +14,12 @@ from raretail_engine.planning.splitting.scouting import Scout, coarsening_of
 from raretail_engine.planning.splitting.step import accuracy_of
 from raretail_engine.planning.tuner import half_noise
 from raretail_engine.planning.tuner.design import rounded
-from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.splitting.settings import MAX_RUN_STEPS
 from raretail_engine.spec.job import Checks
 from raretail_engine.spec.method import Auto, BruteForce, Splitting
-from raretail_engine.splitting.settings import MAX_RUN_STEPS
+from raretail_engine.storage.plan import Group, Plan
 
 # By default, a run that was set by hand may take so many steps for each particle, and at least so many in all.
 STEPS_PER_PARTICLE = 500_000

@@ -8,11 +8,11 @@ import numpy as np
 from raretail_engine.estimates.endings import cut_weight, mean_figure
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import log_weight_beyond
-from raretail_engine.plan import Group
 from raretail_engine.planning.splitting.regression import distance_from_the_usual, varying
 from raretail_engine.planning.splitting.scouting import Scout, coarsening_of
 from raretail_engine.planning.tuner.learning import Floats
 from raretail_engine.spec.method import Cycles, Splitting
+from raretail_engine.storage.plan import Group
 
 WALKERS = 256
 FIRST_STEPS = 256

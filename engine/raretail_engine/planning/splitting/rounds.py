@@ -5,7 +5,7 @@ import math
 from raretail_engine.estimates.endings import LOWEST, cut_weight, first_cut_level, mean_figure, tied_scores
 from raretail_engine.estimates.pooling import MIN_FAMILIES
 from raretail_engine.estimates.quantiles import targets_of
-from raretail_engine.plan import Group, Plan, Role
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.splitting import wording
 from raretail_engine.planning.splitting.relaxation import has_a_trap
 from raretail_engine.planning.splitting.scouting import Scout, coarsening_of
@@ -13,8 +13,8 @@ from raretail_engine.planning.tuner import second_opinion
 from raretail_engine.planning.tuner.rounds import MAX_GROWTH, SPARE_GROWTH, growth_needed
 from raretail_engine.planning.tuner.second_opinion import Verdict
 from raretail_engine.planning.tuner.wording import TUNINGS_DISAGREE
-from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Auto, Splitting
+from raretail_engine.storage.plan import Group, Plan, Role
 
 WANTED_FAMILIES = 2 * MIN_FAMILIES
 COMPANIONS: tuple[Role, ...] = ("coarse_step", "half_step_sample", "half_step", "half_noise")

@@ -7,13 +7,13 @@ import numpy as np
 
 from raretail_engine.estimates.endings import HARMLESS_CUTS, cut_weight
 from raretail_engine.estimates.tallies import level_with, tallies_at
-from raretail_engine.plan import Group
 from raretail_engine.planning.splitting.regression import distance_from_the_usual, log_mean_exp
 from raretail_engine.planning.splitting.scouting import Scout
 from raretail_engine.planning.tuner.learning import Floats
-from raretail_engine.records import Contributions
 from raretail_engine.spec.job import rarest_probability
 from raretail_engine.spec.method import Splitting
+from raretail_engine.storage.plan import Group
+from raretail_engine.storage.records import Contributions
 
 MOST_PILOTS = 8
 PATIENCE = 2  # Pilots in a row that may fail to do better.

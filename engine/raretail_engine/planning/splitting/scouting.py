@@ -7,15 +7,15 @@ from typing import Any
 
 from raretail_engine.equations.syntax import compared_in
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Group, Role
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.features import Units, choose_features
 from raretail_engine.planning.tuner.rounds import steps_left
-from raretail_engine.problem import Problem
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.splitting.settings import MAX_RUN_STEPS, SplittingSettings
 from raretail_engine.spec.job import is_first_passage
 from raretail_engine.spec.method import Auto, Splitting
 from raretail_engine.spec.rules import MAX_FEATURES
-from raretail_engine.splitting.settings import MAX_RUN_STEPS, SplittingSettings
+from raretail_engine.storage.plan import Group, Role
 
 COARSENING = 8  # In continuous time, pilots take a step this many times the estimate's.
 PILOT_PARTICLES = 300

@@ -11,12 +11,12 @@ from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.passages import direction_of
 from raretail_engine.estimates.pooling import NORMAL_QUANTILE
 from raretail_engine.estimates.quantiles import targets_of
-from raretail_engine.plan import MOST_TWIN_LEVELS, Accuracy, Bias, Role
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.accuracy import wording
 from raretail_engine.planning.accuracy.refining import LARGEST_REFINEMENT
 from raretail_engine.planning.accuracy.review import ALLOWED_SHARE, EVIDENT, order_of, tolerance_of
 from raretail_engine.planning.splitting.scouting import COARSENING
-from raretail_engine.problem import Problem
+from raretail_engine.storage.plan import MOST_TWIN_LEVELS, Accuracy, Bias, Role
 
 
 def _biases(evidence: Evidence, role: Role, factor: float) -> list[Bias]:

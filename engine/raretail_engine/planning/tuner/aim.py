@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import Design, ScoreKind, rounded
 from raretail_engine.planning.tuner.goals import thresholds_reached_by
 from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
 from raretail_engine.planning.tuner.scores import KINDS_FOR_ALL_ROUTES, Scores
 from raretail_engine.spec.method import Genealogical
+from raretail_engine.storage.plan import Group
 
 REACH = 0.5  # Beyond the furthest pilot, as a share of the way that it came.
 # The particles that stay spread evenly over the score. More do when nearer thresholds need them too.

@@ -7,12 +7,12 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.aim import particles_for
 from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.survey import NEVER_SELECT, path_times
 from raretail_engine.spec.method import Genealogical
 from raretail_engine.spec.rules import Exponential, Flat
+from raretail_engine.storage.plan import Group
 
 TRIAL_SIZE = 2  # Times a pilot's.
 ENOUGH_FAMILIES = 8  # With these, going on as the trial did costs about as much as learning to do better.

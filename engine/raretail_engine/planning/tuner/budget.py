@@ -6,7 +6,7 @@ Seconds are reckoned from the equations and never measured, so that every machin
 import math
 
 from raretail_engine.estimates.pooling import Pooled
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
 from raretail_engine.spec.method import FixedMethod, selections_of
 
 DEFAULT_SECONDS = 600

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.design import ScoreKind
 from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.scores import OBSERVABLE_SAFEGUARD_SHARE, Scores
+from raretail_engine.storage.plan import Group
 
 MAX_CLIMBS = 30
 MAX_STALLS = 3

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.learning import Floats, Score, Transition, is_open, present_value
-from raretail_engine.problem import Problem
 
 GRID_POINTS = 28  # Evenly spaced, and as many again at the score's quantiles.
 # A grid point's neighbours are one in this many of the particles, within bounds.

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.limits import Limits
-from raretail_engine.particles.symmetric import sites_of
-from raretail_engine.plan import Group, Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner import wording
 from raretail_engine.planning.tuner.aim import Aim, aim
 from raretail_engine.planning.tuner.boosting import Boosted, best_of, try_boosts
@@ -36,9 +34,11 @@ from raretail_engine.planning.tuner.survey import (
     look_more_often,
     survey,
 )
-from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.particles.symmetric import sites_of
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Selecting
+from raretail_engine.storage.plan import Group, Plan
 
 PILOT_TIME_SHARE = 0.4  # Of max_seconds.
 WITNESS_PILOTS = 8  # What selection may spend on contradicting shifts that work.

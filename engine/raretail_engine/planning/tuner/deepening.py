@@ -7,10 +7,10 @@ from scipy.special import ndtri_exp
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import level_with
-from raretail_engine.plan import Plan, first_plan
 from raretail_engine.planning.tuner.goals import grid_between
 from raretail_engine.spec.job import rarest_probability
 from raretail_engine.spec.method import BruteForce
+from raretail_engine.storage.plan import Plan, first_plan
 
 MOST_DEEPENINGS = 4
 LOG_BASELINE = 4.0  # The tail's slope is taken over this many factors of e.

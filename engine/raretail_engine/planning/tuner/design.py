@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from raretail_engine.estimates.evidence import weighted_quantiles
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.committor import LogCommittor, learn_committors
 from raretail_engine.planning.tuner.features import Units
 from raretail_engine.planning.tuner.learning import (
@@ -20,7 +21,6 @@ from raretail_engine.planning.tuner.learning import (
 )
 from raretail_engine.planning.tuner.route_scores import Planes
 from raretail_engine.planning.tuner.stratifying import noise_direction
-from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Genealogical
 from raretail_engine.spec.rules import Learned, Profile, RouteScore, Safeguard
 

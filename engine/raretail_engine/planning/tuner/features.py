@@ -5,7 +5,7 @@ from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 from raretail_engine.equations.sites import Extent
-from raretail_engine.problem import Problem
+from raretail_engine.models.problem import Problem
 from raretail_engine.spec.rules import MAX_FEATURES
 
 # Up to so many numbers in the state: products of three are features, products of two are, and each number is.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.plan import Group
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.design import TIME_DIGITS, rounded
 from raretail_engine.planning.tuner.features import state_as_scalars
 from raretail_engine.planning.tuner.learning import Floats
@@ -18,9 +18,9 @@ from raretail_engine.planning.tuner.noise import DIGITS
 from raretail_engine.planning.tuner.pilots import DETERMINISTIC_STOPS, LookAhead, Pilots
 from raretail_engine.planning.tuner.scores import Scores
 from raretail_engine.planning.tuner.survey import NEVER_SELECT, plain_trajectories
-from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Genealogical
 from raretail_engine.spec.rules import Learned
+from raretail_engine.storage.plan import Group
 
 PROBE_PARTICLES = 256
 PROBE_SPACING = 1.3  # From one kick's time before the horizon to the next's.

@@ -9,14 +9,14 @@ import numpy as np
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.estimates.pooling import HARMLESS_SHAPE, Pooled
 from raretail_engine.estimates.weight_tails import shape_at
-from raretail_engine.plan import Group
-from raretail_engine.planning.routes.runner import Findings, bytes_to_search, numbers_in_a_path
-from raretail_engine.planning.routes.search import MAX_NUMBERS
 from raretail_engine.planning.tuner.goals import grid_between
 from raretail_engine.planning.tuner.pilots import FEWEST_PARTICLES, Pilots
 from raretail_engine.planning.tuner.survey import path_times
-from raretail_engine.shift_table import size_of
+from raretail_engine.samplers.routes.runner import Findings, bytes_to_search, numbers_in_a_path
+from raretail_engine.samplers.routes.search import MAX_NUMBERS
+from raretail_engine.samplers.shift_table import size_of
 from raretail_engine.spec.method import BruteForce, Importance
+from raretail_engine.storage.plan import Group
 
 FEWEST_STARTS = 8  # That must fit in memory, for a search to be made.
 SEARCH_TRAJECTORIES = 30_000

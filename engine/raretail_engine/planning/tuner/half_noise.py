@@ -7,10 +7,10 @@ import math
 
 from raretail_engine.estimates.checks import comparisons_of_runs
 from raretail_engine.estimates.evidence import Evidence, best_of
-from raretail_engine.plan import Group
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner import wording
-from raretail_engine.problem import Problem
 from raretail_engine.spec.method import Auto, Selecting
+from raretail_engine.storage.plan import Group
 
 FIRST_SHARE = 0.2  # Runs at half the noise for each full one...
 SHARE_GROWTH = 1.5  # ...which grows, up to one for one...

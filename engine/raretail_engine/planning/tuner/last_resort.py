@@ -1,9 +1,9 @@
 """Where selection cannot reach a first passage, splitting may: it clones at the moment of progress, however brief."""
 
-from raretail_engine.plan import Group, Plan, first_plan
 from raretail_engine.planning.tuner.pilots import Pilots
+from raretail_engine.samplers.splitting.settings import MAX_RUN_STEPS
 from raretail_engine.spec.method import Splitting
-from raretail_engine.splitting.settings import MAX_RUN_STEPS
+from raretail_engine.storage.plan import Group, Plan, first_plan
 
 PARTICLES = 128
 MOST_TRAJECTORIES = 10_000

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.problem import Problem
-from raretail_engine.records import Arrays, unpacked_rows
+from raretail_engine.models.problem import Problem
 from raretail_engine.spec.job import sign_of
+from raretail_engine.storage.records import Arrays, unpacked_rows
 
 Floats = NDArray[np.float64]
 TRACE_PRECISION = 1e-6  # Of a row's range, with some room: a trace holds deviations in float32.

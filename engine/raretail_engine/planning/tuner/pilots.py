@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Group
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.features import Units, choose_features
 from raretail_engine.planning.tuner.learning import TRACE_PRECISION, Floats, Generation, generations
-from raretail_engine.problem import Problem
-from raretail_engine.settings import Settings
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.samplers.settings import Settings
 from raretail_engine.spec.method import Auto, BruteForce, Genealogical
-from raretail_engine.timeline import selection_steps
+from raretail_engine.spec.timeline import selection_steps
+from raretail_engine.storage.plan import Group
 
 PILOT_SHARE = 0.4  # Of the budget, at most...
 PILOTS_AFFORDED = 12  # ...and one pilot takes no more than this part of the budget.

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from raretail_engine.equations.structure import is_linear
-from raretail_engine.particles.symmetric import at_any_site, sites_of
-from raretail_engine.plan import Group
 from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.learning import Floats
 from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.rounds import WANTED_FAMILIES
 from raretail_engine.planning.tuner.survey import path_times
+from raretail_engine.samplers.particles.symmetric import at_any_site, sites_of
 from raretail_engine.spec.method import SCOUTS_PER_TURN, Symmetric
+from raretail_engine.storage.plan import Group
 
 TUNING_SECONDS = 0.8  # About what learning scores and trying them takes, on the cheapest of models.
 RAREST_PLAIN = 5e-4

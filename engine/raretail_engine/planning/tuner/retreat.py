@@ -3,16 +3,16 @@
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import NO_MEAN_SHAPE
 from raretail_engine.estimates.weight_tails import weight_shapes
-from raretail_engine.plan import Group, Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner import triple_noise, wording
 from raretail_engine.planning.tuner.design import rounded
 from raretail_engine.planning.tuner.noise import DIGITS
 from raretail_engine.planning.tuner.rounds import brute_force_fits, loses_to_brute_force, wanted_replicas
 from raretail_engine.planning.tuner.survey import WhyBruteForce, path_times
-from raretail_engine.problem import Problem
-from raretail_engine.records import WHOLE_REPLICAS
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.spec.method import Auto, BruteForce, Importance, Selecting, Symmetric
+from raretail_engine.storage.plan import Group, Plan
+from raretail_engine.storage.records import WHOLE_REPLICAS
 
 RARE_RUN_MULTIPLE = 2  # Of the particles in a run of selection, for one of brute force in its place.
 

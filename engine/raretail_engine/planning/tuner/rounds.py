@@ -7,17 +7,17 @@ from collections.abc import Collection
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.estimates.quantiles import targets_of
-from raretail_engine.limits import Limits
-from raretail_engine.plan import Group, Plan
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.hand_set import check_groups, half_step_samples, with_twins
 from raretail_engine.planning.tuner import half_noise, second_opinion, triple_noise, wording
 from raretail_engine.planning.tuner.budget import DEFAULT_SECONDS, HOPELESS_SHARE, least_growth, seconds_per_step
 from raretail_engine.planning.tuner.coverage import neglected_route
 from raretail_engine.planning.tuner.second_opinion import Dissent, Verdict
-from raretail_engine.problem import Problem
 from raretail_engine.results.jobs import Tuning
+from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import Checks
 from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Importance, Selecting, Symmetric
+from raretail_engine.storage.plan import Group, Plan
 
 FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar. Independent particles give one themselves.
 FIRST_INDEPENDENT_ROUND = 2

@@ -11,8 +11,8 @@ from enum import Enum, auto
 from raretail_engine.estimates.checks import compare
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import Pooled
-from raretail_engine.plan import Group, Plan
 from raretail_engine.spec.method import FixedMethod, Selecting, routes_of
+from raretail_engine.storage.plan import Group, Plan
 
 # A pilot dissents if it is higher by this factor and by this many standard errors, which its families give.
 DISSENT = 1.25

@@ -6,10 +6,10 @@ import numpy as np
 
 from raretail_engine.equations.interpreter import Interpreter
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.fluctuation import Shooting
 from raretail_engine.planning.tuner.features import Units, state_as_scalars
 from raretail_engine.planning.tuner.learning import Floats, Score
-from raretail_engine.problem import Problem
 
 DOMINANT_SHARE = 0.5  # Of the score's variance, which one direction must carry for stratifying to help.
 

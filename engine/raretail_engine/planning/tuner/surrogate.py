@@ -12,11 +12,11 @@ from scipy.special import erf, log_ndtr, logsumexp
 
 from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.equations.structure import is_linear_in_the_state
-from raretail_engine.planning.routes.design_points import Floats, Search, drawn_in, lengths, unit
-from raretail_engine.planning.routes.naming import names_of, of_displacement
 from raretail_engine.planning.tuner.features import CONSTANT, lags
 from raretail_engine.planning.tuner.pilots import Pilots
 from raretail_engine.planning.tuner.route_scores import Planes, shares_of
+from raretail_engine.samplers.routes.design_points import Floats, Search, drawn_in, lengths, unit
+from raretail_engine.samplers.routes.naming import names_of, of_displacement
 from raretail_engine.spec.rules import MAX_ROUTE_SCORES
 
 RAY = 20.0  # In standard deviations. The true tail may be far heavier than a Gaussian's.

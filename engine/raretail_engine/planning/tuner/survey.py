@@ -5,16 +5,16 @@ from enum import Enum, auto
 
 import numpy as np
 
-from raretail_engine.plan import Group
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.tuner.design import rounded
 from raretail_engine.planning.tuner.features import MAX_LISTED_SITES, Units, mean_of_product, mean_square
 from raretail_engine.planning.tuner.goals import goal
 from raretail_engine.planning.tuner.learning import ROUNDING
 from raretail_engine.planning.tuner.pilots import NOISY_STOPS, PARTICLES_PER_RUN, REACHED, Pilots
 from raretail_engine.planning.tuner.scores import Scores
-from raretail_engine.problem import Problem
 from raretail_engine.spec.method import BruteForce, FixedMethod, Genealogical
 from raretail_engine.spec.rules import Learned
+from raretail_engine.storage.plan import Group
 
 NEVER_SELECT = 1e-9  # As a threshold on the effective sample size.
 # From these probabilities on, brute force is the cheaper. Tuning costs more in chaos, and gains less.

@@ -12,11 +12,11 @@ import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
-from raretail_engine.plan import Bias, Group
 from raretail_engine.planning.tuner import anchor, wording
 from raretail_engine.planning.tuner.noise import CONFIDENCE
 from raretail_engine.spec.method import Auto, Selecting
 from raretail_engine.spec.rules import Learned
+from raretail_engine.storage.plan import Bias, Group
 
 FACTOR = 3
 LEAD = 0.28  # Of a look: about the time in which a kick grows by that factor.

@@ -1,0 +1,1 @@
+"""Arithmetic and mathematical functions as vector code. Nothing here knows of models."""

@@ -1,0 +1,1 @@
+"""Carries out a job's plans in this process, without a service."""

@@ -1,0 +1,235 @@
+"""A spec with its model resolved, its expressions checked and its times laid on a grid of steps."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raretail_engine.equations.schemes.choice import Timescales
+from raretail_engine.equations.schemes.span import natural_span
+from raretail_engine.equations.schemes.start import initial_state, value_at
+from raretail_engine.equations.schemes.stepping import Stepping, stepping_of, with_until
+from raretail_engine.equations.system import System, build_system
+from raretail_engine.equations.tree import Node
+from raretail_engine.models.kind import ModelKind, Traits
+from raretail_engine.models.resolve import resolve_model
+from raretail_engine.spec.job import JobSpec, is_first_passage
+from raretail_engine.spec.method import selections_of
+from raretail_engine.spec.timeline import steps_that_hit
+from raretail_engine.storage.plan import TwinKind
+
+# A path that has passed every threshold is followed to this many times as far from where it started.
+FOLLOWED_DISTANCES = 1000
+FOLLOWED_BY_JUMPS = 3  # Each of them takes time.
+STEPS_IN_A_SPAN = 64
+IDLE_STRETCH = 64
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The model and the event, apart from any method. `spec` must have its dt and observable.
+
+    `step` stands in for the spec's dt, and `span` for a horizon that it lacks.
+    """
+
+    spec: JobSpec
+    model: ModelKind
+    step: float | None = None
+    span: float = 1.0
+    _systems: dict[tuple[Any, ...], tuple[System, Node]] = field(default_factory=dict, compare=False, repr=False)
+    _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, spec: JobSpec) -> "Problem":
+        return (
+            cls(spec, resolve_model(spec.model, in_continuous_time=spec.dt == "auto")).with_a_span().with_first_step()
+        )
+
+    def changed(self, **fields: Any) -> "Problem":
+        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span, self._systems)
+
+    def in_folder(self, folder: Path) -> "Problem":
+        return Problem(self.spec, replace(self.model, folder=folder), self.step, self.span, self._systems)
+
+    def with_dt(self, dt: float | None) -> "Problem":
+        if dt is None or dt == self.dt:
+            return self
+        if dt not in self._by_step:
+            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span, self._systems)
+        return self._by_step[dt]
+
+    def with_a_span(self) -> "Problem":
+        spec = self.spec
+        if spec.horizon:
+            return self
+        if not self.is_continuous:
+            return Problem(spec, self.model, span=STEPS_IN_A_SPAN * self.dt, _systems=self._systems)
+        thresholds = sorted(spec.thresholds) if isinstance(spec.thresholds, list) else []
+        system, until = self._until
+        span = natural_span(system, self.observable, thresholds, until, -spec.spin_up)
+        # Jumps alone need no steps, unless cycles are to end on them.
+        return Problem(spec, self.model, span=span * (1 if self.has_step_bias or spec.passage_time else IDLE_STRETCH))
+
+    def with_first_step(self) -> "Problem":
+        """In continuous time: the longest step worth trying that the spin-up and the selections fall on."""
+        if not self.is_continuous:
+            return self
+        fewest = self.timescales.fewest_steps(self.system.dynamics.scheme)
+        steps = steps_that_hit(fewest, self.horizon, self.spec.spin_up, selections_of(self.spec.method))
+        return self.with_dt(self.horizon / steps)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the question is about continuous time, so that the step is raretail's to choose."""
+        return self.spec.dt == "auto"
+
+    @property
+    def horizon(self) -> float:
+        return self.spec.horizon or self.span
+
+    @property
+    def dt(self) -> float:
+        return self.step or (self.spec.dt if isinstance(self.spec.dt, int | float) else self.horizon)
+
+    @property
+    def steps(self) -> int:
+        return round(self.horizon / self.dt)
+
+    @property
+    def spin_up_steps(self) -> int:
+        return round(self.spec.spin_up / self.dt)
+
+    @property
+    def trajectory_steps(self) -> int:
+        return self.spin_up_steps + self.steps
+
+    @cached_property
+    def _checked(self) -> tuple[System, Node]:
+        """Problems that were made from each other share what they can."""
+        scheme = self.spec.model.scheme
+        observable = self.spec.observable.expression or ""
+        if (key := (scheme, self.dt, self.horizon, observable)) not in self._systems:
+            equations = self.model.equations.model_copy(update={"scheme": scheme})
+            self._systems[key] = build_system(equations, self.dt, self.horizon).with_observable(observable)
+        return self._systems[key]
+
+    @property
+    def system(self) -> System:
+        return self._checked[0]
+
+    @property
+    def observable(self) -> Node:
+        return self._checked[1]
+
+    @cached_property
+    def _until(self) -> tuple[System, Node | None]:
+        system = self.system.fork()
+        return system, system.expression(self.spec.until, "until", so_far=False) if self.spec.until else None
+
+    @property
+    def is_timeless(self) -> bool:
+        """Whether `until`, if there is one, is free of t."""
+        until = self._until[1]
+        return not (until and self.system.dynamics.depends_on([until], "t"))
+
+    @property
+    def is_differential(self) -> bool:
+        return self.system.dynamics.scheme != "map"
+
+    @property
+    def has_step_bias(self) -> bool:
+        """Jumps alone have none, unless the observable has to be followed as it moves with time between them."""
+        dynamics = self.system.dynamics
+        is_followed = self.spec.observable.over not in ("final", "sum") and dynamics.depends_on([self.observable], "t")
+        return self.is_differential and (dynamics.flows or is_followed or not self.is_timeless)
+
+    @cached_property
+    def timescales(self) -> Timescales:
+        return Timescales(self.system, self.observable, self.spec.spin_up, self.horizon)
+
+    @property
+    def twins(self) -> list[TwinKind]:
+        """What replays of the job's paths are to check."""
+        is_rounded = self.spec.precision == "float32" and self.traits.has_equations
+        wanted: dict[TwinKind, bool | None] = {"step": self.spec.checks.step_bias, "rounding": is_rounded}
+        return [kind for kind, is_wanted in wanted.items() if is_wanted]
+
+    @cached_property
+    def _stepped(self) -> tuple[System, Stepping]:
+        system = self._until[0].fork()
+        is_watched = self.is_extreme and "step" in self.twins
+        stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
+        if until := self._until[1]:
+            stepping = with_until(stepping, system, until, self.observable, self.is_continuous)
+        return system, stepping
+
+    @property
+    def stepping(self) -> Stepping:
+        return self._stepped[1]
+
+    def fork_system(self) -> System:
+        """With the constants that a step needs, for further expressions to add theirs to."""
+        return self._stepped[0].fork()
+
+    def probed(self, texts: dict[str, str]) -> tuple[System, list[Node]]:
+        """Further expressions by their fields, and the system that has their constants."""
+        if (key := tuple(texts.items())) not in self._probed:
+            system = self.fork_system()
+            self._probed[key] = system, [system.expression(text, name) for name, text in texts.items()]
+        return self._probed[key]
+
+    @cached_property
+    def _probed(self) -> dict[tuple[tuple[str, str], ...], tuple[System, list[Node]]]:
+        return {}
+
+    def extreme_limits(self, thresholds: list[float]) -> tuple[float, float]:
+        """The value beyond which an extreme has passed every threshold, and that beyond which it is not followed."""
+        direction = -1 if self.spec.observable.over == "min" else 1
+        if not (self.is_extreme and thresholds):
+            return direction * math.inf, direction * math.inf
+        last = direction * max(direction * threshold for threshold in thresholds)
+        start = value_at(self.system, self.observable, initial_state(self.system, -self.spec.spin_up), 0.0)
+        distance = max(abs(last - start) if math.isfinite(start) else 0.0, abs(last)) or 1.0
+        decided = math.nextafter(last, -direction * math.inf) if self.spec.inclusive and self.is_first_passage else last
+        return decided, last + direction * (
+            FOLLOWED_BY_JUMPS if self.traits.has_jumps else FOLLOWED_DISTANCES
+        ) * distance
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.model.traits(self.system, self.observable)
+
+    @property
+    def is_first_passage(self) -> bool:
+        """Whether the event is that an extreme passes a bound: a maximum above, or a minimum below."""
+        return is_first_passage(self.spec)
+
+    @property
+    def is_survival(self) -> bool:
+        """Whether the event is that an extreme does not: a maximum below, or a minimum above."""
+        return self.is_extreme and not self.is_first_passage
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.spec.observable.over in ("max", "min")
+
+    @property
+    def accumulates(self) -> bool:
+        return self.spec.observable.over in ("mean", "sum")
+
+    def shares_in_time(self) -> NDArray[np.float64]:
+        """Of the observable at each step, from the start of the spin-up, in a mean or a sum."""
+        shares = np.zeros(self.trajectory_steps + 1)
+        shares[self.spin_up_steps + 1 :] = 1
+        if self.spec.observable.over == "mean":
+            shares[[self.spin_up_steps, -1]] = 0.5
+            shares /= self.steps
+        return shares
+
+    @property
+    def default_score(self) -> str:
+        return "so_far" if self.accumulates else self.spec.observable.expression or ""

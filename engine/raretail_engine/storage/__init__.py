@@ -1,0 +1,1 @@
+"""What is stored of a job: its plan, its runs' records, and the archive of both."""
