@@ -22,10 +22,12 @@ def method_of(**settings):
     return Group(role="estimate", method=genealogical(1, particles=PARTICLES, **settings)).method
 
 
-def made_up(*groups, method="auto", plan=None, **settings):
+def made_up(*groups, method="auto", plan=None, spec=OU, **settings):
     """A problem with one threshold, and its evidence. Each group is a role and its replicas' tallies."""
-    problem = admitted(OU | {"thresholds": [4], "seed": 1, "method": method}).problem
-    planned = [Group(role=role, method=method_of(replicas=len(tallies), **settings)) for role, tallies in groups]
+    problem = admitted(spec | {"thresholds": [4], "seed": 1, "method": method}).problem
+    planned = [
+        Group(role=role, rule_index=0, method=method_of(replicas=len(tallies), **settings)) for role, tallies in groups
+    ]
     runs = [
         RunRecord(group, replica, STEPS_PER_RUN, 0.01, tally[None])
         for group, (_, tallies) in enumerate(groups)

@@ -3,10 +3,7 @@
 `python -m validation [PART...]` runs only some of: the parts named in PARTS. Seeds run from 0, none left out.
 """
 
-import gc
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from unittest import mock
 
@@ -15,7 +12,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import raretail
-from raretail_engine.planning.tuner import course
+from raretail_engine.planning.strategies import selection
 from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
@@ -24,12 +21,15 @@ from validation.chaos import FURTHER_CHAOS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
+from validation.tables import finish, header, is_off_twofold, mean_with_error, require, row, workers
+from validation.trust.suite import trust
 
 SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
-FRUGAL_SEEDS = 500
-FRUGAL_ERRORS = {200: 0.5, 1000: 0.25}
+FIRST_TRUSTED = 10_000
+FEW_TRAJECTORY_SEEDS = 500
+FEW_TRAJECTORY_ERRORS = {200: 0.5, 1000: 0.25}
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
@@ -46,7 +46,6 @@ HAND_SET = {
     "c = 4, 256 selections": COARSE | {"dt": 1 / 128, "method": genealogical(4, selections=256, replicas=30)},
     "c = 3 on a maximum": CROSSING | {"method": genealogical(3, selections=50, replicas=30, particles=500)},
 }
-missed = []
 
 
 def one_job(spec, truths, seed):
@@ -67,29 +66,6 @@ def one_job(spec, truths, seed):
 def over_seeds(pool, spec, truths, seeds=SEEDS):
     ok, ratio, holds, cost = np.moveaxis(np.array(list(pool.map(partial(one_job, spec, truths), range(seeds)))), 2, 0)
     return ok.astype(bool), ratio, holds, cost
-
-
-def is_off_twofold(ratio):
-    return (ratio < 0.5) | (ratio > 2)
-
-
-def require(condition, what):
-    if not condition:
-        missed.append(what)
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-def mean_with_error(values):
-    return f"{values.mean():.3f} ± {values.std(ddof=1) / np.sqrt(values.size):.3f}"
 
 
 def tuned(pool, cases, seeds=SEEDS):
@@ -207,7 +183,7 @@ def levels(pool):
 
 
 def _by_shifts(seed):
-    with mock.patch.object(course, "_shifts_are_cheaper", return_value=True):
+    with mock.patch.object(selection, "applies", return_value=False):
         return one_job(DEEP_RING, [RING_UNIT], seed)[0]
 
 
@@ -225,11 +201,11 @@ def deep_ring(pool):
     require(agrees and is_near and ok.mean() >= 0.9 and cost.mean() <= 1e8, "the deep ring")
 
 
-def few_trajectories(pool, seeds=FRUGAL_SEEDS):
+def few_trajectories(pool, seeds=FEW_TRAJECTORY_SEEDS):
     header("Case", "Trajectories", "True error", "Mean over truth", "Coverage", "Ok", "Coverage where ok")
     for name, case in FEW.items():
         truths = case.truths()
-        for budget, allowed in FRUGAL_ERRORS.items():
+        for budget, allowed in FEW_TRAJECTORY_ERRORS.items():
             spec = case.spec | {"method": {"max_trajectories": budget}}
             ok, ratio, holds, cost = over_seeds(pool, spec, truths, seeds)
             error = np.sqrt(np.mean((ratio - 1) ** 2))
@@ -276,6 +252,7 @@ def further_chaos(pool):
 
 
 PARTS = {
+    "trust": partial(trust, first=FIRST_TRUSTED, count=1000),
     "targets": partial(exact_cases, cases=TARGETS),
     "others": partial(exact_cases, cases=OTHER_SYSTEMS, seeds=OTHER_SEEDS),
     "chaos": partial(gain, name="The paper's energy above 2000", case=LORENZ96, steps=640, least=100),
@@ -306,9 +283,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    raretail.estimate(OU | {"thresholds": [3]}, threads=1)  # Compiled once, before the workers are forked.
-    gc.freeze()
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as workers:
+    with workers() as pool:
         for part in sys.argv[1:] or PARTS:
-            PARTS[part](workers)
-    sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
+            PARTS[part](pool)
+    finish()

@@ -7,7 +7,7 @@ from raretail.result import Result, held_result
 from raretail.spec_files import read_spec
 from raretail_engine.admission.job import admit
 from raretail_engine.estimates.tails import tail
-from raretail_engine.estimates.verdict import closing_warnings
+from raretail_engine.estimates.warnings import closing_warnings
 from raretail_engine.execution.local import run_job
 from raretail_engine.models.plugins import PythonModel
 from raretail_engine.results.jobs import Cost
@@ -37,7 +37,7 @@ def estimate(spec: SpecLike, model: PythonModel | None = None, *, threads: int |
     manifest = Manifest(
         engine_version=engine_version(),
         spec=admitted.quote.spec,
-        warnings=admitted.quote.warnings + closing_warnings(evidence, curve),
+        warnings=admitted.quote.warnings + closing_warnings(evidence),
         cost=Cost(model_steps=evidence.model_steps, cpu_seconds=evidence.cpu_seconds),
         tail=curve,
         plan=evidence.plan,

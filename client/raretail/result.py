@@ -13,6 +13,7 @@ from typing import IO, TYPE_CHECKING, Any, cast
 from raretail.extras import optional
 from raretail.terminal import as_plain_text
 from raretail_engine.errors import quoted, refusal, suggestion
+from raretail_engine.results.audit import Audit
 from raretail_engine.results.estimates import (
     CheckReport,
     Errors,
@@ -65,6 +66,11 @@ class Result:
     def tail_at(self, thresholds: float | Iterable[float]) -> Tail:
         """At other thresholds than the spec's, from a bounded sample of each run."""
         return cast(Tail, self._ask("tail", thresholds=finite("thresholds", thresholds)))
+
+    @cached_property
+    def audit(self) -> Audit:
+        """For each point of the job's question: what was checked, what was found, and what was not checked."""
+        return cast(Audit, self._ask("audit"))
 
     @cached_property
     def errors(self) -> Errors:

@@ -230,6 +230,14 @@ def commit_runs(session: Session, lease: str, rows: list[dict[str, Any]], second
     _update_progress(session, job)
 
 
+def give_up_the_round(session: Session, lease: str, deadline: float) -> None:
+    """When a job's time is up. Deleting its tasks voids the other workers' leases too."""
+    job = held(session, lease).job
+    job.active_seconds = max(job.active_seconds, deadline)
+    session.execute(delete(Task).where(Task.job_number == job.number))
+    session.add(Task(job=job))
+
+
 def commit_plan(
     session: Session, lease: str, plan: Plan, missing: list[tuple[int, range]], seconds_used: float
 ) -> None:

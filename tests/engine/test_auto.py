@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import raretail
-from raretail_engine.planning.tuner import guide
+from raretail_engine.planning.strategies import shifts
 from tests.exact import LORENZ96, LORENZ96_TAIL, OU, ou_tail
 from tests.faulty import OrnsteinUhlenbeck
 from tests.specs import assert_agrees, one_variable
@@ -22,7 +22,7 @@ TIGHT = {"target_relative_error": 0.024}
 )
 def test_it_meets_its_target_at_every_threshold_and_reports_a_spec_that_runs_again(model, name, monkeypatch):
     if name == "genealogical":
-        monkeypatch.setattr(guide, "can_be_guided", lambda pilots: False)
+        monkeypatch.setattr(shifts, "applies", lambda job: False)
     spec = {"model": model, "horizon": 2, "dt": 1 / 64, "thresholds": [-1, 1, 3, 4.5], "seed": 1, "method": TIGHT}
     result = raretail.estimate(spec)
     for point in result.tail.points:

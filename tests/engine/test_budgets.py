@@ -11,8 +11,8 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates import weight_tails
 from raretail_engine.models import tiles
-from raretail_engine.planning.tuner import budget, rounds
-from raretail_engine.planning.tuner.learning import Generation
+from raretail_engine.planning import budget
+from raretail_engine.planning.learning.regression import Generation
 from raretail_engine.samplers.particles import importance
 from raretail_engine.storage.records import pack, unpack
 from tests.exact import OU
@@ -67,8 +67,7 @@ def test_shifts_whose_weights_cannot_be_trusted_give_way_to_brute_force_where_th
 
 @pytest.mark.slow
 def test_a_hopeless_threshold_is_given_up_early_with_its_cost_and_spares_the_others(monkeypatch):
-    for module in (budget, rounds):
-        monkeypatch.setattr(module, "DEFAULT_SECONDS", 1)
+    monkeypatch.setattr(budget, "DEFAULT_SECONDS", 1)
 
     class Draw:
         dimension = 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import raretail
-from raretail_engine.planning.tuner import foresight
+from raretail_engine.planning.learning import look_ahead
 from tests.specs import assert_agrees, brute_force
 
 pytestmark = pytest.mark.slow
@@ -25,7 +25,7 @@ def plain():
 @pytest.fixture
 def with_kicks_to_all(monkeypatch):
     """As a large system would get, which here gives up to 13 times the probability."""
-    monkeypatch.setattr(foresight, "state_as_scalars", lambda _: None)
+    monkeypatch.setattr(look_ahead, "state_as_scalars", lambda _: None)
 
 
 @pytest.mark.parametrize("threshold", [5.1, 5.25])

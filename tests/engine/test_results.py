@@ -184,4 +184,6 @@ def test_the_time_step_check(steps, is_too_coarse):
     assert (
         result.checks.checks[0].distorted == any("Lower dt" in warning for warning in result.warnings) == is_too_coarse
     )
-    assert result.tail == raretail.estimate(spec).tail
+    (checked,), (unchecked,) = result.tail.points, raretail.estimate(spec).tail.points
+    assert checked.interval == unchecked.interval
+    assert (checked.status, unchecked.status) == ("unreliable" if is_too_coarse else "ok", "ok")

@@ -9,8 +9,8 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.tails import tail
-from raretail_engine.planning.revision import revise
-from raretail_engine.planning.tuner import course
+from raretail_engine.planning.learning import exploration
+from raretail_engine.planning.loop import revise
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.samplers.runners import runner_for
 from raretail_engine.storage.plan import first_plan
@@ -205,7 +205,7 @@ def test_auto_answers_untuned(name):
 
 
 def test_auto_changes_to_splitting_where_selection_cannot_follow(monkeypatch):
-    monkeypatch.setattr(course, "look_more_often", lambda pilots: False)
+    monkeypatch.setattr(exploration, "looking_more_often", lambda pilots: None)
     model = jumping({"n": 0}, (1, {"n": 1}), ("3*(n > 0)", {"n": -1}))
     spec = {"model": model, "horizon": 40, "dt": 20, "thresholds": [20], "inclusive": True, "seed": 1} | HIGHEST
     result = raretail.estimate(spec | {"method": {"max_model_steps": 1e8}})

@@ -74,6 +74,15 @@ def test_a_job_of_each_kind_gives_the_replies_that_it_gave(kinds, kind):
             assert_holds(http.get(route).json(), reply)
 
 
+def test_their_audits_keep_their_statuses_and_say_that_nothing_was_recorded(kinds):
+    http, replies = kinds
+    tails = [route for route, reply in replies.items() if route.endswith("/tail") and reply["points"]]
+    for route in (route for route in tails if route.replace("/tail", "/quantiles") not in replies):
+        points = http.get(route.replace("/tail", "/audit")).json()["points"]
+        assert [point["status"] for point in points] == [point["status"] for point in replies[route]["points"]]
+        assert "before raretail had an audit" in str(points[0]["findings"])
+
+
 def test_the_jobs_that_were_running_are_queued_again(kinds):
     http, _ = kinds
     unfinished = [job for job in http.get("/v1/jobs").json()["jobs"] if job["spec"]["seed"] == 3]

@@ -58,6 +58,8 @@ def test_from_the_form_to_the_figure(page):
     expect(page.locator("#state .badge")).to_have_text("succeeded")
     expect(page.get_by_role("heading", level=1)).to_have_text(NAME)
     expect(page.locator("tr.ok")).to_have_count(2)
+    page.locator(".audit summary").last.click()
+    expect(page.locator(".audit").last.get_by_role("row").first).to_contain_text("independent families")
     for name in ("The tail", "How paths get there"):
         shows_figure(page, name)
     with page.expect_download() as download:

@@ -34,7 +34,7 @@ def test_two_workers_a_saved_file_and_one_thread_give_the_same_bits(client, ques
     served, local = client.submit(SPECS[question]).wait(), raretail.estimate(SPECS[question], threads=1)
     served.save(tmp_path / "result")
     for result in (served, raretail.Result.load(tmp_path / "result")):
-        for part in (question, "spec", "tail", "errors", "runs", "checks", "warnings", "tuning"):
+        for part in (question, "audit", "spec", "tail", "errors", "runs", "checks", "warnings", "tuning"):
             assert getattr(result, part) == getattr(local, part)
         assert result.paths() == local.paths()
     points = getattr(local, question).points

@@ -1,6 +1,7 @@
 """What a worker does with a task: revise the plan, or carry out runs."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -14,10 +15,10 @@ from sqlalchemy.exc import SQLAlchemyError
 from raretail_engine.errors import InterruptedRunError, RaretailError, printable
 from raretail_engine.estimates.questions import answer
 from raretail_engine.estimates.tails import tail
-from raretail_engine.estimates.verdict import closing_warnings
+from raretail_engine.estimates.warnings import closing_warnings
 from raretail_engine.models.plugins import cause_of
 from raretail_engine.models.problem import Problem
-from raretail_engine.planning.revision import revise
+from raretail_engine.planning.loop import revise
 from raretail_engine.results.tables import headline, table_for
 from raretail_engine.samplers.runners import Runner, runner_for
 from raretail_engine.simulators.segment import remove
@@ -60,7 +61,7 @@ class Worker:
     config: Config
     database: Database
     is_stopping: Callable[[], bool]
-    _runners: dict[tuple[str, int], Runner] = field(default_factory=dict)
+    _runners: dict[tuple[str, int], tuple[Runner, float]] = field(default_factory=dict)
     _read_failures: Counter[str] = field(default_factory=Counter)  # In a row, by job.
 
     def carry_out(self, claim: tasks.Claim) -> None:
@@ -121,12 +122,13 @@ class Worker:
             lease.commit(lambda session, held: tasks.commit_plan(session, held, plan, missing, seconds))
         else:
             curve = tail(evidence)
-            warnings = closing_warnings(evidence, curve)
+            warnings = closing_warnings(evidence)
             question = table_for(evidence.spec).question
             rarest = headline(evidence.spec, (curve if question == "tail" else answer(evidence, question)).points)
             lease.commit(lambda session, held: tasks.commit_result(session, held, plan, curve, warnings, rarest))
 
-    def _runner(self, claim: tasks.Claim, group: int) -> Runner:
+    def _runner(self, claim: tasks.Claim, group: int) -> tuple[Runner, float]:
+        """With the job's seconds after which its runs are given up."""
         if (key := (claim.revision, group)) not in self._runners:
             with self.database.reading() as session:
                 job = tasks.held(session, claim.lease).job
@@ -134,23 +136,29 @@ class Worker:
                 plan = Plan.model_validate_json(job.plan)
             if len(self._runners) >= 32:
                 self._runners.clear()
-            self._runners[key] = runner_for(_problem(spec, claim), plan, group)
+            self._runners[key] = runner_for(_problem(spec, claim), plan, group), plan.deadline or math.inf
         return self._runners[key]
 
     def _run(self, lease: Lease, group: int) -> None:
         claim = lease.claim
         rows: list[dict[str, Any]] = []
-        runner = self._runner(claim, group)
+        time_is_up_at = time.monotonic() - claim.elapsed
+        runner, deadline = self._runner(claim, group)
+        time_is_up_at += deadline
         began = time.monotonic()
-        for replica in claim.replicas:
-            if (record := self._one_run(lease, runner, replica, may_checkpoint=not rows)) is None:
+        for replica in claim.replicas if claim.elapsed < deadline else ():
+            if (record := self._one_run(lease, runner, replica, not rows, time_is_up_at)) is None:
                 break
             rows.append(as_row(claim.job_number, record))
             if time.monotonic() - began > SLICE_CLAIMS * claim.seconds or lease.should_make_way or self.is_stopping():
                 break
-        lease.commit(lambda session, held: tasks.commit_runs(session, held, rows, lease.seconds_used()))
+        if not rows and time.monotonic() > time_is_up_at:
+            return lease.commit(lambda session, held: tasks.give_up_the_round(session, held, deadline))
+        return lease.commit(lambda session, held: tasks.commit_runs(session, held, rows, lease.seconds_used()))
 
-    def _one_run(self, lease: Lease, runner: Runner, replica: int, may_checkpoint: bool) -> RunRecord | None:
+    def _one_run(
+        self, lease: Lease, runner: Runner, replica: int, may_checkpoint: bool, time_is_up_at: float
+    ) -> RunRecord | None:
         """None if the run was put aside. Only a task's first run has a checkpoint."""
         claim = lease.claim
         began = time.monotonic()
@@ -169,7 +177,8 @@ class Worker:
                 if run.proceed():
                     return run.summarise()
             lease.steps_done = run.model_steps
-            now = time.monotonic()
+            if (now := time.monotonic()) > time_is_up_at:
+                return None
             must_leave = self.is_stopping() or (lease.should_make_way and now >= may_yield_at)
             if not may_checkpoint and (must_leave or now - began > SLICE_CLAIMS * claim.seconds):
                 return None

@@ -9,17 +9,18 @@ import numpy as np
 
 from raretail_engine.admission.methods import admit_method, warn_of_clone_noise
 from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_scheme
-from raretail_engine.admission.stopping import admit_stopping, observable_for, seconds_per_tick
+from raretail_engine.admission.stopping import admit_stopping, observable_for
 from raretail_engine.admission.traps import check_delays_and_rates, names_used, traps_in
 from raretail_engine.errors import refusal
 from raretail_engine.models.kind import ModelKind
 from raretail_engine.models.plugins import PythonModel
 from raretail_engine.models.problem import Problem
 from raretail_engine.models.resolve import resolve_model
+from raretail_engine.planning.budget import seconds_per_tick
 from raretail_engine.results.jobs import Quote
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.job import Grid, JobSpec, stops_early
-from raretail_engine.spec.method import Auto, Splitting, selections_of
+from raretail_engine.spec.method import Auto, selections_of
 from raretail_engine.spec.timeline import MAX_SELECTIONS, selection_steps, whole_steps
 
 STEPS_OF_AN_EXACT_MODEL = 64
@@ -156,7 +157,7 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
     warnings += traps_in(problem, spec)
     warn_of_clone_noise(problem, warnings)
     seconds = problem.traits.seconds_per_step
-    if stops_early(spec) or isinstance(spec.method, Splitting):
+    if problem.always_splits:
         method, model_steps, memory_bytes = admit_stopping(problem, limits, names_used(spec))
         seconds = seconds and seconds_per_tick(problem)
     else:

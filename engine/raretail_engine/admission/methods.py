@@ -5,15 +5,17 @@ import numpy as np
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.errors import refusal
 from raretail_engine.models.problem import Problem
-from raretail_engine.planning.fluctuation import check_solvable
-from raretail_engine.planning.hand_set import check_groups, estimate_group, with_twins
-from raretail_engine.planning.tuner.budget import default_budget
+from raretail_engine.planning.budget import default_budget
+from raretail_engine.planning.first_step import with_twins
+from raretail_engine.planning.guards.requested_checks import check_groups
+from raretail_engine.planning.learning.fluctuation import check_solvable
+from raretail_engine.planning.strategies.given import estimate_group
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.samplers.particles.symmetric import at_any_site, sites_of
 from raretail_engine.samplers.routes.starts import stepped_draws
 from raretail_engine.samplers.settings import Settings, clone_scales
 from raretail_engine.samplers.shift_table import MAX_ENTRIES, MAX_PATTERNS, size_of
-from raretail_engine.spec.job import is_frugal
+from raretail_engine.spec.job import has_few_trajectories
 from raretail_engine.spec.method import (
     SCOUTS_PER_TURN,
     Auto,
@@ -33,7 +35,7 @@ from raretail_engine.storage.plan import Plan
 MIN_AUTO_PARTICLES = 100
 MIN_TRAJECTORIES = 20
 CONTINUOUS_MULTIPLE = 5  # Choosing the step takes some too.
-FRUGAL_REFINEMENT = 64  # The most, where the budget is in trajectories.
+FEW_TRAJECTORIES_REFINEMENT = 64  # The most, where the budget is in trajectories.
 MAX_PATH_VALUES = 50_000
 LEAST_PLAIN_SHARE = 0.001
 LARGEST_SHIFT = 1e3
@@ -56,7 +58,7 @@ def _check_few_trajectories(problem: Problem, trajectories: int, limits: Limits)
     if trajectories < fewest:
         raise refusal("method.max_trajectories", f"must be at least {fewest}")
     limits.check("max_model_steps", "method.max_trajectories", trajectories * problem.trajectory_steps, "model steps")
-    if not is_frugal(problem.spec):
+    if not has_few_trajectories(problem.spec):
         return
     limits.check_memory(Settings(problem, BruteForce(particles=trajectories)), "method.max_trajectories")
     for check in ("noise", "time_step"):
@@ -72,10 +74,10 @@ def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, i
             "method.clone_noise", "this model is deterministic, so clones need noise; leave it out to have it chosen"
         )
     steps = problem.trajectory_steps
-    is_refined = problem.is_continuous and is_frugal(problem.spec)
+    is_refined = problem.is_continuous and has_few_trajectories(problem.spec)
     default = default_budget(problem)
     if method.max_trajectories:
-        default = method.max_trajectories * steps * (FRUGAL_REFINEMENT if is_refined else 1)
+        default = method.max_trajectories * steps * (FEW_TRAJECTORIES_REFINEMENT if is_refined else 1)
         _check_few_trajectories(problem, method.max_trajectories, limits)
     budget = method.max_model_steps or min(default, limits.max_model_steps)
     budget = min(budget, default) if method.max_trajectories and not is_refined else budget

@@ -1,21 +1,20 @@
 """Checks the questions whose paths end at times of their own, and the methods that answer them."""
 
 from raretail_engine.admission.traps import check_equalities_in_until
-from raretail_engine.equations.schemes.start import initial_state, usual_rate_of_jumps, value_at
+from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.until import TESTS, written_out
 from raretail_engine.equations.tree import DRAWS
 from raretail_engine.errors import refusal
 from raretail_engine.models.problem import Problem
-from raretail_engine.planning.splitting.course import SECONDS_PER_UNKNOWN_STEP, as_splitting, depends_on_time
+from raretail_engine.planning.budget import default_budget
+from raretail_engine.planning.strategies.splitting import as_splitting
 from raretail_engine.samplers.limits import Limits
-from raretail_engine.samplers.splitting.settings import MAX_RUN_STEPS, SplittingSettings
+from raretail_engine.samplers.splitting.settings import SplittingSettings
 from raretail_engine.spec.job import JobSpec, sign_of
-from raretail_engine.spec.method import Auto, BruteForce, FixedMethod, Splitting
+from raretail_engine.spec.method import MAX_RUN_STEPS, Auto, BruteForce, FixedMethod, Splitting
 from raretail_engine.spec.model import Observable
 
 MAX_PASSAGE_THRESHOLDS = 100
-DEFAULT_SECONDS = 600
-SECONDS_BESIDE_A_STEP = 1e-8  # For its rungs, and for lanes that wait.
 FEWEST_STEPS = 10_000
 FEWEST_PARTICLES = 64
 NO_NOISE = "this model is deterministic, so branches would never part; set a small clone_noise, or use brute_force"
@@ -83,16 +82,10 @@ def _check_splitting(problem: Problem, method: Splitting) -> None:
         raise refusal("method.particles", "splitting needs at least 2")
     if problem.traits.is_deterministic and not problem.traits.makes_draws and not method.clone_noise:
         raise refusal("method.clone_noise", NO_NOISE)
-    if problem.spec.passage_time and depends_on_time(problem):
+    if problem.spec.passage_time and problem.depends_on_time:
         raise refusal(
             "method.name", "cycles need a model that is free of t; use brute_force, or a variable for a phase"
         )
-
-
-def seconds_per_tick(problem: Problem) -> float:
-    if (seconds := problem.traits.seconds_per_step) is None:
-        return SECONDS_PER_UNKNOWN_STEP
-    return SECONDS_BESIDE_A_STEP + seconds / (1 + min(usual_rate_of_jumps(problem.system) * problem.dt, 1e6))
 
 
 def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[Auto | FixedMethod, int, int]:
@@ -106,7 +99,7 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
     scored = method if isinstance(method, Splitting) else Splitting(score=getattr(method, "score", None))
     _ = SplittingSettings(problem, scored).blueprint  # Checks the score, and the expressions in `paths`.
     if isinstance(method, Auto):
-        budget = method.max_model_steps or min(int(DEFAULT_SECONDS / seconds_per_tick(problem)), limits.max_model_steps)
+        budget = method.max_model_steps or min(default_budget(problem), limits.max_model_steps)
         if method.max_trajectories and not problem.spec.horizon:
             raise refusal("method.max_trajectories", "needs a horizon, for their length; give max_model_steps instead")
         if method.max_trajectories:
@@ -126,7 +119,7 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
     settings = SplittingSettings(problem, splitting)
     limits.check_memory(settings)
     limits.check("max_runs", "method.replicas", method.replicas, "runs")
-    if (splitting.max_model_steps or 0) > MAX_RUN_STEPS:
+    if (getattr(method, "max_model_steps", None) or 0) > MAX_RUN_STEPS:
         raise refusal("method.max_model_steps", f"one run takes at most {MAX_RUN_STEPS:,}; add replicas instead")
     steps = method.replicas * (splitting.max_model_steps or 0)
     limits.check("max_model_steps", "method.replicas", steps, "model steps")

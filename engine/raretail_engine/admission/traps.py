@@ -6,6 +6,7 @@ from typing import Any
 from raretail_engine.equations.reading import jump_field
 from raretail_engine.equations.schemes.start import initial_rates
 from raretail_engine.equations.schemes.until import written_out
+from raretail_engine.equations.structure import STAIRCASES
 from raretail_engine.equations.syntax import names_in
 from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 from raretail_engine.errors import refusal
@@ -17,7 +18,6 @@ from raretail_engine.spec.job import JobSpec
 MAX_REMEMBERED = 1_000_000  # Numbers of one particle's history.
 FEW_STEPS = 1000  # Beyond these, the trapezoid's ends change a probability of 1e-6 by less than 2%.
 BINARY_DIGITS = 20  # Multiples of a step with no more after the point are exact.
-_STAIRCASES = ("floor", "ceil", "round", "trunc", "sign", "heaviside", "<", "<=", ">", ">=", "==", "!=")
 
 
 def check_delays_and_rates(problem: Problem) -> None:
@@ -79,7 +79,7 @@ def _has_a_sliding_equality(dynamics: Dynamics, root: Node, slides: Callable[[No
             if node.op == "let" and node.index not in seen:
                 seen.add(node.index)
                 pending.append(dynamics.lets[node.index])
-            pending.extend(() if node.op in _STAIRCASES else node.args[node.op == "where" :])
+            pending.extend(() if node.op in STAIRCASES else node.args[node.op == "where" :])
         return False
 
     return any(node.op in ("==", "!=") and any(map(runs_with_it, node.args)) for node in root.walk())

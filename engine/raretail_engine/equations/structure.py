@@ -8,6 +8,8 @@ from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 
 Fact = TypeVar("Fact")
+ORDERINGS = ("<", "<=", ">", ">=")
+STAIRCASES = ("floor", "ceil", "round", "trunc", "sign", "heaviside", "==", "!=", *ORDERINGS)
 
 
 def _facts(dynamics: Dynamics, roots: list[Node], rule: Callable[[Node, list[Fact]], Fact]) -> list[Fact]:
@@ -62,6 +64,25 @@ def is_linear(dynamics: Dynamics) -> bool:
     """In the normal draws, at every time. Then the state is Gaussian, and only the observable can branch."""
     roots = [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
     return not dynamics.jumps and _are_linear(dynamics, roots, 0)
+
+
+def cannot_be_chaotic(dynamics: Dynamics) -> bool:
+    """Chaos needs equations that bend. In continuous time it also needs three dimensions, of which t may be one."""
+    dimensions = dynamics.stored_rows + dynamics.depends_on(dynamics.step_roots, "t")
+    return _are_linear(dynamics, dynamics.step_roots, 0) or (dynamics.scheme != "map" and dimensions < 3)
+
+
+def moves_with_the_flow(dynamics: Dynamics, node: Node) -> bool:
+    """Whether it depends on a variable that has drift or noise."""
+    flowing = {e.row for e in dynamics.equations if e.noises or e.change != Node("number")}
+    return any(part.op in ("state", "lag") and part.index in flowing for part in dynamics.nodes(node))
+
+
+def has_switches(dynamics: Dynamics, roots: list[Node]) -> bool:
+    """Whether the expressions jump as the state moves smoothly."""
+    return any(
+        node.op in (*STAIRCASES, "mod") and moves_with_the_flow(dynamics, node) for node in dynamics.nodes(*roots)
+    )
 
 
 def has_additive_noise(dynamics: Dynamics) -> bool:

@@ -25,7 +25,11 @@ def place_of(node: Node, row: int) -> int:
     return node.index + row * int(node.number)
 
 
+def segment_of(node: Node, constants: NDArray[np.float64], x: Any) -> Any:
+    return np.searchsorted(constants[node.index + 1 : place_of(node, VALUES)], x, side="right")
+
+
 def looked_up(node: Node, constants: NDArray[np.float64], x: Any) -> tuple[Any, Any]:
     """The value and the slope."""
     starts, values, slopes = constants[node.index : place_of(node, SUMMARY)].reshape(SUMMARY, -1)
-    return np.interp(x, starts[1:], values[1:]), slopes[np.searchsorted(starts[1:], x, side="right")]
+    return np.interp(x, starts[1:], values[1:]), slopes[segment_of(node, constants, x)]

@@ -8,6 +8,7 @@ from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of, round_grid
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.verdict import verdict_on_a_summary
 from raretail_engine.results.estimates import CumulantPoint, Scgf
 from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.rules import Exponential
@@ -42,6 +43,13 @@ def _moment(evidence: Evidence, group: int, tilt: float) -> Pooled:
     return pool(terms, evidence.plan.groups[group].method)
 
 
+def _tilted_mean(evidence: Evidence, group: int, tilt: float) -> float:
+    """The outcome that the moment mostly comes from, as a threshold."""
+    whole = evidence.sampled(group).whole
+    log_terms = whole.log_weight + tilt * whole.high
+    return evidence.sign * float(np.average(whole.high, weights=np.exp(log_terms - log_terms.max())))
+
+
 def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
     horizon = evidence.spec.horizon
     if evidence.spec.observable.over != "mean" or not horizon:
@@ -52,8 +60,10 @@ def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
             raise refusal("k", "is too large")
         groups = evidence.plan.indices("estimate")
         group, best = best_of({group: _moment(evidence, group, evidence.sign * tilt * horizon) for group in groups})
+        threshold = _tilted_mean(evidence, group, evidence.sign * tilt * horizon) if best.reached else 0.0
+        verdict = verdict_on_a_summary(evidence, threshold, best)
         if not best.reached:
-            points.append(CumulantPoint(k=tilt, status="not_reached"))
+            points.append(CumulantPoint(k=tilt, status=verdict.status))
             continue
         value = best.log_mean / horizon
         error = best.relative_error
@@ -64,7 +74,8 @@ def scgf(evidence: Evidence, k: Sequence[float] | None = None) -> Scgf:
                 value=value,
                 standard_error=error and error / horizon,
                 interval=None if error is None else (value - half, value + half),
-                status=best.status,
+                status=verdict.status,
+                reason=verdict.reason,
                 weight=evidence.plan.groups[group].rule_index,
             )
         )

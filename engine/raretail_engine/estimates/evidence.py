@@ -72,6 +72,9 @@ class Evidence:
     def cpu_seconds(self) -> float:
         return sum(run.cpu_seconds for runs in self.runs.values() for run in runs)
 
+    def steps_of(self, *groups: int) -> int:
+        return sum(run.model_steps for group in groups for run in self.runs[group])
+
     def part_by_replica(self, group: int, name: str, replicas: int = EVERY_REPLICA) -> dict[int, Arrays]:
         stored = (
             self._read_part(group, name, replicas)
@@ -133,6 +136,10 @@ class Evidence:
         """For each threshold, the estimate of each group in a role."""
         groups = {group: self.pooled(group, thresholds) for group in self.plan.indices(role)}
         return [{group: pooled[k] for group, pooled in groups.items()} for k in range(len(thresholds))]
+
+    def reported(self, thresholds: Sequence[float]) -> list[tuple[int, Pooled]]:
+        """For each threshold, the estimate that is reported, and the group that it comes from."""
+        return [best_of(estimates) for estimates in self.by_threshold(thresholds)]
 
 
 def best_of(estimates: dict[int, Pooled]) -> tuple[int, Pooled]:

@@ -3,9 +3,10 @@
 import math
 
 from raretail_engine.errors import refusal
-from raretail_engine.estimates.evidence import Evidence, best_of
+from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.pooling import LOG_LARGEST, Pooled
-from raretail_engine.estimates.tails import allowance_for, reason_for
+from raretail_engine.estimates.tails import allowance_for, target_at
+from raretail_engine.estimates.verdict import Verdict, doubt, verdict_on
 from raretail_engine.results.estimates import PassageTime, PassageTimes
 from raretail_engine.spec.method import Splitting
 
@@ -23,30 +24,35 @@ def direction_of(evidence: Evidence, group: int) -> int:
     return -1 if _burn_in(evidence, group) else 1
 
 
-def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> PassageTime:
+def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> tuple[PassageTime, Verdict]:
+    verdict = verdict_on(evidence, threshold, pooled, target_at(evidence, threshold))
     if not pooled.reached:
-        return PassageTime(threshold=threshold, status="not_reached")
+        return PassageTime(threshold=threshold, status=verdict.status), verdict
     log_time = direction_of(evidence, group) * pooled.log_mean
     half_width = math.hypot(pooled.half_width, allowance_for(evidence.plan, evidence.sign * threshold))
     low, mean, high = (math.exp(max(min(log_time + k * half_width, LOG_LARGEST), -LOG_LARGEST)) for k in (-1, 0, 1))
-    reason = reason_for(evidence, threshold, pooled)
-    reason = reason or (TOO_SOON if mean < FEWEST_BURN_INS * _burn_in(evidence, group) else None)
-    return PassageTime(
+    if mean < FEWEST_BURN_INS * _burn_in(evidence, group):
+        verdict = verdict.adding(doubt("stationarity", TOO_SOON))
+    point = PassageTime(
         threshold=threshold,
         mean=mean,
         rate=1 / mean,
         relative_error=pooled.relative_error,
         interval=None if pooled.relative_error is None else (low, high),
-        status="unreliable" if reason else "ok",
+        status=verdict.status,
         families=pooled.families,
-        reason=reason,
+        reason=verdict.reason,
     )
+    return point, verdict
+
+
+def judged_passage_times(evidence: Evidence) -> list[tuple[PassageTime, Verdict]]:
+    thresholds = evidence.plan.thresholds
+    pairs = zip(thresholds, evidence.reported(thresholds), strict=True)
+    return [_point(evidence, threshold, *estimate) for threshold, estimate in pairs]
 
 
 def passage_times(evidence: Evidence) -> PassageTimes:
     if not evidence.spec.passage_time:
         raise refusal("passage_time", "the job did not ask for them; set passage_time = true, with no horizon")
-    thresholds = evidence.plan.thresholds
-    pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
-    points = [_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs]
-    return PassageTimes(points=points, notes=evidence.plan.notes)
+    return PassageTimes(points=[point for point, _ in judged_passage_times(evidence)], notes=evidence.plan.notes)

@@ -1,5 +1,6 @@
 """The ancestral paths that pass a threshold."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from raretail_engine.estimates.routes import LEAST_SHARE
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.estimates.transitions import on_common_times
+from raretail_engine.estimates.verdict import Verdict, verdict_on_a_summary
 from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
 from raretail_engine.spec.method import Splitting, routes_of, selections_of
 from raretail_engine.spec.timeline import stop_steps
@@ -102,7 +104,7 @@ def paths(
     else:
         steps = round(spec.horizon / evidence.dt)
         times = [spec.horizon * step / steps for step in stop_steps(selections_of(method), spec.horizon, steps)]
-    reply = Paths(threshold=threshold, expression=expression, status="not_reached", times=times)
+    reply = Paths(threshold=threshold, expression=expression, status=Verdict([], is_reached=False).status, times=times)
     if index is None or not stored:
         return reply
     group = evidence.plan.groups[index]
@@ -129,7 +131,7 @@ def paths(
             names = np.array(routes_of(group.method))[np.concatenate([run["route"][passes] for run, passes in passing])]
             found["routes"] = _by_route(names, values, weights, evidence.plan.routes.get(threshold, []))
         found |= {
-            "status": "ok" if pooled.families >= MIN_FAMILIES else "unreliable",
+            "status": verdict_on_a_summary(evidence, threshold, replace(pooled, needed_families=MIN_FAMILIES)).status,
             "families": pooled.families,
             "mean": (values * weights).sum(axis=1).tolist(),
             "quantiles": {str(level): band.tolist() for level, band in zip(QUANTILES, bands.T, strict=True)},

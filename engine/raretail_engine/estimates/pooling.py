@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from raretail_engine.results.reply import PointStatus
 from raretail_engine.spec.method import BruteForce, FixedMethod, Selecting, Splitting, is_ranked
 
 # Below about this many families, intervals were seen to miss the truth too often.
@@ -57,18 +56,6 @@ class Pooled:
     @property
     def reached(self) -> bool:
         return self.families > 0
-
-    @property
-    def doubt(self) -> str | None:
-        if self.relative_error is None:
-            return "one particle gives no error bar"
-        if self.families < self.needed_families:
-            return f"it rests on {self.families:.1f} independent families, and needs {self.needed_families}"
-        return "a few importance weights dwarf the rest" if self.has_no_mean else None
-
-    @property
-    def status(self) -> PointStatus:
-        return "not_reached" if not self.reached else "unreliable" if self.doubt else "ok"
 
     @property
     def half_width(self) -> float:

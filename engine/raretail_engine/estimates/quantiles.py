@@ -8,8 +8,9 @@ import numpy as np
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled, pool
-from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.tails import judged_tail
 from raretail_engine.estimates.tallies import level_with, log_weight_beyond
+from raretail_engine.estimates.verdict import Verdict, doubt, guards_findings, of_sampling
 from raretail_engine.results.estimates import QuantilePoint, Quantiles, TailPoint
 from raretail_engine.spec.job import DEFAULT_PROBABILITY, is_first_passage, target_error
 from raretail_engine.spec.method import Splitting
@@ -18,6 +19,8 @@ from raretail_engine.storage.records import Contributions
 BEYOND = 3  # A job also resolves this many times less than its least probability, for the shortfall.
 UNSEEN = 3  # Paths that may be expected where none came.
 HARMLESS_STOPS = 1e-3  # Of the probability.
+PICKANDS_RATIO = 9.0  # Of the probabilities of its three levels.
+HEAVIEST_SHAPE = 0.7  # From 1/2 the outcomes beyond a level have no variance, and from 1 no mean.
 SHORTFALL_FAMILIES = 20  # With fewer, the mean beyond the level may not even exist.
 
 
@@ -94,14 +97,35 @@ def _shortfall(point: TailPoint, at_least: Pooled, excess: Pooled, level: float,
     return [level + mean_excess * math.exp(side * reach) for side in (0, -1, 1)]
 
 
-def _point(evidence: Evidence, probability: float) -> QuantilePoint:
-    unknown = QuantilePoint(probability=probability, status="not_reached")
+def _may_have_no_mean(whole: Contributions, probability: float) -> bool:
+    """By Pickands's estimate of the tail's shape, from three levels at and before that of a rarer probability.
+
+    A weighted sample can have many families beyond a level, and yet miss the far outcomes that decide their mean.
+    """
+    rarest = min(probability / BEYOND, PICKANDS_RATIO**-2 / 2)
+    far, middle, near = (level_with(whole, math.log(rarest * PICKANDS_RATIO**k)) for k in range(3))
+    return middle > near and far - middle > (middle - near) * PICKANDS_RATIO**HEAVIEST_SHAPE
+
+
+def _has_a_shortfall(evidence: Evidence, group: int, excess: Pooled, level: float, probability: float) -> bool:
+    whole = joined(evidence, group)
+    is_audited = evidence.plan.findings is not None
+    if guards_findings(evidence, level, "shortfall") or (is_audited and _may_have_no_mean(whole, probability)):
+        return False
+    has_enough = excess.families >= SHORTFALL_FAMILIES or not excess.reached
+    return has_enough and _is_followed_beyond(evidence, group, whole, probability)
+
+
+def judged_level(evidence: Evidence, probability: float) -> tuple[QuantilePoint, Verdict]:
+    too_few = doubt("sampling", "too few paths went far enough to show the level")
+    unreached = Verdict([*guards_findings(evidence, math.inf), too_few], is_reached=False)
+    unknown = QuantilePoint(probability=probability, status=unreached.status), unreached
     if not (found := _level_of(evidence, probability)):
         return unknown
     group, below = found
     level = math.nextafter(below, math.inf)
     whole = joined(evidence, group)
-    (point,) = tail(evidence, [evidence.sign * below]).points
+    ((point, verdict),) = judged_tail(evidence, [evidence.sign * below])
     at_least, beyond = evidence.pooled(group, [evidence.sign * below, evidence.sign * level])
     if not point.probability or not (beyond.reached or at_least.families >= MIN_FAMILIES):
         return unknown
@@ -111,29 +135,23 @@ def _point(evidence: Evidence, probability: float) -> QuantilePoint:
         return evidence.sign * (math.nextafter(value, -math.inf) if evidence.spec.inclusive else value) + 0.0
 
     excess = _excess(evidence, group, level)
-    has_shortfall = excess.families >= SHORTFALL_FAMILIES or not excess.reached
-    has_shortfall = has_shortfall and _is_followed_beyond(evidence, group, whole, probability)
+    has_shortfall = _has_a_shortfall(evidence, group, excess, level, probability)
     shortfall = list(
         map(as_threshold, _shortfall(point, at_least, excess, level, probability) if has_shortfall else [])
     )
-    is_asked = probability in (evidence.spec.probabilities or [])
-    target = target_error(evidence.spec) if is_asked else math.inf
-    reasons = (
-        point.reason,
-        _may_be_commoner(at_least, beyond, probability) and "too few paths show that the level is no further",
-        (point.relative_error or 0) > target and f"its error is above the target of {target:g}",
-    )
-    reason = next((reason for reason in reasons if isinstance(reason, str)), None)
+    if _may_be_commoner(at_least, beyond, probability):
+        verdict = verdict.adding(doubt("sampling", "too few paths show that the level is no further"))
+    if probability in (evidence.spec.probabilities or []) and point.probability < 1:
+        verdict = verdict.adding(of_sampling(at_least, target_error(evidence.spec)))
     fields = {
         "threshold": as_threshold(level),
         "interval": sorted(map(as_threshold, _level_interval(whole, probability, point))) or None,
         "expected_shortfall": shortfall[0] if shortfall else None,
         "shortfall_interval": sorted(shortfall[1:]) or None,
-        "status": "unreliable" if reason else "ok",
+        "status": verdict.status,
+        "reason": verdict.reason,
     }
-    return QuantilePoint.model_validate(
-        fields | {"probability": probability, "families": point.families, "reason": reason}
-    )
+    return QuantilePoint.model_validate(fields | {"probability": probability, "families": point.families}), verdict
 
 
 def quantiles(evidence: Evidence, probabilities: Sequence[float] | None = None) -> Quantiles:
@@ -143,4 +161,4 @@ def quantiles(evidence: Evidence, probabilities: Sequence[float] | None = None) 
         raise refusal("probabilities", "is required, since the job's spec has none")
     if not all(1e-290 <= probability < 1 for probability in probabilities):
         raise refusal("probabilities", "must lie between 1e-290 and 1")
-    return Quantiles(points=[_point(evidence, probability) for probability in probabilities])
+    return Quantiles(points=[judged_level(evidence, probability)[0] for probability in probabilities])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from raretail_engine.estimates.audit import audit
 from raretail_engine.estimates.checks import checks
 from raretail_engine.estimates.cumulants import scgf
 from raretail_engine.estimates.evidence import Evidence
@@ -13,7 +14,8 @@ from raretail_engine.estimates.return_times import return_times
 from raretail_engine.estimates.tails import errors, runs, tail
 
 _QUESTIONS: dict[str, Any] = {
-    f.__name__: f for f in (tail, errors, paths, runs, checks, return_times, scgf, passage_times, quantiles, lineages)
+    f.__name__: f
+    for f in (tail, audit, errors, paths, runs, checks, return_times, scgf, passage_times, quantiles, lineages)
 }
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import pool
-from raretail_engine.estimates.tails import tail
+from raretail_engine.estimates.tails import judged_tail
+from raretail_engine.estimates.verdict import Verdict, doubt, guards_findings
 from raretail_engine.results.estimates import ReturnTime, ReturnTimes, TailPoint
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.job import is_first_passage, stops_early
@@ -18,25 +19,29 @@ HARMLESS_CHANGE = 0.03
 EVIDENT = 2.5
 NO_SPIN_UP = "The job has no spin_up. Return times mean something only if it starts from the stationary state."
 UNCHECKED = "The job cannot tell when in the horizon its passages came, so whether they are Poisson is not checked."
+UNEVEN = "passages do not come at an even rate within the horizon"
 INSTEAD = "For a mean time that needs no horizon, use passage_time = true."
 
 
-def _return_time(point: TailPoint, window: float) -> ReturnTime:
+def _return_time(point: TailPoint, verdict: Verdict, window: float) -> ReturnTime:
     def period(p: float) -> float | None:
         time = 0.0 if p >= 1 else -window / math.log1p(-p) if p > 0 else math.inf
         return time if math.isfinite(time) else None
 
     p = point.probability
-    if p is None:
-        return ReturnTime(threshold=point.threshold, status=point.status)
-    if p == 1:  # Every window has the event, which says only that its return time is short.
-        return ReturnTime(threshold=point.threshold, status="unreliable")
+    if p == 1:
+        verdict = verdict.adding(
+            doubt("sampling", "every window has the event, which says only that the time is short")
+        )
+    if p is None or p == 1:
+        return ReturnTime(threshold=point.threshold, status=verdict.status, reason=verdict.reason)
     return ReturnTime(
         threshold=point.threshold,
         return_time=period(p),
         relative_error=point.relative_error and point.relative_error * p / (1 - p) / -math.log1p(-p),
         interval=point.interval and (period(point.interval[1]) or 0.0, period(point.interval[0])),
-        status=point.status,
+        status=verdict.status,
+        reason=verdict.reason,
     )
 
 
@@ -67,10 +72,14 @@ def return_times(evidence: Evidence, thresholds: Sequence[float] | None = None) 
         raise refusal("observable.over", "return times need the upper tail of a max, or the lower tail of a min")
     rates = _late_rates(evidence)
     uneven = {t: ratio for t, (ratio, error) in rates.items() if abs(ratio - 1) > HARMLESS_CHANGE + EVIDENT * error}
-    points = [_return_time(point, spec.horizon or 0) for point in tail(evidence, thresholds).points]
-    spoiled = {p.threshold for p in points if p.return_time and uneven and p.threshold not in rates} | set(uneven)
-    points = [p.model_copy(update={"status": "unreliable"}) if p.threshold in spoiled else p for p in points]
-    warnings = [NO_SPIN_UP] * (not spec.spin_up) + [UNCHECKED] * (not rates and any(p.return_time for p in points))
+    lasting = guards_findings(evidence, 0.0, "return_times")
+    points = []
+    for point, verdict in judged_tail(evidence, thresholds):
+        is_uneven = point.threshold in uneven or (uneven and point.threshold not in rates)
+        verdict = verdict.adding(*lasting, doubt("stationarity", UNEVEN) if is_uneven else None)
+        points.append(_return_time(point, verdict, spec.horizon or 0))
+    warnings = [f"The return times are unreliable, since {finding.detail}." for finding in lasting]
+    warnings += [NO_SPIN_UP] * (not spec.spin_up) + [UNCHECKED] * (not rates and any(p.return_time for p in points))
     if uneven:
         worst = max(uneven, key=lambda threshold: abs(uneven[threshold] - 1))
         warnings.append(

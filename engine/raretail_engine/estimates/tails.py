@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 
 from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import LOG_LARGEST, NORMAL_QUANTILE, Pooled
+from raretail_engine.estimates.verdict import Verdict, verdict_on
 from raretail_engine.results.estimates import (
     ErrorPoint,
     Errors,
@@ -27,24 +28,10 @@ def _exp_or_none(logarithm: float) -> float | None:
     return math.exp(logarithm) if logarithm < LOG_LARGEST else None
 
 
-def reason_for(evidence: Evidence, threshold: float, pooled: Pooled) -> str | None:
-    """Why a point is unreliable."""
-    plan = evidence.plan
-    level = evidence.sign * threshold
-    bias = plan.accuracy.bias_at(level)
-    is_asked = threshold in plan.thresholds and not evidence.spec.probabilities
-    target = target_error(evidence.spec) if is_asked else math.inf
-    direction = -1 if evidence.spec.observable.over == "min" else 1
-    is_too_far = plan.followed_to is not None and direction * (threshold - plan.followed_to) >= 0
-    reasons = (
-        plan.accuracy.doubt,
-        bias and plan.accuracy.spoils(bias) and plan.accuracy.if_spoiled,
-        *(level >= evidence.sign * start and doubt for start, doubt in plan.doubts),
-        is_too_far and "paths are not followed this far beyond the job's thresholds",
-        pooled.doubt,
-        (pooled.relative_error or 0) > target and f"its error is above the target of {target:g}",
-    )
-    return next((reason for reason in reasons if isinstance(reason, str)), None)
+def target_at(evidence: Evidence, threshold: float) -> float:
+    """The error beyond which the point is unreliable. Only the thresholds that were asked for have one."""
+    is_asked = threshold in evidence.plan.thresholds and not evidence.spec.probabilities
+    return target_error(evidence.spec) if is_asked else math.inf
 
 
 def _allowance_for_the_step(accuracy: Accuracy, bias: Bias | None) -> float:
@@ -73,35 +60,40 @@ def _with_bias(pooled: Pooled, extra: float) -> tuple[float, float] | None:
     return pooled.probability * math.exp(-below), min(pooled.probability * math.exp(above), 1.0)
 
 
-def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> TailPoint:
+def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> tuple[TailPoint, Verdict]:
     if (certain := evidence.plan.certain) and evidence.sign * threshold < certain[0] and pooled.reached:
         # Weights add up to 1 only on average, so plain trajectories that all passed say it better.
         pooled = Pooled(0.0, 0.0, certain[1], 1, certain[1], certain[1], is_binomial=True)
-    if not pooled.reached:
-        return TailPoint(threshold=threshold, status="not_reached")
     if shapes := evidence.plan.weight_shapes:
         pooled = pooled.with_weight_shape(float(np.interp(evidence.sign * threshold, *np.transpose(shapes))))
-    reason = reason_for(evidence, threshold, pooled)
-    return TailPoint(
+    verdict = verdict_on(evidence, threshold, pooled, target_at(evidence, threshold))
+    if not pooled.reached:
+        return TailPoint(threshold=threshold, status=verdict.status), verdict
+    point = TailPoint(
         threshold=threshold,
         probability=pooled.probability,
         log10_probability=0.0 if pooled.probability == 1 else pooled.log_mean / math.log(10),
         relative_error=pooled.relative_error,
         interval=_with_bias(pooled, allowance_for(evidence.plan, evidence.sign * threshold)),
-        status="unreliable" if reason else "ok",
+        status=verdict.status,
         weight=evidence.plan.groups[group].rule_index,
         families=pooled.families,
-        reason=reason,
+        reason=verdict.reason,
         routes=evidence.plan.routes.get(threshold, []),
     )
+    return point, verdict
+
+
+def judged_tail(evidence: Evidence, thresholds: Sequence[float] | None = None) -> list[tuple[TailPoint, Verdict]]:
+    thresholds = evidence.thresholds if thresholds is None else thresholds
+    pairs = zip(thresholds, evidence.reported(thresholds), strict=True)
+    return [_point(evidence, threshold, *estimate) for threshold, estimate in pairs]
 
 
 def tail(evidence: Evidence, thresholds: Sequence[float] | None = None) -> Tail:
     if evidence.spec.passage_time:
         return Tail(points=[], notes=evidence.plan.notes)
-    thresholds = evidence.thresholds if thresholds is None else thresholds
-    pairs = zip(thresholds, evidence.by_threshold(thresholds), strict=True)
-    points = [_point(evidence, threshold, *best_of(estimates)) for threshold, estimates in pairs]
+    points = [point for point, _ in judged_tail(evidence, thresholds)]
     return Tail(points=points, notes=evidence.plan.notes, still_running=evidence.plan.still_running)
 
 

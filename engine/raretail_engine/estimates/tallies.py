@@ -1,6 +1,7 @@
 """A run's tally at each level: the logarithm of its estimate, and the effective number of its families."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,11 @@ from numpy.typing import NDArray
 from raretail_engine.storage.records import Contributions
 
 LOG_AMPLE = 20.0  # A weight this far above the one that is sought need be no larger.
+NEAR_TIE = 1e-12  # Of a level: what rounding may add up to over many steps.
+
+
+def just_below(level: Any) -> Any:
+    return level - NEAR_TIE * np.abs(level)
 
 
 def total_and_families(log_weight: NDArray[np.float64], family: NDArray[np.int32]) -> tuple[float, float]:

@@ -1,108 +1,117 @@
-"""The warnings that a job's results call for, in plain words."""
+"""The findings that bear on a point, and the one function that makes a status of them.
 
-from collections.abc import Iterable
-from typing import NamedTuple
+The guards' findings are stored in the plan. Those on sampling are made here, since any threshold may be asked about.
+"""
 
-from raretail_engine.estimates.checks import comparisons_of_runs
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import get_args
+
 from raretail_engine.estimates.evidence import Evidence
-from raretail_engine.estimates.passages import TOO_SOON, passage_times
-from raretail_engine.estimates.quantiles import quantiles
-from raretail_engine.results.estimates import Tail
-from raretail_engine.results.rows import threshold_in_words
-from raretail_engine.spec.job import is_frugal, stops_early
-from raretail_engine.spec.method import Auto, Splitting
-from raretail_engine.storage.records import REMARKING_REPLICAS
+from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.results.audit import AuditFinding, Hazard, Outcome, as_sentence
+from raretail_engine.results.reply import PointStatus
+from raretail_engine.storage.plan import Finding, Plan
 
-_SUBJECTS = {
-    "noise_brute_force": ("noise check by brute force", "Lower clone_noise."),
-    "noise_halved": ("noise check at half the noise", "Lower clone_noise."),
-    "time_step": ("time-step check", "Lower dt."),
-}
+BEFORE_AUDITS = "this job was made before raretail had an audit, so what it checked is not recorded"
+_WORST_FIRST: tuple[Outcome, ...] = ("doubt", "unchecked", "cleared")
 
 
-def _listed(thresholds: Iterable[float]) -> str:
-    words = [threshold_in_words(threshold) for threshold in thresholds]
-    return ", ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]])
+def cleared(hazard: Hazard, detail: str) -> Finding:
+    return Finding(hazard=hazard, outcome="cleared", detail=detail)
 
 
-def _remarks(evidence: Evidence) -> list[str]:
-    groups = evidence.plan.indices("estimate")
-    runs = [run for group in groups for run in evidence.part_by_replica(group, "paths", REMARKING_REPLICAS).values()]
-    remarks = [run["remarks"].tobytes().decode() for run in runs if "remarks" in run]
-    warnings = remarks[0].split("\n") if remarks and len(remarks) == len(runs) else []
-    ties = sorted({evidence.sign * float(level) + 0.0 for run in runs for level in run.get("ties", ())})
-    if ties and evidence.spec.inclusive is None and evidence.spec.thresholds:
-        warnings.append(
-            f"Some paths equal the threshold {_listed(ties)} exactly, and do not count, since the test is strict. Set "
-            "inclusive = true to count them, or false to say that this is meant."
-        )
-    return warnings
+def doubt(hazard: Hazard, detail: str) -> Finding:
+    return Finding(hazard=hazard, outcome="doubt", detail=detail)
 
 
-class _Verdict(NamedTuple):
-    """On one threshold or probability."""
-
-    asked: float
-    status: str
-    reason: str | None
+def unchecked(hazard: Hazard, detail: str) -> Finding:
+    return Finding(hazard=hazard, outcome="unchecked", detail=detail)
 
 
-def _verdicts(evidence: Evidence, tail: Tail) -> list[_Verdict]:
-    if evidence.spec.probabilities:
-        return [_Verdict(point.probability, point.status, point.reason) for point in quantiles(evidence).points]
-    points = passage_times(evidence).points if evidence.spec.passage_time else tail.points
-    return [_Verdict(point.threshold, point.status, point.reason) for point in points]
+@dataclass(frozen=True)
+class Verdict:
+    findings: list[Finding]
+    is_reached: bool = True
+
+    @property
+    def first_doubt(self) -> Finding | None:
+        return next((finding for finding in self.findings if finding.outcome == "doubt"), None)
+
+    @property
+    def status(self) -> PointStatus:
+        """Every status of every reply is made here."""
+        if not self.is_reached:
+            return "not_reached"
+        return "unreliable" if self.first_doubt else "ok"
+
+    @property
+    def reason(self) -> str | None:
+        return self.first_doubt.detail if self.first_doubt and self.is_reached else None
+
+    def adding(self, *findings: Finding | None) -> "Verdict":
+        return Verdict([*self.findings, *filter(None, findings)], self.is_reached)
+
+    def by_hazard(self) -> list[AuditFinding]:
+        """The worst finding on each hazard."""
+        worst: dict[Hazard, Finding] = {}
+        for finding in sorted(self.findings, key=lambda finding: _WORST_FIRST.index(finding.outcome)):
+            worst.setdefault(finding.hazard, finding)
+        listed = (worst[hazard] for hazard in get_args(Hazard) if hazard in worst)
+        return [AuditFinding(hazard=f.hazard, outcome=f.outcome, detail=as_sentence(f.detail)) for f in listed]
 
 
-def closing_warnings(evidence: Evidence, tail: Tail) -> list[str]:
-    plan = evidence.plan
+def _before_audits(plan: Plan, sign: float, level: float) -> Iterator[Finding]:
+    """The doubts of an earlier release, which named no hazards."""
     accuracy = plan.accuracy
-    method = evidence.spec.method
-    costs = [] if accuracy.doubt else plan.costs  # Paying them would bring no trust.
-    warnings = plan.warnings + accuracy.warnings + costs + _remarks(evidence)
-    verdicts = _verdicts(evidence, tail)
-    is_asked = bool(plan.thresholds or evidence.spec.probabilities)
-    doubtful = [point for point in verdicts if point.status == "unreliable" and point.reason != accuracy.doubt]
-    # More runs would not mend these.
-    lasting = [accuracy.if_spoiled, TOO_SOON, *(reason for _, reason in plan.doubts if stops_early(evidence.spec))]
-    for reason in dict.fromkeys(lasting):
-        if spoiled := _listed(point.asked for point in doubtful if point.reason == reason):
-            warnings.append(f"The estimate at {spoiled} is unreliable, since {reason}.")
-        elif any(reason == doubt for _, doubt in plan.doubts):
-            warnings.append(f"Note that {reason}.")
-    unreliable = _listed(point.asked for point in doubtful if point.reason not in lasting)
-    unreached = _listed(point.asked for point in verdicts if point.status == "not_reached")
-    has_a_target = isinstance(method, Auto) and not is_frugal(evidence.spec)
-    if unreliable and is_asked and isinstance(method, Auto) and has_a_target:
-        warnings.append(
-            f"The job ended short of its target error of {method.target_relative_error:g} at {unreliable}, or "
-            "could not confirm it, so those points are marked unreliable. Extend it, or raise its budget."
-        )
-    elif unreliable and is_asked:
-        remedy = "Add particles, or give a better score." if isinstance(method, Splitting) else None
-        remedy = "Extend the job, or raise max_trajectories." if isinstance(method, Auto) else remedy
-        warnings.append(
-            f"Too few independent paths reached {unreliable}, so those estimates and their error bars are "
-            f"unreliable. {remedy or 'Add replicas, or a weight that suits them.'}"
-        )
-    if unreached and evidence.spec.probabilities:
-        warnings.append(f"No path went far enough to show the level of the probability {unreached}.")
-    elif unreached and is_asked:
-        short = " The target error was not met there." if has_a_target else ""
-        warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")
-    if evidence.spec.checks.noise and not evidence.plan.indices("half_noise"):
-        warnings.append("Tuning chose no clone noise, so there was no noise to check.")
-    for check in comparisons_of_runs(evidence):
-        subject, advice = _SUBJECTS[check.name]
-        if check.distorted:
-            found = [point for point in check.points if point.distorted]
-            where = _listed(point.threshold for point in found)
-            if (last := found[-1]).interval:
-                ratio = "{:.3g} ({:.3g} to {:.3g})".format(last.ratio or 0, *last.interval)
-                advice = f"At {threshold_in_words(last.threshold)}, {check.description}, is {ratio}. {advice}"
-            warnings.append(
-                f"The {subject} found a distortion at {where}, which the error bars do not include. {advice}"
-            )
-        elif check.distorted is None:
-            warnings.append(f"The {subject} had too few paths to tell. Add replicas, or a lower threshold.")
-    return warnings
+    bias = accuracy.bias_at(level)
+    if accuracy.doubt:
+        yield doubt("time_step" if accuracy.doubt.startswith("the time step") else "rounding", accuracy.doubt)
+    if bias and accuracy.spoils(bias) and accuracy.if_spoiled:
+        yield doubt("time_step", accuracy.if_spoiled)
+    yield from (doubt("sampling", reason) for start, reason in plan.doubts if level >= sign * start)
+    yield unchecked("missed_routes", BEFORE_AUDITS)
+
+
+def guards_findings(evidence: Evidence, level: float, only_for: str | None = None) -> list[Finding]:
+    if (findings := evidence.plan.findings) is None:
+        return [] if only_for else list(_before_audits(evidence.plan, evidence.sign, level))
+    return [finding for finding in findings if finding.only_for == only_for and finding.holds_at(level)]
+
+
+def of_sampling(pooled: Pooled, target: float = math.inf) -> Finding:
+    if not pooled.reached:
+        return doubt("sampling", f"none of {pooled.trials:,} paths got there")
+    if pooled.relative_error is None:
+        return doubt("sampling", "one particle gives no error bar")
+    if pooled.families < pooled.needed_families:
+        families = f"{pooled.families:.1f} independent families"
+        return doubt("sampling", f"it rests on {families}, and needs {pooled.needed_families}")
+    if pooled.relative_error > target:
+        return doubt("sampling", f"its error is above the target of {target:g}")
+    families = f"{pooled.families:,.0f} independent families"
+    return cleared("sampling", f"it rests on {families}, and its standard error is {pooled.relative_error:.1%}")
+
+
+def _of_weights(pooled: Pooled) -> Finding:
+    if pooled.has_no_mean:
+        return doubt("heavy_weights", "a few importance weights dwarf the rest")
+    if pooled.is_binomial or not pooled.reached:
+        return cleared("heavy_weights", "no path counts for more than another")
+    widening = f"{pooled.widening - 1:.0%}"
+    return cleared("heavy_weights", f"the spread of the weights widens the interval by {widening}")
+
+
+def verdict_on(evidence: Evidence, threshold: float, pooled: Pooled, target: float = math.inf) -> Verdict:
+    findings = guards_findings(evidence, evidence.sign * threshold)
+    direction = -1 if evidence.spec.observable.over == "min" else 1
+    if (last := evidence.plan.followed_to) is not None and direction * (threshold - last) >= 0:
+        findings.append(doubt("unfinished_paths", "paths are not followed this far beyond the job's thresholds"))
+    return Verdict([*findings, of_sampling(pooled, target), _of_weights(pooled)], pooled.reached)
+
+
+def verdict_on_a_summary(evidence: Evidence, threshold: float, pooled: Pooled) -> Verdict:
+    """On paths or cumulants that the outcomes near this threshold decide. Earlier releases counted families alone."""
+    findings = [] if evidence.plan.findings is None else guards_findings(evidence, evidence.sign * threshold)
+    return Verdict([*findings, of_sampling(pooled)], pooled.reached)

@@ -23,7 +23,7 @@ from raretail_engine.storage.records import Arrays
 
 @dataclass(frozen=True)
 class Traits:
-    """What a model can tell admission and the tuner. The defaults are those of a black box."""
+    """What a model can tell admission and planning. The defaults are those of a black box."""
 
     state: dict[str, Node]  # The variables that the future depends on.
     is_deterministic: bool

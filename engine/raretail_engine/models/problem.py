@@ -9,18 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from raretail_engine.equations.causes import (
+    Cause,
+    causes_of,
+    with_a_far_start,
+    with_a_higher_rate,
+    with_a_likelier_branch,
+)
 from raretail_engine.equations.schemes.choice import Timescales
+from raretail_engine.equations.schemes.forcing import Forcing, with_averaged_forcings
 from raretail_engine.equations.schemes.span import natural_span
 from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.stepping import Stepping, stepping_of, with_until
+from raretail_engine.equations.structure import STAIRCASES, has_switches
+from raretail_engine.equations.syntax import names_in
 from raretail_engine.equations.system import System, build_system
 from raretail_engine.equations.tree import Node
 from raretail_engine.models.kind import ModelKind, Traits
 from raretail_engine.models.resolve import resolve_model
-from raretail_engine.spec.job import JobSpec, is_first_passage
-from raretail_engine.spec.method import selections_of
+from raretail_engine.spec.job import JobSpec, is_first_passage, stops_early
+from raretail_engine.spec.method import Splitting, selections_of
+from raretail_engine.spec.model import Model
 from raretail_engine.spec.timeline import steps_that_hit
-from raretail_engine.storage.plan import TwinKind
+from raretail_engine.storage.plan import Exaggeration, TwinKind
 
 # A path that has passed every threshold is followed to this many times as far from where it started.
 FOLLOWED_DISTANCES = 1000
@@ -40,6 +51,7 @@ class Problem:
     model: ModelKind
     step: float | None = None
     span: float = 1.0
+    exaggeration: Exaggeration | None = None
     _systems: dict[tuple[Any, ...], tuple[System, Node]] = field(default_factory=dict, compare=False, repr=False)
     _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
 
@@ -50,17 +62,20 @@ class Problem:
         )
 
     def changed(self, **fields: Any) -> "Problem":
-        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span, self._systems)
+        return Problem(self.spec.model_copy(update=fields), self.model, self.step, self.span, None, self._systems)
 
     def in_folder(self, folder: Path) -> "Problem":
-        return Problem(self.spec, replace(self.model, folder=folder), self.step, self.span, self._systems)
+        return Problem(self.spec, replace(self.model, folder=folder), self.step, self.span, None, self._systems)
 
     def with_dt(self, dt: float | None) -> "Problem":
         if dt is None or dt == self.dt:
             return self
         if dt not in self._by_step:
-            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span, self._systems)
+            self._by_step[dt] = Problem(self.spec, self.model, dt, self.span, None, self._systems)
         return self._by_step[dt]
+
+    def exaggerating(self, exaggeration: Exaggeration) -> "Problem":
+        return Problem(self.spec, self.model, self.step, self.span, exaggeration)
 
     def with_a_span(self) -> "Problem":
         spec = self.spec
@@ -114,8 +129,25 @@ class Problem:
         observable = self.spec.observable.expression or ""
         if (key := (scheme, self.dt, self.horizon, observable)) not in self._systems:
             equations = self.model.equations.model_copy(update={"scheme": scheme})
-            self._systems[key] = build_system(equations, self.dt, self.horizon).with_observable(observable)
+            self._systems[key] = self._built(equations).with_observable(observable)
         return self._systems[key]
+
+    def _built(self, equations: Model) -> System:
+        system = build_system(equations, self.dt, self.horizon)
+        if not self.exaggeration:
+            return system
+        amount = self.exaggeration.amount
+        (cause,) = (c for c in causes_of(equations, system, -self.spec.spin_up) if c.name == self.exaggeration.cause)
+        if cause.jump is not None:
+            return build_system(with_a_higher_rate(equations, cause, amount), self.dt, self.horizon)
+        return with_a_likelier_branch(system, cause, amount) if cause.test else with_a_far_start(system, amount)
+
+    @cached_property
+    def causes(self) -> list[Cause]:
+        """Those that might be rare. Without noise, the first draws are all the chance there is."""
+        if not self.traits.has_equations or (self.traits.is_deterministic and not self.spec.passage_time):
+            return []
+        return causes_of(self.model.equations, self.system, -self.spec.spin_up)
 
     @property
     def system(self) -> System:
@@ -137,6 +169,45 @@ class Problem:
         return not (until and self.system.dynamics.depends_on([until], "t"))
 
     @property
+    def depends_on_time(self) -> bool:
+        """As far as can be seen. A Python model's own steps are tried when it runs."""
+        method = self.spec.method
+        texts = (getattr(method, "score", None) or "", *(getattr(method, "features", None) or []))
+        is_forced = self.traits.has_equations and not self.traits.is_autonomous
+        is_observed = self.system.dynamics.depends_on([self.observable], "t")
+        return (
+            is_forced
+            or is_observed
+            or (self.spec.passage_time is True and any("t" in names_in(text) for text in texts))
+        )
+
+    @property
+    def always_splits(self) -> bool:
+        """Whether each path has a clock of its own, as only splitting allows."""
+        return stops_early(self.spec) or isinstance(self.spec.method, Splitting)
+
+    @cached_property
+    def switches(self) -> bool:
+        """Whether a drift, a noise or an average has a test of the state in it."""
+        dynamics = self.system.dynamics
+        return has_switches(dynamics, [*dynamics.step_roots, *[self.observable] * self.accumulates])
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether noise meets something that is not smooth, so that theory gives no order of convergence."""
+        if self.traits.is_deterministic or not self.has_step_bias or not self.system.dynamics.noise_factors:
+            return False
+        return self.switches or any(bound.absorbs for _, bound in self.stepping.bounds)
+
+    @cached_property
+    def may_tie(self) -> bool:
+        """Whether many paths can have just the same outcome, as counts do."""
+        dynamics = self.system.dynamics
+        roots = [self.observable, *dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
+        is_counted = self.traits.has_jumps or dynamics.depends_on(roots, *STAIRCASES, "poisson", "binomial")
+        return is_counted or not self.traits.has_equations
+
+    @property
     def is_differential(self) -> bool:
         return self.system.dynamics.scheme != "map"
 
@@ -149,7 +220,30 @@ class Problem:
 
     @cached_property
     def timescales(self) -> Timescales:
-        return Timescales(self.system, self.observable, self.spec.spin_up, self.horizon)
+        is_followed = self.is_continuous and self.spec.observable.over != "final"
+        return Timescales(
+            self.system, self.observable, self.spec.spin_up, self.horizon, is_followed, bool(self.spec.horizon)
+        )
+
+    @cached_property
+    def _missed_forcings(self) -> list[Forcing]:
+        """Those with a pulse that falls between steps, where the question is about the equations."""
+        forcings = self.timescales.forcings if self.spec.checks.step_bias else []
+        return [forcing for forcing in forcings if self.timescales.misses_a_pulse(forcing, self.dt)]
+
+    @property
+    def _averaged_forcings(self) -> list[Forcing]:
+        """With a `dt` of the user's, the equations are stepped as they stand."""
+        averaged = self.timescales.can_be_averaged if self.is_continuous else set()
+        return [forcing for forcing in self._missed_forcings if forcing.node in averaged]
+
+    @property
+    def refinement_for_pulses(self) -> int:
+        """By how much the step would have to shrink to show every pulse that is not averaged. At most 2^20."""
+        missed = [forcing for forcing in self._missed_forcings if forcing not in self._averaged_forcings]
+        factors = (2**power for power in range(20))
+        shown = (f for f in factors if not any(self.timescales.misses_a_pulse(each, self.dt / f) for each in missed))
+        return next(shown, 2**20)
 
     @property
     def twins(self) -> list[TwinKind]:
@@ -161,6 +255,7 @@ class Problem:
     @cached_property
     def _stepped(self) -> tuple[System, Stepping]:
         system = self._until[0].fork()
+        system = with_averaged_forcings(system, self._averaged_forcings) if self._averaged_forcings else system
         is_watched = self.is_extreme and "step" in self.twins
         stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
         if until := self._until[1]:

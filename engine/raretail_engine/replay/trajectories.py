@@ -8,7 +8,7 @@ from raretail_engine.errors import SpecError, refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.paths import default_threshold, group_for
 from raretail_engine.models.problem import Problem
-from raretail_engine.planning.tuner.budget import seconds_per_step
+from raretail_engine.planning.budget import seconds_per_step
 from raretail_engine.replay.branches import of_branches
 from raretail_engine.replay.populations import of_populations
 from raretail_engine.replay.sample import Request, Sample, cannot_replay

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field
 
+from raretail_engine.results.audit import Audit
 from raretail_engine.results.reply import PointStatus, Reply
 from raretail_engine.results.trajectories import Trajectories
 
@@ -208,6 +209,7 @@ class ReturnTime(Reply):
     relative_error: float | None = None
     interval: tuple[float, float | None] | None = None
     status: PointStatus
+    reason: str | None = Field(None, description="Why the point is unreliable")
 
 
 class ReturnTimes(Reply):
@@ -222,6 +224,7 @@ class CumulantPoint(Reply):
     interval: Interval | None = None
     status: PointStatus
     weight: int | None = None
+    reason: str | None = Field(None, description="Why the point is unreliable")
 
 
 class Scgf(Reply):
@@ -236,6 +239,7 @@ REPLIES: dict[str, type[Reply]] = {
     "paths": Paths,
     "runs": Runs,
     "checks": CheckReport,
+    "audit": Audit,
     "return_times": ReturnTimes,
     "scgf": Scgf,
     "passage_times": PassageTimes,

@@ -56,12 +56,14 @@ class Settings:
     twins: tuple[TwinKind, ...] = ()
     twin_levels: tuple[float, ...] | None = None  # None: every path is replayed.
     group: Group | None = None
+    goal: float = math.inf  # Levels beyond this are not aimed at.
     point_spacing: float = 0.0  # In steps, for a replay of splitting. Otherwise its points thin out with time.
 
     @classmethod
     def of(cls, group: Group, problem: Problem, plan: Plan | None = None) -> "Settings":
         plan = plan or Plan()
         problem = problem.with_dt((plan.step.dt or problem.dt) * group.coarsening / group.substeps)
+        problem = problem.exaggerating(group.exaggeration) if group.exaggeration else problem
         return cls(
             problem=problem,
             method=group.method,
@@ -72,6 +74,7 @@ class Settings:
             twins=tuple(group.twins),
             twin_levels=None if group.role == "step_pilot" else tuple(plan.twin_levels(sign_of(problem.spec))),
             group=group,
+            goal=math.inf if plan.goal is None else plan.goal,
         )
 
     @cached_property

@@ -121,7 +121,7 @@ def stops_early(spec: JobSpec) -> bool:
     return bool(spec.until or spec.passage_time)
 
 
-def is_frugal(spec: JobSpec) -> bool:
+def has_few_trajectories(spec: JobSpec) -> bool:
     """Whether `auto` has so few trajectories that it spends them on one population, whatever error comes of that."""
     budget = spec.method.max_trajectories if isinstance(spec.method, Auto) else None
     return budget is not None and budget < FEW_TRAJECTORIES and not stops_early(spec)
@@ -129,7 +129,11 @@ def is_frugal(spec: JobSpec) -> bool:
 
 def target_error(spec: JobSpec) -> float:
     """Beyond which a point that was asked for is unreliable."""
-    return spec.method.target_relative_error if isinstance(spec.method, Auto) and not is_frugal(spec) else math.inf
+    return (
+        spec.method.target_relative_error
+        if isinstance(spec.method, Auto) and not has_few_trajectories(spec)
+        else math.inf
+    )
 
 
 def rarest_probability(spec: JobSpec) -> float:

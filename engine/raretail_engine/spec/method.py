@@ -25,6 +25,7 @@ from raretail_engine.spec.shifts import MAX_SHIFTS, DrawShift
 
 MAX_WEIGHTS = 100
 SCOUTS_PER_TURN = 12  # Of the symmetric method: plain trajectories for each that is run again, turned.
+MAX_RUN_STEPS = 4 * 10**9  # In splitting, a tick must fit in 32 bits, as part of an address.
 FEW_TRAJECTORIES = 20_000  # With fewer, pilots would take most of the budget.
 Weights = Annotated[list[Weight], Field(min_length=1, max_length=MAX_WEIGHTS), BeforeValidator(listed)]
 Selections = Annotated[
@@ -150,6 +151,10 @@ class Splitting(Sampling, Perturbing):
     )
     coefficients: Reals | None = optional("One for each feature")
     cycles: Cycles | None = optional("Left out: a pilot finds them")
+
+    def within(self, steps: float) -> "Splitting":
+        """With that budget for each run, as far as one run can have it."""
+        return self.model_copy(update={"max_model_steps": max(int(min(steps, MAX_RUN_STEPS)), 1)})
 
 
 FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting | Symmetric

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_serializer
+from pydantic import BaseModel, ConfigDict, Field
 
+from raretail_engine.results.audit import Hazard, Outcome, unchecked_in_words
 from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.results.rows import noise_bias_in_words, routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Symmetric, selections_of
+from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Splitting, Symmetric, selections_of
 from raretail_engine.spec.timeline import Timeline, look_ahead_steps, stop_steps
 from raretail_engine.storage.records import RunRecord
 
@@ -30,6 +31,8 @@ Role = Literal[
     "coarse_step",
     "relaxation",
     "trap_search",
+    "rare_cause",
+    "discarded",
 ]
 TwinKind = Literal["step", "rounding"]
 MOST_TWIN_LEVELS = 4
@@ -60,19 +63,28 @@ class Stored(BaseModel):
         return self.model_copy(update=fields)
 
 
+class Exaggeration(Stored):
+    """A change of the model that makes one rare cause common: see `equations/causes.py`."""
+
+    cause: str
+    amount: float
+
+
 class Group(Stored):
     """Runs with the same settings: `method.replicas` of them, with the method's only selection rule."""
 
     role: Role
     method: FixedMethod
+    purpose: str | None = None  # Tells groups of one role apart.
     rule_index: int | None = Field(None, alias="weight")  # Its place in the spec's `weights`.
     traces: bool = False
     tentative: bool = False
     searches: bool = False  # For routes, with the method's particles as its budget of trajectories.
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
-    # For splitting:
     coarsening: int = 1  # Its step is this many times the job's.
+    exaggeration: Exaggeration | None = None
+    # For splitting:
     level_range: tuple[float, float] | None = None  # The first and the last level that it answers for.
     least_log_weight: float | None = None  # Its runs end once all their paths together weigh less.
 
@@ -92,26 +104,26 @@ class Group(Stored):
         replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
         particles += particles // SCOUTS_PER_TURN * isinstance(self.method, Symmetric)
         of_a_particle = self.substeps * (timeline.trajectory_steps + self._looked_steps(timeline))
-        return particles * of_a_particle + replayed * timeline.trajectory_steps
+        return particles * of_a_particle // self.coarsening + replayed * timeline.trajectory_steps
+
+    def with_method(self, **changes: Any) -> "Group":
+        return self.changed(method=self.method.model_copy(update=changes))
 
     def with_replicas(self, replicas: int) -> "Group":
-        return self.changed(method=self.method.model_copy(update={"replicas": replicas}))
+        return self.with_method(replicas=replicas)
+
+    def at_a_shorter_step(self, factor: int) -> "Group":
+        """A run of splitting then needs a larger budget."""
+        if not isinstance(self.method, Splitting):
+            return self
+        return self.changed(method=self.method.within(factor * (self.method.max_model_steps or 0)))
 
 
-class TunerState(Stored):
-    """What the tuner keeps from one revision to the next. A number is 0 until it has been set."""
-
-    # Pilots keep the budget and the target that they began with, even if the job is extended.
-    pilot_budget: int = 0
-    pilot_target: float = 0.0
-    default_budget: int = 0  # The budget, if the spec left it out. A hopeless job then stops early.
+class Progress(Stored):
     least_replicas: int = 0  # Asked for by an extension.
-    half_noise_share: float = Field(0.0, alias="guard_share")  # Runs at half the clone noise for each full one.
     is_target_met: bool = Field(False, alias="met")
-
-    @field_serializer("is_target_met")
-    def _as_a_number(self, is_met: bool) -> float:
-        return float(is_met)  # Format 1 has only numbers here.
+    restarts: int = 0
+    is_noise_lowered: bool = False  # Since runs at more of the clone noise gave another answer.
 
 
 class Gap(Stored):
@@ -127,10 +139,8 @@ class StepState(Stored):
     """`dt` is that of every run still to come, where the job has had one chosen or checked."""
 
     dt: float | None = None
-    is_being_tried: bool = False
     is_settled: bool = False
-    retries_left: int = 0  # While there are any, a blow-up leads to a shorter step...
-    first_group: int = 0  # ...and the groups before this one are from before the last.
+    retries_left: int = 0  # While there are any, a blow-up leads to a shorter step.
     gaps: dict[TwinKind, Gap] = {}
     plain_levels: list[float] = []
     frontier: float | None = None  # The furthest level that tuning came to, if that is short of a threshold.
@@ -158,10 +168,10 @@ class Accuracy(Stored):
     watching: list[Bias] = []  # Of continuous watching, over looking on the steps.
     compared: Literal["paths", "distributions", "steps"] = "paths"
     tolerance: float = 1.0
+    notes: list[str] = []
+    # Only plans without findings have these.
     if_spoiled: str | None = None  # Why a point whose bias is beyond the tolerance is unreliable.
     doubt: str | None = None  # Why every point is.
-    notes: list[str] = []
-    warnings: list[str] = []
 
     def bias_at(self, level: float) -> Bias | None:
         """The step's twin is in float64, so its bias includes that of rounding."""
@@ -177,6 +187,28 @@ class Accuracy(Stored):
         return math.hypot(bias.log_ratio, bias.error) > self.tolerance
 
 
+class Finding(Stored):
+    """What a guard found at the levels from `above` to `up_to`. `detail` is a clause that can follow "since"."""
+
+    hazard: Hazard
+    outcome: Outcome
+    detail: str
+    above: float | None = None
+    up_to: float | None = None
+    only_for: Literal["return_times", "shortfall"] | None = None
+
+    def within(self, level_range: tuple[float, float] | None) -> "Finding":
+        """Only at the levels that a group answers for."""
+        if level_range is None:
+            return self
+        first, last = math.nextafter(level_range[0], -math.inf), level_range[1]
+        above = first if self.above is None else max(self.above, first)
+        return self.changed(above=above, up_to=last if self.up_to is None else min(self.up_to, last))
+
+    def holds_at(self, level: float) -> bool:
+        return (self.above is None or level > self.above) and (self.up_to is None or level <= self.up_to)
+
+
 class Plan(Stored):
     """`thresholds` are those at which runs use every particle."""
 
@@ -184,22 +216,23 @@ class Plan(Stored):
     thresholds: list[float] = []
     expected_steps: int = 0
     warnings: list[str] = []
-    doubts: list[tuple[float, str]] = []  # From this threshold on, points are unreliable, for this reason.
+    findings: list[Finding] | None = None  # None in a plan from before there was an audit, which has instead...
+    doubts: list[tuple[float, str]] = []  # ...the thresholds from which points are unreliable, with the reasons.
     certain: tuple[float, int] | None = None  # A level that all of this many plain trajectories passed.
     tuning: Tuning | None = None
-    tuner: TunerState = Field(TunerState(), alias="notes")
+    progress: Progress = Field(Progress(), alias="notes")
     step: StepState = StepState()
     accuracy: Accuracy = Accuracy()
-    rivals: list[int] = []  # The pilots of other tunings, until they have been heard.
+    alternatives: list[int] = Field([], alias="rivals")  # The pilots of tunings that were not chosen.
     routes: dict[float, list[RouteShare]] = {}  # By threshold.
     weight_shapes: list[tuple[float, float]] = []  # Of importance weights: levels, and the Pareto shape at each.
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
-    lasting_doubts: list[tuple[float, str]] = []  # Those of `doubts` that pilots raised.
     noise_biases: list[Bias] = []  # Of the clone noise, in ascending order of level.
-    is_noise_lowered: bool = False  # Since runs at more of it gave another answer.
-    deepenings: int = 0  # How often the search for levels has started again.
+    goal: float | None = None  # The level that tuning aims at, where further thresholds proved out of its reach.
+    has_searched: bool = False  # Whether a search of the equations found the routes.
     costs: list[str] = []  # What the points that were given up would have taken.
-    splits: bool = False  # `auto` has changed from selection to splitting.
+    deadline: float | None = None  # The seconds after which runs that are not finished are given up...
+    is_out_of_time: bool = False  # ...and whether that has ended the job.
     still_running: float | None = None  # At the horizon: the weight of paths that `until` has not ended.
 
     @property
@@ -209,16 +242,13 @@ class Plan(Stored):
         running = [] if self.still_running is None else [still_running_in_words(self.still_running)]
         routes = [routes_in_words(threshold, self.routes[threshold]) for threshold in last]
         noise = [noise_bias_in_words(bias.log_ratio, bias.error) for bias in self.noise_biases[-1:]]
-        return routes + running + self.accuracy.notes + noise
+        details = [each.detail for each in self.findings or [] if each.outcome == "unchecked" and not each.only_for]
+        return routes + running + self.accuracy.notes + noise + unchecked_in_words(details)
 
     def noise_bias_at(self, level: float) -> float:
         """Its size and its error, added in squares."""
         sizes = [math.hypot(bias.log_ratio, bias.error) for bias in self.noise_biases]
         return float(np.interp(level, [bias.level for bias in self.noise_biases], sizes)) if sizes else 0.0
-
-    def as_pilots(self) -> list[Group]:
-        """The groups so far, once their runs are to count no more."""
-        return [group if group.role == "step_pilot" else group.changed(role="pilot") for group in self.groups]
 
     def twin_levels(self, sign: float) -> list[float]:
         """Where twins are compared: at some of the thresholds, from the commonest to the rarest."""
@@ -238,15 +268,14 @@ class Plan(Stored):
     def indices(self, role: Role) -> list[int]:
         return [index for index, group in enumerate(self.groups) if group.role == role]
 
-    def planned_steps(self, timeline: Timeline) -> int:
-        return sum(group.method.replicas * group.steps_per_run(timeline) for group in self.groups)
-
     def missing(self, done: Iterable[tuple[int, int]]) -> Iterator[tuple[int, range]]:
         """The stretches of replicas, by group, that are not among the (group, replica) pairs done."""
         replicas_done = defaultdict(list)
         for group_index, replica in done:
             replicas_done[group_index].append(replica)
         for index, group in enumerate(self.groups):
+            if self.is_out_of_time or group.role == "discarded":
+                continue
             first = 0
             for replica in [*sorted(replicas_done[index]), group.method.replicas]:
                 if first < min(replica, group.method.replicas):
@@ -256,7 +285,7 @@ class Plan(Stored):
 
 def first_plan(spec: JobSpec) -> Plan:
     step = StepState(retries_left=RETRIES if spec.dt == "auto" and spec.checks.step_bias else 0)
-    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [], step=step)
+    return Plan(thresholds=spec.thresholds if isinstance(spec.thresholds, list) else [], step=step, findings=[])
 
 
 def by_group(runs: Iterable[RunRecord]) -> dict[int, list[RunRecord]]:

@@ -10,6 +10,7 @@ from fastapi.responses import RedirectResponse
 
 from raretail_engine.estimates.questions import answer
 from raretail_engine.models.catalogue import CATALOGUE
+from raretail_engine.results.audit import AuditPoint
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.jobs import ACTIVE, JobInfo
 from raretail_engine.results.rows import event_in_words
@@ -27,6 +28,8 @@ from raretail_store import finding, people
 from raretail_store.errors import ConflictError
 
 COOKIE_SECONDS = 30 * 24 * 3600
+
+MOST_AUDITED_POINTS = 50
 
 router = APIRouter(include_in_schema=False)
 
@@ -107,6 +110,12 @@ def _figures(call: Caller, job: JobInfo, is_current: bool) -> dict[str, str]:
     return figures | ({"return_levels": "Return levels"} if has_return_times or spec.probabilities else {})
 
 
+def _audit(call: Caller, job: JobInfo, labels: list[str]) -> list[tuple[AuditPoint, str]]:
+    """Once the job has ended. With very many points, the page has the last, and links to them all."""
+    points = [] if job.status in ACTIVE else answer(usable_evidence(call, job.id)[1], "audit").points
+    return list(zip(points, labels, strict=False))[-MOST_AUDITED_POINTS:]
+
+
 @router.get("/jobs/{id}")
 def job_page(call: Caller, id: str, part: bool = False) -> Response:
     """With `part`, only what changes while the job runs."""
@@ -134,6 +143,7 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         headings=headings,
         rows=[(point, in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
         notes=tail.notes,
+        audit=_audit(call, job, [in_words(point)[0] for point in points]) if points else [],
         figures=figures,
         spec=as_toml(job.spec),
         equations=equations_of(job.spec.model, job.spec.dt == "auto"),

@@ -9,7 +9,7 @@ from fastapi.responses import StreamingResponse
 from sqlalchemy.exc import SQLAlchemyError
 
 from raretail_engine.admission.job import admit
-from raretail_engine.planning.revision import extended
+from raretail_engine.planning.extension import extended
 from raretail_engine.results.jobs import ACTIVE, JobInfo, JobPage, JobStatus, Quote
 from raretail_engine.spec.fields import Table
 from raretail_engine.spec.job import Extension, JobSpec

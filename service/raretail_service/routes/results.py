@@ -14,6 +14,7 @@ from pydantic import BeforeValidator
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.questions import answer
+from raretail_engine.results.audit import Audit
 from raretail_engine.results.estimates import (
     CheckReport,
     Errors,
@@ -143,6 +144,12 @@ def get_quantiles(call: Caller, id: str, probabilities: Numbers = None, format: 
     if len(probabilities or []) > MAX_PROBABILITIES:
         raise refusal("probabilities", f"ask for at most {MAX_PROBABILITIES}")
     return _table(call, id, format, "quantiles", probabilities=probabilities)
+
+
+@router.get("/audit", response_model=Audit)
+def get_audit(call: Caller, id: str) -> Any:
+    """For each point of the job's question: what was checked, what was found, and what was not checked."""
+    return _ask(call, id, "audit")
 
 
 @router.get("/errors", response_model=Errors)

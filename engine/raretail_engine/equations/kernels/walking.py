@@ -64,6 +64,7 @@ class _Walker:
         draws.for_a_step(tick, Local(self.zero), tick)
         uniform = draws.get("uniform", tick, Purpose.BETWEEN_STEPS, 0)
         before = [(path.value(boundary.margin, tick), path.value(boundary.variance, tick)) for boundary in boundaries]
+        so_far = path.so_far.get()
         path.take_step(tick, uniform if watch else None)
         for boundary, (start, first_variance) in zip(boundaries, before, strict=True):
             end = path.value(boundary.margin, tick + 1)
@@ -71,8 +72,18 @@ class _Walker:
             has_crossed = (start * end * -2).test(">", variance * log_of_normal(uniform)) & start.test("<=", 0)
             has_crossed &= path.has_begun(tick) & path.value(boundary.decides, tick + 1).test("!=", 0)
             self.has_ended.set(self.has_ended.get() | has_crossed)
-            excess = end - variance.intrinsic("sqrt") * JUST_OVER
-            self.overshoot.set_where(has_crossed, excess * path.value(boundary.pull, tick + 1))
+            excess = end - (variance.intrinsic("sqrt") + abs(end - start)) * JUST_OVER
+            pull = path.value(boundary.pull, tick + 1)
+            self.overshoot.set_where(has_crossed, excess * pull)
+            if path.is_extreme:
+                self._end_the_extreme(has_crossed, so_far, pull)
+
+    def _end_the_extreme(self, has_crossed: Value, before: Value, pull: Value) -> None:
+        """An observable that moves with the margin goes no further than it is on the boundary."""
+        is_a_maximum = self.kernel.shape.over == "max"
+        on_the_boundary = self.path.observed.get() - self.overshoot.get()
+        reached = on_the_boundary.intrinsic("maxnum" if is_a_maximum else "minnum", before)
+        self.path.so_far.set_where(has_crossed & pull.test(">" if is_a_maximum else "<", 0), reached)
 
     def _fail(self, fault: Value, time: Value) -> None:
         self.kernel.jump_faults[0] = fault

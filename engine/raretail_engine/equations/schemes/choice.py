@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from raretail_engine.equations.interpreter import Array
+from raretail_engine.equations.schemes.forcing import MOST_NUMBERS, Forcing
 from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
 from raretail_engine.equations.schemes.stability import Rates, rates_at
 from raretail_engine.equations.schemes.start import initial_state, interpreter_at, usual_rate_of_jumps
@@ -30,12 +31,11 @@ MOST_JUMPS_IN_A_STEP = 10_000
 STEPS_IN_A_BURST = 24
 # A forcing is resolved when straight lines between steps miss it by this share of its spread.
 FORCING_ERROR = 0.03
-FORCING_SAMPLES = 4096
-FORCING_NUMBERS = 4_000_000
+PULSE_ERROR = 0.1  # The same, where it is looked at closely enough to show every pulse.
+MOST_PULSE_STEPS = 2**18
 MOST_FORCING_STEPS = 2**14
 # A scheme is unstable if over the whole time it leaves a mode this much larger than the equations do.
 TOLERATED_EXCESS = 0.05
-GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class Timescales:
     observable: Node
     spin_up: float
     horizon: float
+    is_followed: bool = True  # Whether the observable counts before the end.
+    has_an_end: bool = True  # Otherwise `horizon` only stands in for one.
 
     @cached_property
     def rates(self) -> Rates:
@@ -83,31 +85,43 @@ class Timescales:
         repays = rows <= CHEAP_IMPLICIT_ROWS or self.fastest * dt > rows * RESOLVED
         return self.scheme_for(dt) if repays else explicit
 
+    def _forcings_in(self, roots: list[Node]) -> list[Forcing]:
+        nodes = dict.fromkeys(forcings(self.system.dynamics, roots))
+        return [Forcing(self.system, node, -self.spin_up, self.horizon) for node in nodes]
+
+    @cached_property
+    def forcings(self) -> list[Forcing]:
+        """Those of the steps, and of an observable that is followed all the time."""
+        return self._forcings_in([*self.system.dynamics.step_roots, *[self.observable] * self.is_followed])
+
+    @cached_property
+    def can_be_averaged(self) -> set[Node]:
+        """Only a drift adds its forcing up, and only over whole steps, which jumps would cut short."""
+        dynamics = self.system.dynamics
+        elsewhere = forcings(dynamics, [*dynamics.noise_factors, *[self.observable] * self.is_followed])
+        of_drifts = forcings(dynamics, [equation.change for equation in dynamics.equations])
+        return {
+            node for node in of_drifts if self.has_an_end and not (node.size or dynamics.jumps or node in elsewhere)
+        }
+
     @cached_property
     def _steps_for_the_forcing(self) -> int:
-        """Two steps can both fall on the zeros of a periodic forcing, so it is looked at on no grid at all."""
-        dynamics = self.system.dynamics
-        nodes = forcings(dynamics, [*dynamics.step_roots, self.observable])
-        count = max(
-            2, min(FORCING_SAMPLES, FORCING_NUMBERS // max((node.rows for node in dynamics.nodes(*nodes)), default=1))
-        )
-        times = np.arange(count) * GOLDEN_FRACTION % 1 * (self.horizon + self.spin_up) - self.spin_up
-
-        def values(at: np.ndarray) -> list[np.ndarray]:
-            evaluate = interpreter_at(self.system, np.zeros((dynamics.rows, 1)), at)
-            return [np.nan_to_num(evaluate(node)[0], posinf=0, neginf=0) for node in nodes]
-
-        def is_resolved(dt: float) -> bool:
-            whole, part = np.divmod(times / dt, 1)
-            triples = zip(exact, values(whole * dt), values((whole + 1) * dt), strict=True)
-            return all((a + (b - a) * part - at).std() <= FORCING_ERROR * at.std() for at, a, b in triples)
-
-        steps = FEWEST_STEPS if dynamics.flows or nodes else FEWEST_STEPS_OF_JUMPS
-        with np.errstate(all="ignore"):
-            exact = values(times)
-            while steps < MOST_FORCING_STEPS and not is_resolved(self.horizon / steps):
+        """A pulse that will be averaged need not be resolved."""
+        steps = FEWEST_STEPS if self.system.dynamics.flows or self.forcings else FEWEST_STEPS_OF_JUMPS
+        for forcing in self.forcings:
+            while (
+                steps < MOST_FORCING_STEPS
+                and forcing.missed_by(self.horizon / steps, forcing.even_times) > FORCING_ERROR
+            ):
+                steps *= 2
+            is_needed = forcing.node not in self.can_be_averaged
+            while is_needed and steps < MOST_PULSE_STEPS and self.misses_a_pulse(forcing, self.horizon / steps):
                 steps *= 2
         return steps
+
+    @staticmethod
+    def misses_a_pulse(forcing: Forcing, dt: float) -> bool:
+        return forcing.missed_by(dt, forcing.times) > PULSE_ERROR
 
     @cached_property
     def jumps_by_then(self) -> Array | None:
@@ -116,7 +130,7 @@ class Timescales:
         dynamics = self.system.dynamics
         if not (dynamics.jumps and dynamics.depends_on(list(dynamics.jumps.rates), "t")):
             return None
-        count = max(2, min(MOST_FORCING_STEPS, FORCING_NUMBERS // dynamics.jumps.rows))
+        count = max(2, min(MOST_FORCING_STEPS, MOST_NUMBERS // dynamics.jumps.rows))
         state = initial_state(self.system, -self.spin_up)[:, None]
         evaluate = interpreter_at(self.system, state, (np.arange(count) + 0.5) * self.horizon / count)
         total = sum((evaluate(rate)[0].sum(axis=0) for rate in dynamics.jumps.rates), np.zeros(count))

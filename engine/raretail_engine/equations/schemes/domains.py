@@ -1,7 +1,8 @@
 """Keeps a variable with square-root noise where the root exists.
 
 A variable has a bound where a root in its noise ends and all of its noise vanishes: 0 for sqrt(x), and also 1 for
-sqrt(x*(1 - x)). The equations cannot cross it unless the drift there points outward, but a finite step can.
+sqrt(x*(1 - x)). The equations cannot cross it unless the drift there points outward, but a finite step can. Where
+the drift vanishes there too, the bound absorbs.
 """
 
 from dataclasses import dataclass
@@ -9,16 +10,20 @@ from itertools import islice
 
 import numpy as np
 
-from raretail_engine.equations.algebra import Algebra, Term, is_root, where
+from raretail_engine.equations.algebra import STEP, Algebra, Term, is_root, sum_of, where
 from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.equations.system import System
-from raretail_engine.equations.tree import Equation, Node
+from raretail_engine.equations.tree import Equation, Node, apply
 
 MAX_PARTS = 60  # Of the roots' arguments, that are searched for zeros.
 NEAR = 1e-6  # Of the variable's scale.
 VANISHED = 0.1  # Of the noise that near a bound.
 DIGITS = 12
+# A step's variance over its squared mean distance from a bound: from the first it is near, and from the second it may
+# end on the bound.
+NEAR_A_BOUND = 0.25
+MAY_END = 1.5
 _SAMPLES = np.array([-1.0, 0.0, 1.0, 0.37])
 
 
@@ -26,6 +31,7 @@ _SAMPLES = np.array([-1.0, 0.0, 1.0, 0.37])
 class Bound:
     value: float
     side: int  # 1 if the variable stays above, and -1 if below.
+    absorbs: bool
 
 
 def _along(system: System, state: Array, row: int, values: Array, nodes: list[Node], site: int) -> Array:
@@ -77,8 +83,29 @@ def bounds_of(system: System, equation: Equation, initial: Array) -> list[Bound]
         sides = {_side(_along(system, s, equation.row, near, factors, k)) for s, k in zip(others, sites, strict=True)}
         if len(sides) == 1 and (side := sides.pop()) and side * (start - zero) >= 0:
             # A zero that is not a whole number was rounded, perhaps to the wrong side.
-            bounds.append(Bound(zero if zero.is_integer() else zero + side * abs(zero) * 10.0 ** (2 - DIGITS), side))
+            value = zero if zero.is_integer() else zero + side * abs(zero) * 10.0 ** (2 - DIGITS)
+            (drifts,) = np.abs(_along(system, others[0], equation.row, near, [equation.change], 0))
+            bounds.append(Bound(value, side, absorbs=bool(drifts[1] <= VANISHED * drifts[1 + side])))
     return bounds
+
+
+def near_an_absorbing_bound(
+    algebra: Algebra, equation: Equation, new: Term, noise: Term, bound: Node, side: int
+) -> Term:
+    """There the step follows a law that stays within the bound, and has the right mean and variance (Andersen, 2008).
+
+    Cutting a normal step off would add to its mean, and the mean is what decides the chance of escaping the bound.
+    """
+    mean = algebra.named(Term(side * (Term(equation.variable) + Term(equation.change) * STEP - bound)))
+    variance = algebra.named(Term(sum_of([Term(n.factor) * n.factor for n in equation.noises]) * STEP))
+    ratio = algebra.named(Term(variance / (mean * mean)))
+    draw = algebra.named(Term(side * noise / np.sqrt(variance)))
+    offset = algebra.named(Term(np.sqrt(2 / ratio - 1 + np.sqrt(2 / ratio * (2 / ratio - 1)))))
+    squared = mean / (1 + offset * offset) * (offset + draw) * (offset + draw)
+    log_survival = np.log(2 / (ratio + 1)) - Term(apply("log_normal_cdf", (-draw).node))
+    exponential = mean * (ratio + 1) * 0.5 * np.maximum(log_survival, 0)
+    matched = Term(bound) + side * where(Term(ratio > MAY_END), exponential, squared)
+    return where(Term((ratio > NEAR_A_BOUND) * (mean > 0)), matched, new)
 
 
 def kept_within(algebra: Algebra, equation: Equation, new: Term, bound: Node, side: int) -> Term:

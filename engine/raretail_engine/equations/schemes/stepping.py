@@ -8,16 +8,19 @@ import numpy as np
 
 from raretail_engine.equations.algebra import Algebra
 from raretail_engine.equations.interpreter import Array
-from raretail_engine.equations.schemes.domains import bounds_of, kept_within
+from raretail_engine.equations.schemes.domains import Bound, bounds_of, kept_within, near_an_absorbing_bound
 from raretail_engine.equations.schemes.implicit import Resolvent, implicit_step
+from raretail_engine.equations.schemes.interfaces import correction_at, interfaces_of
 from raretail_engine.equations.schemes.stability import Rates, jacobian
-from raretail_engine.equations.schemes.start import initial_state
+from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.until import Until, watched
 from raretail_engine.equations.schemes.watching import Watch, watch_of
 from raretail_engine.equations.schemes.weak2 import Increments, weak2_step
 from raretail_engine.equations.scope import parameter
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import DT, Dynamics, Node
+
+ON_AN_EDGE = 1e-3  # A boundary's distance from an edge, as a share of its distance from the start.
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Stepping:
     dynamics: Dynamics
     watch: Watch | None = None
     resolvent: Resolvent | None = None
-    has_bounds: bool = False
+    bounds: tuple[tuple[int, Bound], ...] = ()  # With the first row of the variable.
+    has_interfaces: bool = False
     until: Until | None = None
 
     def constants_for(self, dt: float, constants: Array) -> Array:
@@ -69,13 +73,22 @@ def _as_a_map(system: System, algebra: Algebra, start_time: float) -> Stepping:
         resolvent = Resolvent(dynamics.equations, jacobian(system, initial, start_time), len(constants))
         constants += resolvent.numbers(constants[DT])
     new = implicit_step(parts, resolvent) if resolvent else weak2_step(parts)
+    uniforms = parts.uniforms
+    for equation, test in interfaces_of(dynamics):
+        uniform = Node("uniform", index=uniforms)
+        new[equation.row] += correction_at(algebra, equation, test, parts.noise[equation.row], uniform)
+        uniforms += 1
     bounds = [(equation, bound) for equation in dynamics.equations for bound in bounds_of(system, equation, initial)]
     for equation, bound in bounds:
         value = system.scope.lift(parameter(bound.value))
+        if bound.absorbs:
+            noise = parts.noise[equation.row]
+            new[equation.row] = near_an_absorbing_bound(algebra, equation, new[equation.row], noise, value, bound.side)
         new[equation.row] = kept_within(algebra, equation, new[equation.row], value, bound.side)
     equations = tuple(replace(e, change=new[e.row].node, noises=()) for e in dynamics.equations)
-    as_map = replace(dynamics, equations=equations, scheme="map", uniforms=parts.uniforms)
-    return Stepping(as_map, resolvent=resolvent, has_bounds=bool(bounds))
+    as_map = replace(dynamics, equations=equations, scheme="map", uniforms=uniforms)
+    by_row = tuple((equation.row, bound) for equation, bound in bounds)
+    return Stepping(as_map, resolvent=resolvent, bounds=by_row, has_interfaces=parts.noise_jumps)
 
 
 def stepping_of(system: System, start_time: float, followed: Node | None) -> Stepping:
@@ -89,5 +102,14 @@ def stepping_of(system: System, start_time: float, followed: Node | None) -> Ste
 
 def with_until(stepping: Stepping, system: System, test: Node, observable: Node, is_continuous: bool) -> Stepping:
     algebra = Algebra(replace(system.dynamics, lets=stepping.dynamics.lets))
-    until = watched(algebra, test, observable) if is_continuous else Until(test)
+    start = initial_state(system, 0.0)
+
+    def is_on_an_edge(margin: Node) -> bool:
+        with_margins = replace(system, dynamics=replace(system.dynamics, lets=tuple(algebra.lets)))
+        rows = np.arange(len(start))
+        edges = (np.where(rows == row, bound.value, start) for row, bound in stepping.bounds if bound.absorbs)
+        at_the_start, *on_edges = (abs(value_at(with_margins, margin, state, 0.0)) for state in (start, *edges))
+        return any(distance < ON_AN_EDGE * at_the_start for distance in on_edges)
+
+    until = watched(algebra, test, observable, is_on_an_edge) if is_continuous else Until(test)
     return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), until=until)

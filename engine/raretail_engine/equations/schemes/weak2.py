@@ -20,7 +20,7 @@ import numpy as np
 
 from raretail_engine.equations.algebra import STEP, Algebra, Term, Vector, sum_of, where
 from raretail_engine.equations.calculus import along, self_advection
-from raretail_engine.equations.structure import has_additive_noise, has_separate_noises
+from raretail_engine.equations.structure import has_additive_noise, has_separate_noises, has_switches
 from raretail_engine.equations.tree import Dynamics, Node
 
 AREA_FACTOR = 1 / math.sqrt(8)
@@ -32,7 +32,8 @@ class Increments:
     def __init__(self, algebra: Algebra, dynamics: Dynamics) -> None:
         self.algebra = algebra
         self.dynamics = dynamics
-        self.has_areas = not has_separate_noises(dynamics)
+        self.noise_jumps = has_switches(dynamics, dynamics.noise_factors)
+        self.has_areas = not (has_separate_noises(dynamics) or self.noise_jumps)
         self.drift = algebra.each_named({e.row: Term(e.change) for e in dynamics.equations})
         self.factors = {factor: algebra.named(Term(factor)) for factor in dynamics.noise_factors}
         self.noise = algebra.each_named(self._applied(self.factors.__getitem__, self._wiener))
@@ -70,6 +71,8 @@ class Increments:
     def noise_change(self, drifted: Callable[[], Vector]) -> Vector:
         """The last three lines of the scheme. `drifted` gives y - x."""
         algebra = self.algebra
+        if self.noise_jumps:  # Differences across a jump mean nothing, so the noise is taken where the step begins.
+            return {row: Term(0) for row in self.noise}
         if has_additive_noise(self.dynamics):
             later = algebra.at_the_step_end(algebra.state)
             is_steady = not self.dynamics.depends_on(self.dynamics.noise_factors, "t")

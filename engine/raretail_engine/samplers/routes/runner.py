@@ -21,16 +21,16 @@ USUAL_STARTS = 400
 MOST_LEVELS = 4
 
 
-class Findings(BaseModel):
+class FoundRoutes(BaseModel):
     shifts: list[DrawShift] = []
     level: float | None = None  # The rarest that they aim at.
 
     def arrays(self) -> Arrays:
-        return {"findings": np.frombuffer(self.model_dump_json().encode(), np.uint8)}
+        return {"routes": np.frombuffer(self.model_dump_json().encode(), np.uint8)}
 
     @classmethod
-    def of(cls, arrays: Arrays) -> "Findings":
-        return cls.model_validate_json(arrays["findings"].tobytes())
+    def of(cls, arrays: Arrays) -> "FoundRoutes":
+        return cls.model_validate_json(arrays["routes"].tobytes())
 
 
 def numbers_in_a_path(problem: Problem) -> int:
@@ -42,16 +42,18 @@ def bytes_to_search(problem: Problem) -> int:
     return 8 * ARRAYS_OF_STARTS * min(MAX_NUMBERS, USUAL_STARTS * numbers_in_a_path(problem))
 
 
-def find_routes(search: RouteSearch, levels: list[float]) -> Findings:
+def find_routes(search: RouteSearch, levels: list[float]) -> FoundRoutes:
     if search.is_chaotic():
-        return Findings()
+        return FoundRoutes()
     depth = round(-float(ndtri(rarest_probability(search.problem.spec))), 2)  # In standard deviations.
     with np.errstate(all="ignore"):
         levels = levels or sorted({search.level_at_depth(depth * k / 3) for k in (1, 2, 3)} - {-np.inf})
         if not levels:
-            return Findings()
+            return FoundRoutes()
         picks = np.unique(np.linspace(len(levels) - 1, 0, min(len(levels), MOST_LEVELS)).round().astype(int))
-        return Findings(shifts=as_shifts(search, search.routes_to([levels[pick] for pick in picks])), level=levels[-1])
+        return FoundRoutes(
+            shifts=as_shifts(search, search.routes_to([levels[pick] for pick in picks])), level=levels[-1]
+        )
 
 
 class SearchRunner:
@@ -60,7 +62,8 @@ class SearchRunner:
     def __init__(self, settings: Settings, thresholds: list[float]) -> None:
         self.settings = settings
         self.bytes_per_run = bytes_to_search(settings.problem)
-        self.levels = sorted({sign_of(settings.problem.spec) * threshold for threshold in thresholds})
+        levels = {sign_of(settings.problem.spec) * threshold for threshold in thresholds}
+        self.levels = sorted(level for level in levels if level <= settings.goal)
 
     def start(self, group: int, replica: int, checkpoint: Arrays | None = None, threads: int = 1) -> "SearchRun":
         return SearchRun(self, group, replica)
@@ -72,14 +75,14 @@ class SearchRun:
         self.address = group, replica
         self.model_steps = 0
         self.cpu_seconds = 0.0
-        self.findings = Findings()
+        self.found = FoundRoutes()
 
     def proceed(self) -> bool:
         began = time.thread_time()
         settings = self.runner.settings
         search = RouteSearch(settings.problem, settings.method.particles * settings.problem.trajectory_steps)
         with suppress(OverBudgetError, TooManyRoutesError):  # Some of the routes would be worse than none.
-            self.findings = find_routes(search, self.runner.levels)
+            self.found = find_routes(search, self.runner.levels)
         self.model_steps = search.shooter.model_steps
         self.cpu_seconds = time.thread_time() - began
         return True
@@ -88,6 +91,4 @@ class SearchRun:
         return {}
 
     def summarise(self) -> RunRecord:
-        return RunRecord(
-            *self.address, self.model_steps, self.cpu_seconds, np.empty((0, 2)), trace=self.findings.arrays()
-        )
+        return RunRecord(*self.address, self.model_steps, self.cpu_seconds, np.empty((0, 2)), trace=self.found.arrays())

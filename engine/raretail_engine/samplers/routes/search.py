@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, logsumexp
 
+from raretail_engine.equations.schemes.forcing import GOLDEN_FRACTION
+from raretail_engine.equations.schemes.start import interpreter_at
 from raretail_engine.equations.structure import is_linear
 from raretail_engine.models.problem import Problem
-from raretail_engine.samplers.routes.design_points import Evaluate, Flags, Floats, Search, drawn_in, unit
+from raretail_engine.samplers.routes.design_points import Evaluate, Flags, Floats, Search, drawn_in, lengths, unit
 from raretail_engine.samplers.routes.shooter import Shooter
 from raretail_engine.samplers.routes.starts import (
     candidate_steps,
@@ -19,6 +21,7 @@ from raretail_engine.samplers.routes.starts import (
     stepped_draws,
 )
 from raretail_engine.samplers.shift_table import ring_size, turns
+from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.shifts import MAX_KICKS, MAX_SHIFTS
 
 RAY = 14.0  # In standard deviations: how far out a start may lie.
@@ -32,6 +35,9 @@ MAX_KICKED_DRAWS = 64
 LARGE_KICK = 4.0  # A draw's effect is this many times its tangent's, for it to count as one large event.
 LOG_NEGLIGIBLE = math.log(1e-4)  # Of the likeliest route. Curvature may make a route far likelier than it looks.
 SAME_BY_A_TURN = 2.0  # In standard deviations.
+TIMES_TRIED = 256
+MOST_STRETCHES = 1200
+LOG_UNSEEN_SHARE = math.log(1e-3)  # Of the probability, that the steps which get no stretch of their own may have.
 PLAIN_PATHS = 16
 CHAOTIC = 30.0  # The gradient's length over the outcome's spread.
 
@@ -227,23 +233,58 @@ class RouteSearch:
                 )
         return routes
 
-    def _at_other_times(self, routes: list[Route], level: float) -> list[Route]:
-        """A first passage can come at any step, so each route is tried at earlier ones too."""
-        steps = [
-            step
-            for step in candidate_steps(self.problem.spin_up_steps, self.last)
-            if not 0 < self.last - step < self.problem.steps / 30
+    def _moved_to(self, route: Route, end: int) -> Floats:
+        draws = route.point.reshape(self.last + 1, -1)
+        moved = np.zeros_like(draws)
+        moved[0] = draws[0]
+        count = min(end, route.end)
+        moved[end - count + 1 : end + 1] = draws[route.end - count + 1 : route.end + 1]
+        return moved.ravel()
+
+    def _log_chances_in_time(self, route: Route, level: float, samples: int) -> Floats:
+        """That the route leads to the level at each step after the spin-up, to first order.
+
+        The usual path is known at every step. What the route's draws add to it is tried at some, and interpolated.
+        """
+        problem = self.problem
+        steps = np.arange(problem.spin_up_steps, self.last + 1)
+        evaluate = interpreter_at(problem.system, self.usual[steps].T, (steps - steps[0]) * problem.dt)
+        usual = sign_of(problem.spec) * np.broadcast_to(evaluate(problem.observable)[0][0], len(steps))
+        picks = np.unique((np.arange(samples) * GOLDEN_FRACTION % 1 * len(steps)).astype(np.intp))
+        points = np.stack([self._moved_to(route, end) for end in steps[picks]], axis=1)
+        gains = self.shooter.outcomes(points, steps[picks], False)[0] - usual[picks]
+        gain_per_depth = np.interp(steps, steps[picks], gains / lengths(points).clip(1e-9))
+        return np.array(log_ndtr(np.nan_to_num((usual - level) / gain_per_depth.clip(1e-300), nan=-np.inf)))
+
+    def _stretches(self, route: Route, level: float, routes: int) -> list[int]:
+        """The last step of each stretch of time, in descending order. The route is about as likely all through one.
+
+        Where the model changes with time, each stretch is a way to the event, and none that matters may go without.
+        """
+        first = self.problem.spin_up_steps
+        ends = [
+            step for step in candidate_steps(first, self.last) if not 0 < self.last - step < self.problem.steps / 30
         ]
-        gaps = -np.diff(steps, append=steps[-1] - 1)
+        if self.problem.traits.is_autonomous:
+            return ends
+        samples = min(TIMES_TRIED, self.most_starts, self.shooter.most_steps // self.last // 10 // routes)
+        logs = self._log_chances_in_time(route, level, max(int(samples), 2))
+        below = np.minimum(logs.max() - logs, math.log(len(logs)) - LOG_UNSEEN_SHARE)
+        for width in 2.0 ** np.arange(8):
+            (changes,) = np.nonzero(np.diff(np.nan_to_num(below) // width))
+            if len(changes) <= MOST_STRETCHES // routes:
+                break
+        return sorted(
+            {*ends, *(first + changes[:: 1 + len(changes) * routes // MOST_STRETCHES]).tolist()}, reverse=True
+        )
+
+    def _at_other_times(self, routes: list[Route], level: float) -> list[Route]:
+        """A first passage can come at any step, so each route is tried at the others too."""
         moved = []
         for route in routes:
-            draws = route.point.reshape(self.last + 1, -1)
-            for end, gap in zip(steps, gaps, strict=True):
-                earlier = np.zeros_like(draws)
-                earlier[0] = draws[0]
-                count = min(end, route.end)
-                earlier[end - count + 1 : end + 1] = draws[route.end - count + 1 : route.end + 1]
-                moved.append(replace(route, point=earlier.ravel(), end=end, copies=int(gap)))
+            ends = self._stretches(route, level, len(routes))
+            for end, gap in zip(ends, -np.diff(ends, append=ends[-1] - 1), strict=True):
+                moved.append(replace(route, point=self._moved_to(route, end), end=end, copies=int(gap)))
         return self.settled(moved, level)
 
     def _without_turned_repeats(self, routes: list[Route]) -> list[Route]:

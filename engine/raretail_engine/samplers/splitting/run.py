@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from raretail_engine.errors import JobFailedError
+from raretail_engine.estimates.tallies import just_below
 from raretail_engine.samplers.particles.run import MAX_STRETCH_GROWTH, REPLICA_BITS, SECONDS_BETWEEN_PAUSES
 from raretail_engine.samplers.particles.structures import Floats
 from raretail_engine.samplers.settings import Settings
@@ -186,8 +187,10 @@ class SplittingRunner:
         self.levels = sign_of(spec) * np.array(thresholds, dtype=float)
         first, last = (group and group.level_range) or (-math.inf, math.inf)
         own = np.unique(self.levels[(first <= self.levels) & (self.levels <= last)])
-        self.goal = float(own[-1]) if len(own) else math.inf
-        self.timed_levels = own if spec.passage_time else own[:0]
+        aimed_at = own[own <= settings.goal]
+        self.goal = float(aimed_at[-1]) if len(aimed_at) else math.inf
+        timed = np.union1d(own, just_below(own)) if spec.inclusive else own  # To see paths that rounding holds back.
+        self.timed_levels = timed if spec.passage_time else own[:0]
         usual_depth = LEAST_LOG_WEIGHT if thresholds else math.log(rarest_probability(spec))
         self.least_log_weight = (group and group.least_log_weight) or usual_depth
         self.make_states = settings.problem.model.prepare(self.settings.blueprint)

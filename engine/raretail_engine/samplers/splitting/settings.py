@@ -18,7 +18,6 @@ from raretail_engine.spec.method import Splitting
 RETIRED_BYTES = 50 * 32
 SURVEYED_POINTS = 32
 REPLAYED_POINTS = 400
-MAX_RUN_STEPS = 4 * 10**9  # A tick must fit in 32 bits, as part of an address.
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,9 @@ class SplittingSettings(Settings):
 
     @property
     def role(self) -> str:
-        return self.group.role if self.group else "estimate"
+        """A survey may be made for the sake of a check too."""
+        is_a_survey = self.method.cycles and not self.method.killed_fraction
+        return "relaxation" if is_a_survey else self.group.role if self.group else "estimate"
 
     @property
     def lanes(self) -> int:

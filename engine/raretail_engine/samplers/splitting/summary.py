@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from raretail_engine.estimates.tallies import tallies_at
+from raretail_engine.estimates.tallies import NEAR_TIE, just_below, tallies_at
 from raretail_engine.samplers.particles.structures import Floats
 from raretail_engine.samplers.particles.summary import descending, path_count, sample_of, summary_size
 from raretail_engine.samplers.splitting.cycles import NOTHING, rate_tally, time_tally
@@ -17,6 +17,11 @@ from raretail_engine.samplers.splitting.structures import Ending
 from raretail_engine.storage.records import PATH_REPLICAS, Arrays, Contributions, RunRecord, narrowed
 
 REPLAYED_PATHS = 256
+MOST_WAITS = 1024
+# A feature has forgotten its start if no more than this share of its variance lies between walkers, where 1/16 would
+# by chance, and its mean moves by no more than this many standard deviations.
+LASTING_SHARE = 0.16
+LASTING_DRIFT = 0.2
 MOST_SAMPLES = 12_000
 LINGERING = 4  # Times the burn-in: a cycle that lasts longer was in a trap.
 
@@ -58,6 +63,7 @@ def _endings(population: Population, ledger: Ledger) -> Arrays:
         "log_cut": logsumexp(ledger["log_weight"][is_cut]) if is_cut.any() else -math.inf,
         "least_cut": ledger["high"][is_cut].min(initial=math.inf),
         "lingering": steps[is_lingering].sum() / (steps.sum() or 1.0),
+        "duration": steps.sum(),
         "plain_steps": ledger["plain_steps"].sum(),
     }
     return {name: np.array([value], float) for name, value in figures.items()} | {"all_tied": ledger["all_tied"]}
@@ -69,11 +75,41 @@ def _remarks(population: Population, counted: Contributions, levels: Floats) -> 
     return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
 
 
-def _trace(population: Population, ledger: Ledger) -> Arrays | None:
+def _remembered(points: Floats) -> Arrays:
+    """The features that have not forgotten their start. `points` has them by walker and time."""
+    late = points[:, points.shape[1] // 2 + 1 :]
+    if len(late) < 2:
+        return {"remembered": np.empty(0, np.int64)}
+    spread = late.std(axis=(0, 1))
+    spread[spread <= NEAR_TIE * np.abs(late).max(axis=(0, 1))] = np.inf
+    standard = (late - late.mean(axis=(0, 1))) / spread
+    earlier, later = np.array_split(standard, 2, axis=1)
+    drift = np.abs(later.mean(axis=(0, 1)) - earlier.mean(axis=(0, 1)))
+    between_walkers = standard.mean(axis=1).var(axis=0)
+    return {"remembered": np.flatnonzero((between_walkers > LASTING_SHARE) | (drift > LASTING_DRIFT))}
+
+
+def _waits(population: Population, ledger: Ledger, levels: Floats) -> Arrays:
+    """The share of passages that wait for a level although they came within rounding of it, and plain paths' waits."""
+    passed_at = population.paths.passed_at
+    timed = population.rules.timed_levels
+    shares = np.zeros(len(distinct := np.unique(levels)))
+    for k, level in enumerate(distinct):
+        at, before = (int(np.searchsorted(timed, each)) for each in (level, just_below(level)))
+        if level in timed and before < at and (passed := np.isfinite(passed_at[:, before])).any():
+            shares[k] = np.mean(passed_at[passed, before] < passed_at[passed, at])
+    is_plain = not population.settings.method.cycles
+    return {"near_ties": shares} | ({"waits": population.paths.clock[:MOST_WAITS].copy()} if is_plain else {})
+
+
+def _trace(population: Population, ledger: Ledger, levels: Floats) -> Arrays | None:
     paths = population.paths
     if population.settings.role == "relaxation":
         points = paths.points[paths.ending == Ending.DEADLINE, : SURVEYED_POINTS + 1, 1:]
-        return {"points": points, "passed_at": paths.passed_at}
+        return {
+            "points": points,
+            "passed_at": paths.passed_at[:, np.searchsorted(population.rules.timed_levels, np.unique(levels))],
+        }
     samples = ledger["samples"]
     trace = {"samples": samples[:: 1 + len(samples) // MOST_SAMPLES], "plain_samples": ledger["plain_samples"]}
     return trace if population.settings.traces else None
@@ -89,10 +125,13 @@ def summarise(record: RunRecord, population: Population, ledger: Ledger, levels:
         count = path_count(record.replica, np.float32().itemsize * population.paths.points[0].size)
         paths |= _whole_paths(ledger, levels, count, uniforms[0], problem.dt)
     is_timed = problem.spec.passage_time
+    trace = _trace(population, ledger, levels)
+    paths |= _remembered(trace["points"]) if trace and "points" in trace else {}
+    paths |= _waits(population, ledger, levels) if is_timed else {}
     return replace(
         record,
         tallies=_passage_tallies(population, ledger, levels) if is_timed else tallies_at(counted, levels),
         summary=sample_of(counted, levels, summary_size(record.replica), uniforms[1])[1].arrays(),
         paths=paths,
-        trace=_trace(population, ledger),
+        trace=trace,
     )

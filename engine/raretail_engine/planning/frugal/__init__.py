@@ -1,1 +1,0 @@
-"""`auto` with few trajectories: one small pilot, and one population under the rank weight."""

@@ -1,0 +1,129 @@
+"""Compares the estimate with the tunings that were not chosen, and says how far other routes were looked for.
+
+A tuning that misses a route is too low, never too high. So another one's pilot that found far more casts doubt on the
+estimate. Fresh runs with its settings then either dismiss the pilot as luck, or take over.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+from raretail_engine.estimates.checks import compare
+from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.estimates.verdict import cleared, doubt, unchecked
+from raretail_engine.models.problem import Problem
+from raretail_engine.planning.first_step import with_twins
+from raretail_engine.planning.job import Job
+from raretail_engine.planning.strategies.plain import is_plain
+from raretail_engine.spec.method import Selecting, Splitting, TiltedGaussian, routes_of
+from raretail_engine.storage.plan import Finding, Group
+
+# A pilot dissents if it is higher by this factor, and by two standard errors besides.
+DISSENT = 1.25
+FIRST_RUNS = 4  # Times the pilot's.
+GROWTH = 3
+CONCLUSIVE_FAMILIES = 25
+# Runs for a second opinion end at this many times the estimate's cost, or at so many times their pilot's.
+MOST_COST = 3
+LEAST_RUNS = 12
+# If they then have too few families, they are dismissed below the first factor and believed above the second.
+AGREEING = 1.5
+OVERRULING = 4.0
+DISAGREE = "an independent tuning finds a larger probability, so this one may miss a way to the event"
+
+
+def applies(problem: Problem) -> bool:
+    return True
+
+
+def _excess(pilot: Pooled, estimate: Pooled) -> float:
+    """Above 0 for a dissent."""
+    if not pilot.reached:
+        return -math.inf
+    noise = math.sqrt(1 / pilot.families + (estimate.relative_error or 1.0) ** 2)
+    return pilot.log_mean - estimate.log_mean - math.log(DISSENT) - 2 * noise
+
+
+def _with_its_settings(job: Job, pilot: int) -> Group:
+    """A pilot that was to be learned from left jumps as they are. Its further runs must not be blind to rare ones."""
+    estimate = job.plan.groups[job.estimates[0]]
+    method = job.plan.groups[pilot].method
+    if isinstance(method, Splitting) and isinstance(estimate.method, Splitting):
+        return estimate.with_method(features=method.features, coefficients=method.coefficients, score=method.score)
+    group = Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None)
+    return group.with_method(boost_jumps=True) if job.problem.traits.has_jumps else group
+
+
+def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:
+    evidence = job.evidence
+    (index, *_) = job.estimates
+    group = _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}")
+    first_runs = FIRST_RUNS * job.plan.groups[pilot].method.replicas
+    if (runs := job.request(group.with_replicas(first_runs))) is None or job.is_growing(runs):
+        return "open"
+    opinion, estimate = (evidence.pooled(each, [threshold])[0] for each in (runs, index))
+    log_ratio = opinion.log_mean - estimate.log_mean if opinion.reached else -math.inf
+    if opinion.families >= CONCLUSIVE_FAMILIES:
+        is_higher = log_ratio > math.log(DISSENT) and compare(threshold, opinion, estimate, 1).distorted
+        return "right" if is_higher else "dismissed"
+    if GROWTH * evidence.steps_of(runs) <= max(
+        MOST_COST * evidence.steps_of(index), LEAST_RUNS * evidence.steps_of(pilot)
+    ):
+        job.request(group.with_replicas(GROWTH * len(evidence.runs[runs])))
+        return "open"
+    return "dismissed" if log_ratio < math.log(AGREEING) else "right" if log_ratio > math.log(OVERRULING) else "open"
+
+
+def _take_over(job: Job, pilot: int) -> None:
+    """A single score may show selection along several routes to be too low, but would itself lose the other routes."""
+    group = with_twins(job.problem, job.plan, _with_its_settings(job, pilot))
+    loses_routes = isinstance(job.method, Selecting) and routes_of(job.method) and not routes_of(group.method)
+    if job.may_start_again and not loses_routes:
+        summary = f"An independent tuning, of the method {group.method.name}, found a way that the first had missed."
+        job.start_again([group, *(job.plan.groups[index] for index in job.estimates[1:])], [summary])
+
+
+def _how_far_it_looked(job: Job, others: int) -> Finding:
+    problem = job.problem
+    has_one_way = problem.system.dynamics.rows == 1 and problem.is_differential and not problem.system.memories
+    if all(is_plain(job.plan.groups[index].method) for index in job.estimates) or isinstance(
+        job.method, TiltedGaussian
+    ):
+        return cleared("missed_routes", "no path was killed, so each way to the event counts as often as it comes")
+    if not problem.traits.has_equations:
+        return unchecked(
+            "missed_routes", "a model that is not typed as equations cannot be searched for a sudden route"
+        )
+    if not job.budget.has_a_target:
+        cause = "max_trajectories leaves no room for that" if job.budget.auto else "the method auto does that"
+        return unchecked("missed_routes", f"no other route to the event was looked for; {cause}")
+    if job.plan.has_searched:
+        return cleared("missed_routes", "the equations were searched for routes, and particles were sent along each")
+    if others:
+        return cleared("missed_routes", f"{others} other tuning{'s' * (others > 1)} found no larger probability")
+    if has_one_way:
+        return cleared("missed_routes", "the state is one number, which leaves no room for a second route")
+    return unchecked("missed_routes", "these equations cannot be searched for a route that selection does not find")
+
+
+def examine(job: Job) -> Iterator[Finding]:
+    evidence = job.evidence
+    (index, *_) = job.estimates
+    levels = job.plan.twin_levels(evidence.sign)
+    thresholds = [evidence.sign * level for level in levels]
+    yield _how_far_it_looked(job, len(job.plan.alternatives))
+    if job.plan.alternatives and not job.has_runs:
+        yield doubt("missed_routes", "the job has not yet compared its estimate with other tunings")
+        return
+    for pilot in job.plan.alternatives:
+        excesses = list(map(_excess, evidence.pooled(pilot, thresholds), evidence.pooled(index, thresholds)))
+        if max(excesses, default=0) <= 0:
+            continue
+        heard = _hear(job, pilot, thresholds[excesses.index(max(excesses))])
+        if heard == "dismissed":
+            continue
+        if heard == "right":
+            _take_over(job, pilot)
+        first = next(k for k, excess in enumerate(excesses) if excess > 0)
+        yield doubt("missed_routes", DISAGREE).changed(above=levels[first - 1] if first else None)
+        return

@@ -1,1 +1,0 @@
-"""The plan for paths that end at times of their own. `course.py` puts its stages in order."""

@@ -1,0 +1,81 @@
+"""A strategy is one way to make the estimate. It is a module in this folder, with a line in `STRATEGIES`."""
+
+import math
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Protocol, cast
+
+from raretail_engine.estimates.pooling import MIN_FAMILIES
+from raretail_engine.planning.job import Job
+from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.spec.method import FixedMethod, Importance, Selecting, Splitting
+from raretail_engine.storage.plan import Group
+
+# In this order they make their pilots, so the cheapest to try come first.
+STRATEGIES = [
+    "given",
+    "ranks",
+    "plain",
+    "alike_sites",
+    "shifts",
+    "boosts",
+    "selection",
+    "splitting",
+]
+# Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
+WANTED_FAMILIES = 2 * MIN_FAMILIES
+FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """What a strategy would run. The guard on sampling decides the number of replicas."""
+
+    estimates: list[Group]
+    summary: list[str]  # Sentences for the user.
+    cost: float = math.inf  # In trajectories, to meet the target at `job.goal`. Infinite if no pilot got there.
+    is_decisive: bool = False  # Whether to try no later strategy.
+    is_trusted: bool = False  # Whether later strategies are tried only for a second opinion, and so may spend little.
+    thresholds: list[float] = field(default_factory=list)  # Where the spec has none.
+    warnings: list[str] = field(default_factory=list)
+    pilots: list[int] = field(default_factory=list)  # Its trials, which check the estimate if another is chosen.
+    alternatives: list[int] = field(default_factory=list)  # Those of its trials that check its own estimate.
+    frontier: float | None = None  # The furthest level that its pilots reached, if that is short of the goal.
+    certain: tuple[float, int] | None = None  # A level that all of so many plain trajectories passed.
+    refinement: int = 1  # By which it shortens the job's step.
+
+
+class Strategy(Protocol):
+    def applies(self, job: Job) -> bool:
+        """Whether it suits the problem, and the budget can afford it."""
+
+    def propose(self, pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
+        """It is replayed at every revision until one is chosen, and gets its pilots from `pilots.run`."""
+
+
+def strategies_for(job: Job) -> list[Strategy]:
+    strategies = (cast(Strategy, import_module(f"{__name__}.{name}")) for name in STRATEGIES)
+    return [strategy for strategy in strategies if strategy.applies(job)]
+
+
+def can_tune(job: Job) -> bool:
+    """Whether the budget affords pilots of a thousand paths, and all paths share one clock."""
+    return job.budget.has_a_target and not job.problem.always_splits
+
+
+def estimate_of(job: Job, method: FixedMethod) -> list[Group]:
+    return [job.fitted(Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None))]
+
+
+def first_round(method: FixedMethod) -> int:
+    """Independent particles and the families of splitting give an error bar in any number of runs."""
+    if isinstance(method, Splitting):
+        return 2 if method.killed_fraction else 1
+    return FIRST_ROUND if isinstance(method, Selecting) else 2
+
+
+def wanted_families(method: FixedMethod) -> int:
+    """Clones that part slowly make the largest contributions larger, and so do shifts where the dynamics bend."""
+    if isinstance(method, Importance):
+        return 2 * WANTED_FAMILIES
+    return WANTED_FAMILIES + MIN_FAMILIES * bool(isinstance(method, Selecting) and method.clone_noise)

@@ -1,0 +1,156 @@
+"""Adaptive multilevel splitting: for paths that end at times of their own, and where selection cannot follow."""
+
+import math
+from dataclasses import replace
+
+from raretail_engine.estimates.endings import LOWEST
+from raretail_engine.models.problem import Problem
+from raretail_engine.planning.budget import seconds_per_tick
+from raretail_engine.planning.first_step import coarsenings
+from raretail_engine.planning.job import Job
+from raretail_engine.planning.learning.design import rounded
+from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.planning.learning.relaxation import Relaxation, relaxation
+from raretail_engine.planning.learning.splitting_pilots import SplittingPilots
+from raretail_engine.planning.learning.splitting_scores import KILLED_FRACTION, Trial, best_of, learn_a_score
+from raretail_engine.planning.strategies import Candidate
+from raretail_engine.samplers.limits import Limits
+from raretail_engine.spec.method import Auto, BruteForce, Cycles, Splitting
+from raretail_engine.storage.plan import Group
+
+# By default, a run that was set by hand may take so many steps for each particle, as if it had at least so many.
+STEPS_PER_PARTICLE = 500_000
+UNKNOWN_STEPS_PER_PARTICLE = 40_000
+FEWEST_PARTICLES_PAID_FOR = 100
+FIRST_FAMILIES = 62  # In each of the first two runs.
+MIN_PARTICLES = 500
+MAX_PARTICLES = 20_000
+PLAIN_PARTICLES = 128  # For a passage time.
+RUNS_AFFORDED = 16  # What is left of the budget must hold so many runs of the usual cost.
+AMPLE = 30  # Times its expected cost: a run's budget, if there is so much.
+
+
+def applies(job: Job) -> bool:
+    """Where selection cannot reach a first passage, splitting may: it clones at the moment of progress."""
+    problem = job.problem
+    traits = problem.traits
+    is_suited = problem.is_first_passage and not (traits.is_deterministic or traits.takes_segments)
+    can_fall_back = is_suited and problem.spec.precision == "float64" and bool(problem.spec.thresholds)
+    return problem.always_splits or (job.budget.has_a_target and can_fall_back)
+
+
+def as_splitting(problem: Problem, method: Splitting | BruteForce, limits: Limits) -> Splitting:
+    """With its budget. Brute force is splitting that kills none."""
+    if isinstance(method, BruteForce):
+        method = Splitting(particles=method.particles, replicas=method.replicas, killed_fraction=0)
+    each = STEPS_PER_PARTICLE if problem.traits.has_equations else UNKNOWN_STEPS_PER_PARTICLE
+    each = max(each, AMPLE * problem.trajectory_steps * max(coarsenings(problem, splits=True), default=1))
+    default = min(each * max(method.particles, FEWEST_PARTICLES_PAID_FOR), limits.max_model_steps // method.replicas)
+    return method.within(method.max_model_steps or default)
+
+
+def _can_split(problem: Problem) -> bool:
+    method = problem.spec.method
+    if isinstance(method, BruteForce) or (isinstance(method, Splitting) and not method.killed_fraction):
+        return False
+    is_timed = problem.spec.passage_time and problem.depends_on_time
+    return not is_timed and not (problem.traits.is_deterministic and not getattr(method, "clone_noise", None))
+
+
+def _given(job: Job) -> Splitting:
+    method = job.problem.spec.method
+    assert isinstance(method, Splitting | BruteForce)
+    return as_splitting(job.admitted, method, job.limits)
+
+
+def _within_the_budget(job: Job, method: Splitting, wanted: float) -> Splitting:
+    """So that a first round of two runs, with the runs that check them, cannot overrun it."""
+    return method.within(min(wanted, job.budget.left / 8))
+
+
+def _sized(pilots: SplittingPilots, best: Trial, refinement: int) -> Splitting:
+    """The pilot's settings, with the particles that should about meet the target."""
+    job = pilots.job
+    method = best.method
+    steps_each = max(best.steps / method.particles * refinement, 1)
+    wanted = FIRST_FAMILIES * method.particles / best.families if best.families and not best.is_spoiled_by_cuts else 0
+    wanted = wanted if method.killed_fraction or best.families else MAX_PARTICLES
+    particles = min(max(wanted, MIN_PARTICLES), MAX_PARTICLES, job.budget.to_spare / RUNS_AFFORDED / steps_each)
+    changes: dict[str, object] = {"particles": max(int(rounded(max(particles, 1), 2)), 2)}
+    if not method.cycles and method.coefficients == pilots.first_coefficients:  # The other features would cost time.
+        changes |= {"features": None, "coefficients": None, "score": getattr(job.problem.spec.method, "score", None)}
+    steps: float = method.max_model_steps or 0
+    steps = steps if best.is_spoiled_by_cuts else max(steps * refinement, AMPLE * particles * steps_each)
+    return _within_the_budget(job, method.model_copy(update=changes), steps)
+
+
+def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> Candidate:
+    job = pilots.job
+    auto = job.problem.spec.method
+    with_cycles = {"features": pilots.features, "coefficients": pilots.first_coefficients, "cycles": cycles}
+    if not isinstance(auto, Auto):
+        given = _given(job)
+        method = given.model_copy(update=with_cycles if cycles and not given.cycles else {})
+        return Candidate([Group(role="estimate", method=method)], [], cost=0)
+    noise = {"clone_noise": auto.clone_noise or 0.0, "clone_scales": auto.clone_scales}
+    first = Splitting(particles=pilots.particles, killed_fraction=KILLED_FRACTION * _can_split(job.problem))
+    trials = learn_a_score(pilots, first.model_copy(update=with_cycles | noise))
+    best = best_of(trials)
+    method = _sized(pilots, best, refinement)
+    is_learned = sum(map(bool, method.coefficients or [])) > 1
+    score = (
+        "a forecast from the whole state of how far a path will get" if is_learned else "the spec's, or the observable"
+    )
+    summary = [
+        f"Adaptive multilevel splitting with {method.particles:,} particles, tuned on {len(trials)} "
+        f"pilot{'s' * (len(trials) > 1)}.",
+        f"The score is {score}.",
+        *([f"Paths forget their start within {cycles.burn_in:.3g}, and then go in cycles."] if cycles else []),
+    ]
+    steps_per_family = refinement * best.steps / best.families if best.families else math.inf
+    return Candidate(
+        [job.fitted(Group(role="estimate", method=method))],
+        summary
+        if method.killed_fraction
+        else ["Plain paths, each followed to its end, since branches would not part."],
+        cost=2 * FIRST_FAMILIES * steps_per_family / job.problem.trajectory_steps,
+        alternatives=[trial.group for trial in trials if trial.method.coefficients != best.method.coefficients],
+        frontier=None if best.families else best.frontier,
+    )
+
+
+def _plain_waits(job: Job, last: float) -> Group:
+    method = Splitting(particles=PLAIN_PARTICLES, replicas=1, killed_fraction=0)
+    if auto := job.budget.auto:
+        method = _within_the_budget(job, method, (auto.max_seconds or math.inf) / seconds_per_tick(job.problem))
+    else:
+        method = method.model_copy(update=_given(job).model_dump(include={"particles", "max_model_steps"}))
+    return job.fitted(Group(role="estimate", method=method, level_range=(LOWEST, last)))
+
+
+def _for_passage_times(pilots: SplittingPilots) -> Candidate:
+    """Short waits are simulated, and long ones come from cycles."""
+    job = pilots.job
+    found = relaxation(pilots) if _can_split(job.problem) else Relaxation(None, job.levels[-1])
+    waits = [_plain_waits(job, found.last_common)] if found.last_common > -math.inf else []
+    about_waits = ["Plain paths, each followed until it passes, for the short waits."] * bool(waits and job.budget.auto)
+    if not found.cycles:
+        return Candidate(waits, about_waits, cost=0)
+    long = _tuned(pilots, found.cycles, pilots.coarsening)
+    level_range = (math.nextafter(max(found.last_common, LOWEST), math.inf), -LOWEST)
+    estimates = [long.estimates[0].changed(level_range=level_range), *waits]
+    return replace(long, estimates=estimates, summary=long.summary + about_waits)
+
+
+def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
+    job = pilots.job
+    own = SplittingPilots(job)
+    if job.problem.spec.passage_time:
+        return _for_passage_times(own)
+    if job.problem.always_splits:
+        return _tuned(own, None, own.coarsening)
+    if any(candidate.cost < math.inf for candidate in earlier):
+        return None
+    refinement = 1 if job.problem.is_rough else max(coarsenings(job.problem, splits=True), default=1)
+    candidate = _tuned(own, None, refinement * own.coarsening)
+    return replace(candidate, refinement=refinement) if candidate.cost < math.inf else None
