@@ -10,7 +10,7 @@ import raretail
 from raretail_engine.spec.ranks import Ranking
 from tests.exact import LORENZ96, OU, OU_EQUATIONS
 from tests.specs import STANDARD_ERRORS, fault_in, genealogical, one_variable
-from validation.few import FEW
+from validation.few import FEW, deviation_of_the_mean
 
 MEAN = FEW["Mean, memory of 5 days"].spec
 
@@ -83,6 +83,15 @@ def test_continuous_time_chooses_its_step_within_the_budget():
     model = one_variable(drift="-x", noise=1)
     spec = {"model": model, "horizon": 2, "thresholds": [2], "method": {"max_trajectories": 1000}}
     assert_calibrated(points(spec, 40), stats.norm.sf(2 / math.sqrt((1 - math.exp(-4)) / 2)), 0.5)
+
+
+def test_a_status_does_not_pick_out_the_lucky_runs():
+    """At 3e-6, about one run in seven has three families, and those are half as high again as the truth."""
+    found = points(MEAN | {"thresholds": [4.53 * deviation_of_the_mean(5)], "method": {"max_trajectories": 200}}, 100)
+    lucky = [point for point in found if (point.families or 0) >= 3]
+    assert len(lucky) > 8
+    assert sum(point.status == "ok" for point in lucky) < len(lucky) / 2
+    assert any("further out than a population" in (point.reason or "") for point in lucky)
 
 
 def test_too_few_are_refused():

@@ -102,7 +102,7 @@ DOUBTS = {
     "rare_causes": (
         {"model": SHOCKED, "horizon": 5, "until": "x < -100", "thresholds": [4.5]} | HIGHEST,
         "missed_routes",
-        "model.jumps[0] comes with a chance of 5e-08",
+        "model.jumps[0], which comes with a chance of 5e-08",
     ),
     "rare_causes, with few trajectories": (
         {"model": SHOCKED, "horizon": 1, "dt": 0.02, "thresholds": [4], "method": {"max_trajectories": 19_999}},

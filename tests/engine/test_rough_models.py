@@ -90,6 +90,12 @@ def test_a_path_ends_at_a_window_that_one_step_would_pass(until, motion, over):
     assert [point.probability for point in result.tail.points] == [1, None]
 
 
+def test_an_extreme_is_watched_between_steps_beside_jumps_too():
+    spec = {"model": jumping({"x": {"initial": 0, "noise": 1}, "n": 0}, (3, {"n": 1})), "horizon": 1, "seed": 1}
+    values = final_values(spec["model"], HIGHEST["observable"], 400_000)
+    assert abs(values.mean() - math.sqrt(2 / math.pi)) < STANDARD_ERRORS * stats.sem(values)
+
+
 def test_a_jump_passes_over_a_window():
     spec = {"model": jumping({"x": 0}, (50, {"x": 0.7})), "horizon": 1, "until": "abs(x - 1) < 0.1"}
     assert first_point(spec | {"thresholds": [2], "method": brute_force(500)}).probability == 1

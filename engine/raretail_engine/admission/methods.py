@@ -6,7 +6,7 @@ from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
 from raretail_engine.errors import refusal
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import default_budget
-from raretail_engine.planning.first_step import with_twins
+from raretail_engine.planning.first_step import first_trajectory_steps, with_twins
 from raretail_engine.planning.guards.requested_checks import check_groups
 from raretail_engine.planning.learning.fluctuation import check_solvable
 from raretail_engine.planning.strategies.given import estimate_group
@@ -77,7 +77,11 @@ def _admit_auto(problem: Problem, method: Auto, limits: Limits) -> tuple[Auto, i
     is_refined = problem.is_continuous and has_few_trajectories(problem.spec)
     default = default_budget(problem)
     if method.max_trajectories:
-        default = method.max_trajectories * steps * (FEW_TRAJECTORIES_REFINEMENT if is_refined else 1)
+        default = (
+            method.max_trajectories
+            * first_trajectory_steps(problem)
+            * (FEW_TRAJECTORIES_REFINEMENT if is_refined else 1)
+        )
         _check_few_trajectories(problem, method.max_trajectories, limits)
     budget = method.max_model_steps or min(default, limits.max_model_steps)
     budget = min(budget, default) if method.max_trajectories and not is_refined else budget

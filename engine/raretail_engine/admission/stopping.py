@@ -7,6 +7,7 @@ from raretail_engine.equations.tree import DRAWS
 from raretail_engine.errors import refusal
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import default_budget
+from raretail_engine.planning.first_step import first_trajectory_steps
 from raretail_engine.planning.strategies.splitting import as_splitting
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.samplers.splitting.settings import SplittingSettings
@@ -103,7 +104,7 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
         if method.max_trajectories and not problem.spec.horizon:
             raise refusal("method.max_trajectories", "needs a horizon, for their length; give max_model_steps instead")
         if method.max_trajectories:
-            budget = min(budget, method.max_trajectories * problem.trajectory_steps)
+            budget = min(budget, method.max_trajectories * first_trajectory_steps(problem))
         limits.check("max_model_steps", "method.max_model_steps", budget, "model steps")
         if budget < FEWEST_STEPS:
             raise refusal(

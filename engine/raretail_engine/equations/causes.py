@@ -57,7 +57,7 @@ def _draw_and_bound(dynamics: Dynamics, test: Node) -> tuple[Node, Node] | None:
 def _branches(system: System, start: float) -> Iterator[Cause]:
     dynamics = system.dynamics
     tests = dict.fromkeys(node for node in dynamics.nodes(*dynamics.step_roots) if node.op in ORDERINGS)
-    for test in tests:
+    for number, test in enumerate(tests):
         if not (sides := _draw_and_bound(dynamics, test)):
             continue
         bounds = _near_the_start(system, start, sides[1])
@@ -65,7 +65,9 @@ def _branches(system: System, start: float) -> Iterator[Cause]:
         low, high = (float(side.clip(0, 1).mean(axis=(0, 2)).max()) for side in (below, above))
         field = next((field for field, root in system.fields.items() if test in dynamics.nodes(root)), "a step")
         rate = min(low, high) * test.rows / system.constants[DT]
-        yield Cause(f"a branch of {field} with the chance {min(low, high):.2g}", rate, test=test, is_low=low < high)
+        yield Cause(
+            f"a branch of {field}" + f" (its test {number + 1})" * (len(tests) > 1), rate, test=test, is_low=low < high
+        )
 
 
 def causes_of(model: Model, system: System, start: float) -> list[Cause]:

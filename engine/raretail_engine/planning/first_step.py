@@ -45,6 +45,11 @@ def coarsenings(problem: Problem, splits: bool) -> tuple[int, ...]:
     return (4, 16) if problem.is_rough else (8,) if splits else ()
 
 
+def first_trajectory_steps(problem: Problem) -> int:
+    """Once the step has been shortened for the sake of those runs."""
+    return problem.trajectory_steps * max(coarsenings(problem, problem.always_splits), default=1)
+
+
 def with_twins(problem: Problem, plan: Plan, group: Group) -> Group:
     """A replay leaves out clone noise, turns and branches, and in chaos it soon says nothing about the path."""
     method = group.method

@@ -134,7 +134,9 @@ class Path:
     def move_and_look(self, step: Value) -> tuple[Value, Value]:
         """Gives the observable before the step, and the variance of its noise during it."""
         before = self.observed.get()
-        variance = self.variance.get()
+        watch = self.kernel.shape.watch
+        # Between jumps each piece has a length of its own, and the last look was for another.
+        variance = self.value(watch.variance, step) if watch and self.kernel.piece else self.variance.get()
         self.move(step)
         self.look(step + 1)
         return before, (variance + self.variance.get()) * 0.5

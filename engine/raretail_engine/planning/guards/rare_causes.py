@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from raretail_engine.equations.causes import START, Cause
 from raretail_engine.errors import printable
 from raretail_engine.estimates.endings import cut_weight, mean_figure
-from raretail_engine.estimates.pooling import MIN_FAMILIES
+from raretail_engine.estimates.pooling import LOG_LARGEST
 from raretail_engine.estimates.verdict import doubt
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import Job
@@ -29,7 +29,7 @@ HARMLESS = 0.05  # Of the estimate.
 FURTHEST_START = 6.0  # In standard deviations: a mean time must survive a start this far out.
 LONGEST_WAIT = 1000  # Times the mean, after which a path is taken never to pass.
 SURVEYED_BURN_INS = 4
-MOST_CAUSES = 8
+MOST_GROWTH = 30
 
 
 def applies(problem: Problem) -> bool:
@@ -98,19 +98,31 @@ def _probe_of(job: Job, index: int) -> Group:
     return group.with_method(replicas=1, max_model_steps=int(min(steps, method.max_model_steps or 0)) + 1)
 
 
+def _make_it_sampled(job: Job, index: int, chance: float, probability: float, name: str) -> None:
+    """By more runs if not very many more would do, or else by brute force if that fits."""
+    group = job.plan.groups[index]
+    replicas = math.ceil(SAMPLED / chance / group.method.particles)
+    if replicas <= MOST_GROWTH * group.method.replicas:
+        job.request(group.with_replicas(replicas))
+    elif not job.problem.spec.passage_time and brute_force_fits(job, probability):
+        start_again_plainly(job, f"the event can come through {name}, which cloning cannot make likelier")
+
+
 def _examine(job: Job, index: int, cause: Cause, exaggeration: Exaggeration, chance: float) -> Iterator[Finding]:
     evidence = job.evidence
     is_timed = job.problem.spec.passage_time
     name = printable(cause.name, 60)
-    rarity = f"{name} comes with a chance of {chance:.1g} for each path, which is too rare for the runs to have sampled"
-    may_probe = job.budget.has_a_target and len(job.problem.causes) <= MOST_CAUSES
-    probe = _run(job, _probe_of(job, index), exaggeration, "the method") if may_probe else None
+    rarity = f"the runs have not sampled {name}, which comes with a chance of {chance:.1g} for each path"
+    advice = "a larger budget lets raretail check that" if job.budget.auto else "the method auto checks that"
+    probe = _run(job, _probe_of(job, index), exaggeration, "the method") if job.budget.has_a_target else None
     trapped = None if probe is None or not is_timed else _is_trapped(job, index, exaggeration, probe)
     if trapped:
-        detail = f"after {name}, some paths never pass, so that there is no mean, or wait so long that they decide it"
+        detail = (
+            f"after {name}, some paths never pass, so that there is no mean, or wait so long that they may decide it"
+        )
         yield doubt("traps", f"{detail}; ask for a probability within a horizon instead")
     elif is_timed and trapped is None:
-        yield doubt("traps", f"{rarity}, and what follows it was not checked; use auto, with a larger budget")
+        yield doubt("traps", f"{rarity}, and paths may be trapped after it; {advice}")
     scale = chance if cause.name == START else 1 / exaggeration.amount
 
     def at(level: float) -> Finding | None:
@@ -118,25 +130,19 @@ def _examine(job: Job, index: int, cause: Cause, exaggeration: Exaggeration, cha
         if not estimate.reached or (is_timed and (cause.name == START or probe is None)):
             return None
         if probe is None or len(evidence.summaries(probe)) < len(evidence.runs[probe]):
+            why = advice if probe is None else "the model breaks down after it"
             could_matter = math.log(chance / HARMLESS) > estimate.log_mean
-            advice = "use auto, with a larger budget" if probe is None else "the model breaks down after it"
-            return (
-                doubt("missed_routes", f"{rarity}, and it could outweigh the estimate; {advice}")
-                if could_matter
-                else None
-            )
+            return doubt("missed_routes", f"{rarity}, and could outweigh the estimate; {why}") if could_matter else None
         (raised,) = evidence.pooled(probe, [evidence.sign * level])
-        share = scale * math.expm1(min(raised.log_mean - estimate.log_mean, 600))
+        share = scale * math.expm1(min(raised.log_mean - estimate.log_mean, LOG_LARGEST))
         if share <= HARMLESS:
             return None
-        is_known = not is_timed and estimate.families >= MIN_FAMILIES / 5
-        if is_known and brute_force_fits(job, math.exp(estimate.log_mean) * max(share, 1)):
-            start_again_plainly(job, f"the event can come through {name}, which cloning cannot make likelier")
+        _make_it_sampled(job, index, chance, math.exp(estimate.log_mean) * max(share, 1), name)
         effect = "the rate of passage" if getattr(job.plan.groups[index].method, "cycles", None) else "the answer"
-        return doubt("missed_routes", f"{rarity}, and it adds about {share:.2g} times {effect} that they found")
+        return doubt("missed_routes", f"{rarity}, and adds about {share:.2g} times {effect} that they found")
 
     yield from job.at_each_level(at)
-    if job.problem.spec.probabilities:
+    if job.problem.spec.probabilities and cause.name != START:
         yield doubt("missed_routes", rarity).changed(only_for="shortfall")
 
 

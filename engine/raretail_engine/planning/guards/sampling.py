@@ -2,10 +2,15 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+from scipy.special import ndtri_exp
 
 from raretail_engine.estimates.endings import first_cut_level
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.estimates.quantiles import targets_of
+from raretail_engine.estimates.verdict import doubt, of_sampling
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import seconds_per_step
 from raretail_engine.planning.job import Job
@@ -14,6 +19,7 @@ from raretail_engine.planning.strategies.plain import is_plain, start_again_plai
 from raretail_engine.results.rows import duration_in_words, threshold_in_words
 from raretail_engine.spec.job import target_error
 from raretail_engine.spec.method import Auto, Splitting
+from raretail_engine.spec.ranks import deepest_tilt
 from raretail_engine.storage.plan import Finding
 
 MAX_GROWTH = 3.0
@@ -21,6 +27,8 @@ SPARE_GROWTH = 1.05  # So that a round seldom falls just short.
 PATIENCE = 4  # What no run reaches is given up once they have cost this many times what the pilots did...
 FEWEST_RUNS = 8  # ...and are at least so many.
 HOPELESS_SHARE = 0.03  # Of the default budget. That much goes even to a point that cannot meet its target.
+AMPLE_PARTICLES = 15_000  # A population so large needs as many families as any estimate, and a smaller one its share.
+DEPTH_MARGIN = 0.5  # In standard deviations.
 UNSEEN_FAMILIES = 3  # That may be expected where none came.
 
 
@@ -110,6 +118,30 @@ def _share_beside_checks(job: Job) -> float:
     return estimates / (estimates + checks) if estimates else 0.75 if is_checked else 1.0
 
 
+def _of_one_population(job: Job, level: float) -> Finding | None:
+    """Far out, only lucky runs have enough families, and those are too high. So the pilot says how far is too far.
+
+    Its normal forecast overstates the depth of a heavy tail, so the estimate must be deep too.
+    """
+    evidence = job.evidence
+    (pooled,) = evidence.pooled(job.estimates[0], [evidence.sign * level])
+    if not pooled.reached:
+        return None
+    particles = job.method.particles
+    deepest = deepest_tilt(particles)
+    for pilot in job.plan.indices("pilot"):
+        outcomes = evidence.summaries(pilot)[0].high
+        is_foreseen = level > outcomes.mean() + deepest * outcomes.std(ddof=1)
+        if (
+            is_foreseen
+            and -ndtri_exp(min(pooled.log_mean, 0)) > deepest - DEPTH_MARGIN
+            and pooled.families < MIN_FAMILIES
+        ):
+            return doubt("sampling", f"it lies further out than a population of {particles:,} can follow")
+    needed = min(MIN_FAMILIES, MIN_FAMILIES * particles // AMPLE_PARTICLES)
+    return of_sampling(replace(pooled, needed_families=needed)) if pooled.families < needed else None
+
+
 def examine(job: Job) -> Iterable[Finding]:
     least = job.plan.progress.least_replicas
     if not job.budget.has_a_target:
@@ -117,7 +149,7 @@ def examine(job: Job) -> Iterable[Finding]:
         replicas = least or 1 if isinstance(given, Auto) else given.replicas
         for index in job.estimates:
             job.put(index, job.plan.groups[index].with_replicas(replicas))
-        return []
+        return job.at_each_level(partial(_of_one_population, job)) if job.budget.auto else []
     if job.may_start_again and _loses_to_brute_force(job):
         start_again_plainly(job, "selection was tried and did worse")
     job.record(costs=[])

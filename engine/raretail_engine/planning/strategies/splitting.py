@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from raretail_engine.estimates.endings import LOWEST
+from raretail_engine.estimates.endings import LOWEST, tied_scores
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import seconds_per_tick
 from raretail_engine.planning.first_step import coarsenings
@@ -74,7 +74,8 @@ def _sized(pilots: SplittingPilots, best: Trial, refinement: int) -> Splitting:
     method = best.method
     steps_each = max(best.steps / method.particles * refinement, 1)
     wanted = FIRST_FAMILIES * method.particles / best.families if best.families and not best.is_spoiled_by_cuts else 0
-    wanted = wanted if method.killed_fraction or best.families else MAX_PARTICLES
+    if not best.families and (tied_scores(job.evidence, best.group) or not method.killed_fraction):
+        wanted = MAX_PARTICLES  # Only more paths can take a step that none of the pilot's took.
     particles = min(max(wanted, MIN_PARTICLES), MAX_PARTICLES, job.budget.to_spare / RUNS_AFFORDED / steps_each)
     changes: dict[str, object] = {"particles": max(int(rounded(max(particles, 1), 2)), 2)}
     if not method.cycles and method.coefficients == pilots.first_coefficients:  # The other features would cost time.

@@ -70,7 +70,10 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
     floats[Context.LOOKS] = 0.5 if settings.role == "half_step_sample" else 1
     counters = np.zeros(len(Counter), np.int64)
     counters[Counter.TICK] = FIRST_TICK
-    counters[Counter.LONGEST] = max((settings.method.max_model_steps or 0) // (CUT_LANES * settings.lanes), 1)
+    share = (settings.method.max_model_steps or 0) // (CUT_LANES * settings.lanes)
+    counters[Counter.LONGEST] = max(
+        share, 2 * settings.burn_in_steps + 1, 2 * problem.trajectory_steps * bool(problem.spec.horizon)
+    )
     written = [active, seen, clock, score, distance, outcome]
     written += [features, features[:0]] if settings.role == "relaxation" else [values, features]
     own = [*np.zeros((6, slots)), *np.zeros((4, slots), np.int64)]
