@@ -42,7 +42,7 @@ class UnevenSpeeds:
     deterministic = True
 
     def initial(self, count, rng):
-        return np.column_stack([np.zeros(count), rng.random(count) ** 1.2 + 1e-4])
+        return np.column_stack([np.zeros(count), rng.random(count) ** 1.2 + 2e-3])
 
     def advance(self, states, t0, t1, rng):
         return states + states[:, ::-1] * [1, 0]
@@ -63,6 +63,11 @@ DOUBTS = {
         {"model": jumping({"x": 0}, (0.4, {"x": 0.1})), "horizon": 1, "thresholds": [0.3]},
         "rounding",
         "within rounding of 0.3",
+    ),
+    "ties, with no noise": (
+        {"model": one_variable(initial=0, drift=1), "horizon": 1, "dt": 0.1, "thresholds": [1]},
+        "rounding",
+        "within rounding of 1",
     ),
     "ties, in a wait": (
         COUNTING | {"model": jumping({"n": 0}, (1, {"n": 0.1})), "thresholds": [0.8]},
@@ -111,7 +116,7 @@ DOUBTS = {
     ),
     "rare_causes, in cycles": (
         {"model": one_variable(step="x/2 + normal() + where(uniform() < 1e-8, 20, 0)"), "passage_time": True}
-        | {"thresholds": [7]},
+        | {"thresholds": [6.4], "method": {"max_model_steps": 6e7}},
         "missed_routes",
         "a branch of model.state.x.step",
     ),
@@ -126,8 +131,8 @@ DOUBTS = {
         "after a first draw far out in its tail, some paths never pass",
     ),
     "traps": (
-        {"model": one_variable(step="where(x < -4.5, -9, 0) + normal()*where(x < -4.5, 0.1, 1)")}
-        | {"passage_time": True, "thresholds": [4.6], "method": {"max_model_steps": 1e8, "target_relative_error": 0.2}},
+        {"model": one_variable(initial=1, step="x + (x - x^3)/50 + 0.03*normal()"), "passage_time": True}
+        | {"thresholds": [1.5], "method": {"max_model_steps": 1e8, "target_relative_error": 0.3}},
         "traps",
         "can be trapped there",
     ),
@@ -166,7 +171,7 @@ def test_a_guard_raises_a_doubt_that_no_other_does(case, monkeypatch):
     spec, hazard, words = DOUBTS[case]
     result = estimate(spec)
     assert result.audit.points[0].status == "unreliable"
-    assert words in doubts_of(result)[hazard]
+    assert words.lower() in doubts_of(result)[hazard].lower()
     assert words in str(result)
     switch_off(monkeypatch, case.partition(",")[0])
     assert hazard not in doubts_of(estimate(spec))
@@ -177,6 +182,13 @@ def test_the_guard_on_sampling_brings_a_job_to_its_target(monkeypatch):
     assert_agrees(estimate(spec).tail.points[0], stats.norm.sf(1))
     switch_off(monkeypatch, "sampling")
     assert estimate(spec).tail.points[0].status == "unreliable"
+
+
+def test_the_guard_on_levels_tunes_again_when_the_pilots_fell_short(monkeypatch):
+    spec = {"model": one_variable(size=12, initial="normal()"), "observable": "max(abs(x))", "probabilities": [1e-9]}
+    assert estimate(spec).tail.points[-1].probability < 1e-9
+    switch_off(monkeypatch, "levels")
+    assert estimate(spec).tail.points[-1].probability > 1e-9
 
 
 def test_a_doubt_holds_for_cumulants_and_paths_too():

@@ -159,7 +159,7 @@ def test_a_round_keeps_to_the_budget():
 @pytest.mark.parametrize(("probability", "name"), [(1e-2, "brute_force"), (1e-3, "genealogical")])
 def test_selection_is_given_up_when_plain_paths_would_have_done_better(probability, name):
     evidence = revised(("estimate", replicas(probability, 0.2, 20)))
-    assert evidence.plan.tuning.spec.method.name == name
+    assert evidence.plan.groups[evidence.plan.indices("estimate")[0]].method.name == name
     assert evidence.plan.indices("discarded") == ([0] if name == "brute_force" else [])
 
 

@@ -201,11 +201,12 @@ class Problem:
 
     @cached_property
     def may_tie(self) -> bool:
-        """Whether many paths can have just the same outcome, as counts do."""
+        """Whether many paths can have just the same outcome, as counts do, or paths with no draws at all."""
         dynamics = self.system.dynamics
         roots = [self.observable, *dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
         is_counted = self.traits.has_jumps or dynamics.depends_on(roots, *STAIRCASES, "poisson", "binomial")
-        return is_counted or not self.traits.has_equations
+        is_certain = self.traits.is_deterministic and not dynamics.depends_on(roots, "normal", "uniform")
+        return is_counted or is_certain or not self.traits.has_equations
 
     @property
     def is_differential(self) -> bool:

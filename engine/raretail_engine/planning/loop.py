@@ -10,7 +10,7 @@ from raretail_engine.models.problem import Problem
 from raretail_engine.planning.first_step import retry_after_a_blow_up, settle_step, with_twins
 from raretail_engine.planning.guards import guards_for
 from raretail_engine.planning.job import Job, PilotNeededError, StartedAgainError
-from raretail_engine.planning.learning.pilots import NoTimeError, Pilots
+from raretail_engine.planning.learning.pilots import REACHED, NoTimeError, Pilots
 from raretail_engine.planning.strategies import Candidate, strategies_for
 from raretail_engine.planning.strategies.plain import brute_force
 from raretail_engine.results.jobs import Tuning
@@ -22,6 +22,7 @@ from raretail_engine.storage.plan import Plan
 # While pilots run, progress is shown against this many times the cost so far. Later it leaves room for another round.
 EXPECTED_WHILE_TUNING = 10
 EXPECTED_LATER = 1.1
+ROOM_FOR_TWO_TRIES = 0.2  # Of the budget.
 
 
 def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float) -> Plan:
@@ -65,12 +66,21 @@ def _cheapest(job: Job) -> Candidate:
     return replace(best, alternatives=[*others, *best.alternatives])
 
 
+def _has_reached(job: Job, level: float) -> bool:
+    pilots = (index for index in job.plan.indices("pilot") if job.evidence.summaries(index))
+    return any(job.evidence.pooled(pilot, [job.evidence.sign * level])[0].families >= REACHED for pilot in pilots)
+
+
 def _aim_within_reach(job: Job, frontier: float | None) -> None:
     """Tunes again for an easier threshold, so that one which no pilot reached does not spoil the others."""
     easier = [level for level in job.levels if level < job.goal]
-    if easier and not job.problem.spec.probabilities and job.may_start_again and job.plan.goal != easier[0]:
-        goal = max(level for level in easier if level == easier[0] or frontier is None or level <= frontier)
-        job.start_again(goal=goal)
+    if not easier or job.problem.spec.probabilities or not job.may_start_again:
+        return
+    reached = [level for level in easier if (frontier is not None and level <= frontier) or _has_reached(job, level)]
+    # Pilots that aim too far may miss even the next threshold, so that gets a try of its own if there is room for two.
+    has_room = job.evidence.model_steps < ROOM_FOR_TWO_TRIES * job.budget.total
+    further = [level for level in easier if level > max(reached, default=-math.inf)]
+    job.start_again(goal=further[0] if further and (has_room or not reached) else reached[-1])
 
 
 def _begin(job: Job, chosen: Candidate) -> None:

@@ -205,6 +205,10 @@ class Finding(Stored):
         above = first if self.above is None else max(self.above, first)
         return self.changed(above=above, up_to=last if self.up_to is None else min(self.up_to, last))
 
+    @property
+    def holds_everywhere(self) -> bool:
+        return self.above is None and self.up_to is None
+
     def holds_at(self, level: float) -> bool:
         return (self.above is None or level > self.above) and (self.up_to is None or level <= self.up_to)
 

@@ -17,7 +17,8 @@ EVEN_SAMPLES = 4096
 MOST_NUMBERS = 4_000_000
 MOST_BREAKS = 2000
 HALVINGS = 24
-SAMPLES_BETWEEN = 4
+SAMPLES_PER_HALVING = 20_000
+MOST_SAMPLES_AROUND = 100
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
@@ -69,7 +70,9 @@ class Forcing:
             if not 0 < np.count_nonzero(has_a_break) <= MOST_BREAKS:
                 break
             low, high = low[has_a_break], high[has_a_break]
-            found.append(np.linspace(low, high, 2 * SAMPLES_BETWEEN + 1).ravel())
+            width = high - low  # A smooth pulse reaches beyond the bracket that holds its centre.
+            samples = min(SAMPLES_PER_HALVING // len(low), MOST_SAMPLES_AROUND)
+            found.append(np.linspace(low - width, high + width, samples).ravel().clip(self.start, self.end))
             middle = (low + high) / 2
             low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
         return np.unique(np.concatenate(found))

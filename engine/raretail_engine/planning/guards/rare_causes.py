@@ -37,11 +37,8 @@ def applies(problem: Problem) -> bool:
 
 
 def _duration(job: Job, index: int) -> float:
-    """Of one of the estimate's paths. Cycles come after a burn-in, which some must get through without the cause."""
-    method = job.plan.groups[index].method
-    if isinstance(method, Splitting) and method.cycles:
-        return method.cycles.burn_in / SURVEYED_BURN_INS
-    if isinstance(method, Splitting):
+    """Of one of the estimate's paths or cycles."""
+    if isinstance(job.plan.groups[index].method, Splitting):
         return mean_figure(job.evidence, index, "duration") * job.problem.dt + job.problem.spec.spin_up
     return job.problem.horizon + job.problem.spec.spin_up
 
@@ -59,7 +56,10 @@ def _exaggerations(job: Job, index: int, cause: Cause) -> list[tuple[Exaggeratio
         chance = cause.rate * _duration(job, index)
         if not 0 < chance < min(SAMPLED / paths, COMMON / 2):
             return []
-        return [(Exaggeration(cause=cause.name, amount=float(f"{COMMON / chance:.0e}")), chance)]
+        # Cycles come after a burn-in, which some must get through without the cause.
+        cycles = getattr(method, "cycles", None)
+        exposure = max(chance, cause.rate * cycles.burn_in / SURVEYED_BURN_INS if cycles else 0)
+        return [(Exaggeration(cause=cause.name, amount=float(f"{COMMON / exposure:.0e}")), chance)]
     if not job.budget.has_a_target:
         return []
     rarest = min((p.log_mean for p in job.evidence.pooled(index, job.plan.thresholds) if p.reached), default=0.0)
@@ -94,7 +94,7 @@ def _probe_of(job: Job, index: int) -> Group:
     method = group.method
     if not (isinstance(method, Splitting) and job.problem.spec.passage_time and not method.cycles):
         return group.with_replicas(max(first_round(method) // 4, 1))
-    steps = 4 * method.particles * LONGEST_WAIT * mean_figure(job.evidence, index, "plain_steps")
+    steps = COMMON * method.particles * LONGEST_WAIT * mean_figure(job.evidence, index, "plain_steps")
     return group.with_method(replicas=1, max_model_steps=int(min(steps, method.max_model_steps or 0)) + 1)
 
 

@@ -14,6 +14,7 @@ from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.storage.plan import Finding
 
 HARMLESS = 0.02  # Of the probability.
+NEAR_TIE_IN_FLOAT32 = 2e-6
 
 
 def applies(problem: Problem) -> bool:
@@ -27,7 +28,8 @@ def _share_by_rounding(job: Job, index: int, level: float) -> float:
         shares = [run["near_ties"][job.levels.index(level)] for run in evidence.part(index, "paths")]
         return float(np.mean(shares))
     whole = joined(evidence, index)
-    width = NEAR_TIE * max(abs(level), float(np.median(np.abs(np.nan_to_num(whole.high, neginf=0)))))
+    near = NEAR_TIE if job.problem.spec.precision == "float64" else NEAR_TIE_IN_FLOAT32
+    width = near * max(abs(level), float(np.median(np.abs(np.nan_to_num(whole.high, neginf=0)))))
     low, high = (level - width, level) if job.problem.spec.inclusive else (level, level + width)
     at_most, at_least = (log_weight_beyond(whole, edge) for edge in (low, high))
     return 0.0 if at_most == -math.inf else -math.expm1(at_least - at_most)

@@ -20,6 +20,7 @@ from raretail_engine.planning.first_step import (
     tune_again_at,
 )
 from raretail_engine.planning.job import Job
+from raretail_engine.planning.learning.pilots import REACHED, USUAL_PARTICLES
 from raretail_engine.planning.step_bias import Measure, is_beyond, tolerance_of
 from raretail_engine.results.rows import threshold_in_words
 from raretail_engine.spec.method import Splitting
@@ -92,10 +93,14 @@ def _measure(job: Job, comparisons: list[Comparison]) -> tuple[Measure | None, s
 
 
 def _refinement_needed(job: Job, accuracy: Accuracy, order: float) -> float:
-    """By how much the step would have to shrink for the bias to be small, and to be measured well."""
+    """By how much the step would have to shrink for the bias to be small, and to be measured well.
+
+    A level that no affordable step would serve is left out, so that it does not take the budget of the others.
+    """
     estimates = job.evidence.reported([job.evidence.sign * bias.level for bias in accuracy.step])
-    factors = [1.0]
+    needs = []
     for bias, (_, estimate) in zip(accuracy.step, estimates, strict=True):
+        factors = [1.0]
         sampling = estimate.relative_error or math.inf
         allowed = ALLOWED_SHARE * accuracy.tolerance
         if not job.budget.auto:
@@ -106,7 +111,9 @@ def _refinement_needed(job: Job, accuracy: Accuracy, order: float) -> float:
             factors.append(max((abs(bias.log_ratio) / allowed) ** (1 / order), 2))
         if accuracy.compared == "paths":
             factors.append(bias.error / (SAMPLING_SHARE * max(accuracy.tolerance, sampling)))
-    return max(factors)
+        needs.append(max(factors))
+    most = job.budget.total / job.problem.trajectory_steps / USUAL_PARTICLES
+    return max([need for need in needs if need <= most] or needs, default=1.0)
 
 
 def _refine(job: Job, needed: float) -> None:
@@ -151,6 +158,9 @@ def _finding(job: Job, accuracy: Accuracy, needed: float, level: float) -> Findi
             if job.budget.has_a_target
             else unchecked("time_step", too_few)
         )
+    ((_, estimate),) = job.evidence.reported([job.evidence.sign * level])
+    if accuracy.spoils(bias) and estimate.families < min(estimate.needed_families, REACHED):
+        return unchecked("time_step", "too few paths got there to measure the time step's bias")
     if accuracy.spoils(bias):
         beyond = f"the time step's bias may be beyond {100 * accuracy.tolerance:g}%"
         return doubt("time_step", f"{beyond}; {_remedy(job.problem, needed)}")
@@ -170,7 +180,8 @@ def examine(job: Job) -> Iterator[Finding]:
     if not problem.spec.checks.step_bias:
         yield from _unmeasured(problem)
         return
-    if any(finding.hazard == "rounding" and finding.outcome == "doubt" for finding in job.findings):
+    doubted = {finding.hazard for finding in job.findings if finding.outcome == "doubt" and finding.holds_everywhere}
+    if "rounding" in doubted:
         yield unchecked("time_step", "rounding hides the time step's bias")
         return
     comparisons = [] if job.plan.step.compares_distributions else step_bias.twin_comparisons(job.evidence, "step")
