@@ -267,3 +267,20 @@ def test_what_was_not_checked_is_printed_in_one_line():
     (line,) = (line for line in str(result).splitlines() if line.startswith("Not checked"))
     assert "steps of 0.1" in line
     assert "route" in line
+
+
+def test_an_absurd_threshold_does_not_take_the_steps_of_the_others():
+    model = one_variable(noise=1, drift="-x/2 + sin(3*t)/2")
+    spec = {"model": model, "horizon": 3, "method": {"max_trajectories": 100_000}} | HIGHEST
+    (alone,) = estimate(spec | {"thresholds": [4.5]}).tail.points
+    beside, absurd = estimate(spec | {"thresholds": [4.5, 1000]}).tail.points
+    assert_agrees(beside, alone.probability, alone.relative_error)
+    assert absurd.status != "ok"
+
+
+def test_a_threshold_that_no_pilot_reaches_does_not_spoil_the_others():
+    model = one_variable(step="uniform() + x")
+    spec = {"model": model, "horizon": 12, "thresholds": [10.5, 13], "method": {"max_model_steps": 3e7}}
+    possible, impossible = estimate(spec).tail.points
+    assert_agrees(possible, (1.5**12 - 12 * 0.5**12) / math.factorial(12))
+    assert impossible.status == "not_reached"

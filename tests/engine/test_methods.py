@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.estimates.pooling import held_out
 from raretail_engine.spec.rules import KINDS
 from tests import exact
 from tests.exact import AVERAGE, LORENZ96, LORENZ96_TAIL, MAXIMUM, OU, OU_EQUATIONS, ou_tail
@@ -261,3 +262,13 @@ def test_a_numba_model_runs_with_the_generator_it_is_given():
         Walk(),
     )
     assert_agrees(result.tail.points[0], stats.norm.sf(3))
+
+
+def test_choosing_among_many_weights_brings_no_bias():
+    """Each replica's estimate has the mean 1 and a long tail. The group with the most families is far too low."""
+    logs = np.random.default_rng(0).normal(-0.5, 1, (2000, 30, 8))
+    tallies = np.stack([logs, np.ones_like(logs)], axis=-1)
+    means = np.array([np.exp(held_out(job)[:, 0]).mean() for job in tallies])
+    assert abs(means.mean() - 1) < 4 * stats.sem(means) < 0.1
+    families = np.exp(logs).sum(axis=2) ** 2 / np.exp(2 * logs).sum(axis=2)
+    assert np.exp(logs[np.arange(2000), families.argmax(axis=1)]).mean() < 0.85

@@ -42,8 +42,9 @@ def test_a_bias_that_more_noise_no_longer_changes_is_seen_beside_plain_paths(pla
 
 
 @pytest.mark.usefixtures("with_kicks_to_all")
-def test_a_doubt_covers_the_levels_before_its_threshold():
-    method = {"max_seconds": 600, "max_model_steps": 1_200_000_000}  # With a time limit it does not start again.
+def test_a_doubt_covers_the_levels_before_its_threshold(monkeypatch):
+    monkeypatch.setattr("raretail_engine.planning.job.MOST_RESTARTS", 0)
+    method = {"max_model_steps": 1_200_000_000}
     result = raretail.estimate(EDDIES | {"thresholds": [5.25], "seed": 1, "method": method})
     statuses = [point.status for point in result.tail_at(np.array([5.1, 5.24, 5.25])).points]
     assert statuses == ["unreliable"] * 3

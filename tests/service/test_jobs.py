@@ -280,3 +280,11 @@ def test_routes_and_the_chosen_step_come_through_the_service_as_from_estimate(cl
     extended = job.extend().wait()
     assert extended.tail.points[1].relative_error < served.tail.points[1].relative_error
     assert extended.tail.notes[0].startswith("Two ways past 4.2")
+
+
+@pytest.mark.parametrize("seconds", [0.05, 1.5])
+def test_a_time_limit_ends_in_a_result_even_within_a_run(client, seconds):
+    spec = LORENZ96 | {"horizon": 50_000, "thresholds": [1e6], "method": {"max_seconds": seconds}}
+    result = client.submit(spec).wait(timeout=60)
+    assert [point.status for point in result.tail.points] == ["not_reached"]
+    assert "max_seconds ran out" in " ".join(result.warnings)

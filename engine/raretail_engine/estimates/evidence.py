@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from raretail_engine.estimates.pooling import Pooled, pool
+from raretail_engine.estimates.pooling import Pooled, held_out, pool
 from raretail_engine.estimates.tallies import Runs
 from raretail_engine.spec.job import JobSpec, sign_of
 from raretail_engine.storage.plan import Plan, Role, by_group
@@ -138,8 +138,23 @@ class Evidence:
         return [{group: pooled[k] for group, pooled in groups.items()} for k in range(len(thresholds))]
 
     def reported(self, thresholds: Sequence[float]) -> list[tuple[int, Pooled]]:
-        """For each threshold, the estimate that is reported, and the group that it comes from."""
-        return [best_of(estimates) for estimates in self.by_threshold(thresholds)]
+        """For each threshold, the estimate that is reported, and the group that it mostly comes from."""
+        best = [best_of(estimates) for estimates in self.by_threshold(thresholds)]
+        if not (rivals := self._rivals):
+            return best
+        tallies = np.stack([self.tallies(group, thresholds) for group in rivals])
+        return [
+            (group, pool(held_out(tallies[:, :, k]), self.plan.groups[group].method))
+            for k, (group, _) in enumerate(best)
+        ]
+
+    @property
+    def _rivals(self) -> list[int]:
+        """Those of several `weights`, once they have equally many runs. Earlier releases' jobs keep their numbers."""
+        groups = [group for group in self.plan.indices("estimate") if self.plan.groups[group].rule_index is not None]
+        counts = {len(self.runs[group]) for group in groups}
+        are_rivals = len(groups) > 1 and len(counts) == 1 and min(counts) > 1 and self.plan.findings is not None
+        return groups if are_rivals else []
 
 
 def best_of(estimates: dict[int, Pooled]) -> tuple[int, Pooled]:

@@ -113,6 +113,24 @@ def _error_by_families(families: float, trials: int) -> float | None:
     return math.sqrt(max(round(trials / families - 1, 12), 0.0) / (trials - 1)) if trials > 1 else None
 
 
+def held_out(tallies: NDArray[np.float64]) -> NDArray[np.float64]:
+    """From shape (groups, replicas, 2): each replica's tally in the group whose other replicas have the most families.
+
+    A group that is chosen by the very runs that are reported is too low, since it won by missing its large terms.
+    """
+    logs, families = np.moveaxis(tallies, 2, 0)
+    estimates = np.exp(logs - np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0))
+    sums, squares = (_sums_of_the_others(terms) for terms in (estimates, estimates**2 / np.maximum(families, 1)))
+    of_the_others = np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
+    return np.take_along_axis(tallies, of_the_others.argmax(axis=0)[None, :, None], axis=0)[0]
+
+
+def _sums_of_the_others(terms: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Along rows. Subtracting a term from the total would lose the others beside a large one."""
+    padded = np.pad(terms, ((0, 0), (1, 1)))
+    return np.cumsum(padded, axis=1)[:, :-2] + np.cumsum(padded[:, ::-1], axis=1)[:, ::-1][:, 2:]
+
+
 def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:
     """From each replica's log estimate and effective families, of shape (replicas, 2)."""
     replicas = len(tallies)

@@ -122,9 +122,7 @@ class Budget:
 
     @property
     def _seconds(self) -> float:
-        """A simulator's segments are too costly to give up, so it has no limit in time."""
-        is_timed = self.auto and self.auto.max_seconds and not self.admitted.traits.takes_segments
-        return self.auto.max_seconds or math.inf if self.auto and is_timed else math.inf
+        return (self.auto and self.auto.max_seconds) or math.inf
 
     def _steps_until(self, seconds: float) -> float:
         """At the speed of the runs so far."""
@@ -150,8 +148,8 @@ class Budget:
 
     @property
     def deadline(self) -> float | None:
-        """For the runs that are now missing."""
-        if self._seconds == math.inf:
+        """For the runs that are now missing. A simulator's segments are too costly to give up."""
+        if self._seconds == math.inf or self.admitted.traits.takes_segments:
             return None
         share = 1 if self.evidence.plan.indices("estimate") else HALF
         return max(share * self._seconds, self.elapsed) + GRACE_SECONDS

@@ -60,7 +60,7 @@ def _cheapest(job: Job) -> Candidate:
     if not candidates:
         return brute_force(pilots, "there was no time for pilots")
     best = min(reversed(candidates), key=lambda candidate: candidate.cost)
-    if best.cost == math.inf:
+    if best.cost > job.budget.total / job.problem.trajectory_steps:
         _aim_within_reach(job, best.frontier)
     others = [pilot for candidate in candidates if candidate is not best for pilot in candidate.pilots]
     return replace(best, alternatives=[*others, *best.alternatives])
@@ -72,7 +72,7 @@ def _has_reached(job: Job, level: float) -> bool:
 
 
 def _aim_within_reach(job: Job, frontier: float | None) -> None:
-    """Tunes again for an easier threshold, so that one which no pilot reached does not spoil the others."""
+    """Tunes again for an easier threshold, so that one which the budget cannot reach does not spoil the others."""
     easier = [level for level in job.levels if level < job.goal]
     if not easier or job.problem.spec.probabilities or not job.may_start_again:
         return

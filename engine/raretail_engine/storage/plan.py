@@ -32,6 +32,7 @@ Role = Literal[
     "relaxation",
     "trap_search",
     "rare_cause",
+    "check",  # For any guard whose runs nothing else reads.
     "discarded",
 ]
 TwinKind = Literal["step", "rounding"]
