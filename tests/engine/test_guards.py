@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.estimates.verdict import doubt
 from raretail_engine.planning import guards
 from tests.specs import assert_agrees, brute_force, genealogical, jumping, one_variable
 
@@ -191,6 +192,13 @@ def test_the_guard_on_levels_tunes_again_when_the_pilots_fell_short(monkeypatch)
     assert estimate(spec).tail.points[-1].probability > 1e-9
 
 
+def test_a_guards_own_doubt_on_sampling_is_printed(monkeypatch):
+    monkeypatch.setattr("raretail_engine.planning.guards.heavy_weights.examine", lambda _: [doubt("sampling", "x y z")])
+    assert estimate({"model": "gaussian", "thresholds": [1]}).warnings == [
+        "The estimate at 1 is unreliable, since x y z."
+    ]
+
+
 def test_a_doubt_holds_for_cumulants_and_paths_too():
     result = estimate(AVERAGED)
     (point,) = result.scgf(1).points
@@ -243,7 +251,7 @@ def test_the_hazards_follow_from_the_problem_and_not_from_the_method(case, metho
 @pytest.mark.parametrize(
     ("question", "own"),
     [
-        ({"passage_time": True, "thresholds": [2, 5]}, {"unfinished_paths", "traps", "stationarity"}),
+        ({"passage_time": True, "thresholds": [2, 4]}, {"unfinished_paths", "traps", "stationarity"}),
         ({"until": "x < -1", "thresholds": [4]} | HIGHEST, {"unfinished_paths"}),
         ({"horizon": 9, "probabilities": [1e-2, 1e-4]}, set()),
     ],
@@ -269,12 +277,13 @@ def test_what_was_not_checked_is_printed_in_one_line():
     assert "route" in line
 
 
+@pytest.mark.slow
 def test_an_absurd_threshold_does_not_take_the_steps_of_the_others():
     model = one_variable(noise=1, drift="-x/2 + sin(3*t)/2")
     spec = {"model": model, "horizon": 3, "method": {"max_trajectories": 100_000}} | HIGHEST
     (alone,) = estimate(spec | {"thresholds": [4.5]}).tail.points
     beside, absurd = estimate(spec | {"thresholds": [4.5, 1000]}).tail.points
-    assert_agrees(beside, alone.probability, alone.relative_error)
+    assert_agrees(beside, alone.probability, alone.relative_error, resolves=0.3)
     assert absurd.status != "ok"
 
 

@@ -128,7 +128,9 @@ def held_out(tallies: NDArray[np.float64]) -> NDArray[np.float64]:
 def _sums_of_the_others(terms: NDArray[np.float64]) -> NDArray[np.float64]:
     """Along rows. Subtracting a term from the total would lose the others beside a large one."""
     padded = np.pad(terms, ((0, 0), (1, 1)))
-    return np.cumsum(padded, axis=1)[:, :-2] + np.cumsum(padded[:, ::-1], axis=1)[:, ::-1][:, 2:]
+    before: NDArray[np.float64] = np.cumsum(padded, axis=1)[:, :-2]
+    after: NDArray[np.float64] = np.cumsum(padded[:, ::-1], axis=1)[:, ::-1][:, 2:]
+    return before + after
 
 
 def pool(tallies: NDArray[np.float64], method: FixedMethod) -> Pooled:

@@ -26,6 +26,10 @@ def doubt(hazard: Hazard, detail: str) -> Finding:
     return Finding(hazard=hazard, outcome="doubt", detail=detail)
 
 
+def too_few(detail: str) -> Finding:
+    return doubt("sampling", detail).changed(wants_more_runs=True)
+
+
 def unchecked(hazard: Hazard, detail: str) -> Finding:
     return Finding(hazard=hazard, outcome="unchecked", detail=detail)
 
@@ -70,7 +74,7 @@ def _before_audits(plan: Plan, sign: float, level: float) -> Iterator[Finding]:
         yield doubt("time_step" if accuracy.doubt.startswith("the time step") else "rounding", accuracy.doubt)
     if bias and accuracy.spoils(bias) and accuracy.if_spoiled:
         yield doubt("time_step", accuracy.if_spoiled)
-    yield from (doubt("sampling", reason) for start, reason in plan.doubts if level >= sign * start)
+    yield from (too_few(reason) for start, reason in plan.doubts if level >= sign * start)
     yield unchecked("missed_routes", BEFORE_AUDITS)
 
 
@@ -82,14 +86,14 @@ def guards_findings(evidence: Evidence, level: float, only_for: str | None = Non
 
 def of_sampling(pooled: Pooled, target: float = math.inf) -> Finding:
     if not pooled.reached:
-        return doubt("sampling", f"none of {pooled.trials:,} paths got there")
+        return too_few(f"none of {pooled.trials:,} paths got there")
     if pooled.relative_error is None:
-        return doubt("sampling", "one particle gives no error bar")
+        return too_few("one particle gives no error bar")
     if pooled.families < pooled.needed_families:
         families = f"{pooled.families:.1f} independent families"
-        return doubt("sampling", f"it rests on {families}, and needs {pooled.needed_families}")
+        return too_few(f"it rests on {families}, and needs {pooled.needed_families}")
     if pooled.relative_error > target:
-        return doubt("sampling", f"its error is above the target of {target:g}")
+        return too_few(f"its error is above the target of {target:g}")
     families = f"{pooled.families:,.0f} independent families"
     return cleared("sampling", f"it rests on {families}, and its standard error is {pooled.relative_error:.1%}")
 

@@ -31,10 +31,10 @@ def _remarks(evidence: Evidence) -> list[str]:
 
 
 def _doubts(evidence: Evidence, points: list[Asked]) -> list[str]:
-    """Each reason once. A doubt on sampling is left out, since its remedy is more runs."""
+    """Each reason once. Those that only more runs would remove have a warning of their own."""
     spoiled: dict[str, list[float]] = {}
     for point in points:
-        if (found := point.verdict.first_doubt) and found.hazard != "sampling" and point.verdict.is_reached:
+        if (found := point.verdict.first_doubt) and not found.wants_more_runs and point.verdict.is_reached:
             spoiled.setdefault(found.detail, []).append(_asked(point))
     warnings = [f"The estimate at {_listed(at)} is unreliable, since {reason}." for reason, at in spoiled.items()]
     cuts = (each for each in evidence.plan.findings or [] if each.hazard == "unfinished_paths")
@@ -53,7 +53,7 @@ def closing_warnings(evidence: Evidence) -> list[str]:
     points = verdicts(evidence)
     is_asked = bool(plan.thresholds or evidence.spec.probabilities)
     first_doubts = [(_asked(point), point.verdict.first_doubt) for point in points if point.verdict.is_reached]
-    unreliable = _listed(asked for asked, found in first_doubts if found and found.hazard == "sampling")
+    unreliable = _listed(asked for asked, found in first_doubts if found and found.wants_more_runs)
     unreached = _listed(_asked(point) for point in points if not point.verdict.is_reached)
     has_a_target = isinstance(method, Auto) and not has_few_trajectories(evidence.spec)
     warnings = plan.warnings + _doubts(evidence, points) + plan.costs + _remarks(evidence)

@@ -197,6 +197,7 @@ class Finding(Stored):
     above: float | None = None
     up_to: float | None = None
     only_for: Literal["return_times", "shortfall"] | None = None
+    wants_more_runs: bool = False  # Such doubts share one warning.
 
     def within(self, level_range: tuple[float, float] | None) -> "Finding":
         """Only at the levels that a group answers for."""

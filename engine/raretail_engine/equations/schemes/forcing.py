@@ -58,7 +58,8 @@ class Forcing:
         """On no grid, since two steps can both fall on the zeros of a periodic forcing."""
         rows = max(node.rows for node in self.system.dynamics.nodes(self.node))
         shares = np.arange(max(2, min(EVEN_SAMPLES, MOST_NUMBERS // rows))) * GOLDEN_FRACTION % 1
-        return np.interp(np.append(np.sort(shares), 1), [0, 1], [self.start, self.end])
+        times: Array = np.interp(np.append(np.sort(shares), 1), [0, 1], [self.start, self.end])
+        return times
 
     @cached_property
     def times(self) -> Array:

@@ -10,7 +10,7 @@ from scipy.special import ndtri_exp
 from raretail_engine.estimates.endings import first_cut_level
 from raretail_engine.estimates.pooling import MIN_FAMILIES, Pooled
 from raretail_engine.estimates.quantiles import targets_of
-from raretail_engine.estimates.verdict import doubt, of_sampling
+from raretail_engine.estimates.verdict import of_sampling, too_few
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import seconds_per_step
 from raretail_engine.planning.job import Job
@@ -114,7 +114,7 @@ def _share_beside_checks(job: Job) -> float:
     """Checks grow with the estimate, so it leaves them their part of each round."""
     estimates = job.evidence.steps_of(*job.estimates)
     checks = job.evidence.steps_of(*range(job.estimates[-1] + 1, len(job.plan.groups)))
-    is_checked = job.problem.spec.checks.step_bias or getattr(job.method, "clone_noise", 0)
+    is_checked = bool(getattr(job.method, "clone_noise", 0)) or job.problem.spec.checks.step_bias
     return estimates / (estimates + checks) if estimates else 0.75 if is_checked else 1.0
 
 
@@ -137,7 +137,7 @@ def _of_one_population(job: Job, level: float) -> Finding | None:
             and -ndtri_exp(min(pooled.log_mean, 0)) > deepest - DEPTH_MARGIN
             and pooled.families < MIN_FAMILIES
         ):
-            return doubt("sampling", f"it lies further out than a population of {particles:,} can follow")
+            return too_few(f"it lies further out than a population of {particles:,} can follow")
     needed = min(MIN_FAMILIES, MIN_FAMILIES * particles // AMPLE_PARTICLES)
     return of_sampling(replace(pooled, needed_families=needed)) if pooled.families < needed else None
 
