@@ -167,7 +167,8 @@ def test_every_guard_has_a_case():
     assert {name.partition(",")[0] for name in DOUBTS} | {"levels", "sampling", "second_opinion"} == set(guards.GUARDS)
 
 
-@pytest.mark.parametrize("case", DOUBTS)
+# A guard's further cases have a comma in their names.
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * ("," in case)) for case in DOUBTS])
 def test_a_guard_raises_a_doubt_that_no_other_does(case, monkeypatch):
     spec, hazard, words = DOUBTS[case]
     result = estimate(spec)

@@ -75,6 +75,7 @@ def test_a_pulse_counts_in_full_however_narrow_it_is(pulse, integral):
     assert_agrees(first_point({"model": model, "horizon": 3650, "thresholds": [6]}), truth, resolves=0.3)
 
 
+@pytest.mark.slow
 def test_a_pulse_that_cannot_be_averaged_gets_a_step_that_shows_it():
     model = one_variable(noise="where(abs(t - 0.7) < 0.001, 30, 0.5)")
     truth = stats.norm.sf(3 / math.sqrt(0.002 * 900 + 0.998 * 0.25))

@@ -204,6 +204,7 @@ def test_auto_answers_untuned(name):
     assert_agrees(result.tail.points[0], case.truths()[0], resolves=0.17)
 
 
+@pytest.mark.slow
 def test_auto_changes_to_splitting_where_selection_cannot_follow(monkeypatch):
     monkeypatch.setattr(exploration, "looking_more_often", lambda pilots: None)
     model = jumping({"n": 0}, (1, {"n": 1}), ("3*(n > 0)", {"n": -1}))

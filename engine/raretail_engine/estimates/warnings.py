@@ -10,6 +10,9 @@ from raretail_engine.spec.job import has_few_trajectories
 from raretail_engine.spec.method import Auto, Splitting
 from raretail_engine.storage.records import REMARKING_REPLICAS
 
+# These are told even where no path got there, since they may be why.
+MAY_STOP_PATHS_SHORT = ("unfinished_paths", "rounding")
+
 
 def _listed(thresholds: Iterable[float]) -> str:
     words = [threshold_in_words(threshold) for threshold in thresholds]
@@ -37,10 +40,8 @@ def _doubts(evidence: Evidence, points: list[Asked]) -> list[str]:
         if (found := point.verdict.first_doubt) and not found.wants_more_runs and point.verdict.is_reached:
             spoiled.setdefault(found.detail, []).append(_asked(point))
     warnings = [f"The estimate at {_listed(at)} is unreliable, since {reason}." for reason, at in spoiled.items()]
-    cuts = (each for each in evidence.plan.findings or [] if each.hazard == "unfinished_paths")
-    return warnings + [
-        f"Note that {cut.detail}." for cut in cuts if cut.outcome == "doubt" and cut.detail not in spoiled
-    ]
+    doubts = (each for each in evidence.plan.findings or [] if each.outcome == "doubt" and each.detail not in spoiled)
+    return warnings + [f"Note that {each.detail}." for each in doubts if each.hazard in MAY_STOP_PATHS_SHORT]
 
 
 def _asked(point: Asked) -> float:

@@ -93,7 +93,7 @@ def _wanted_replicas(job: Job, index: int) -> int:
     wanted = target_error(job.problem.spec), wanted_families(method)
     growth = max((_growth_needed(pooled, *wanted) for pooled in points if pooled.reached), default=1.0)
     is_cheap = evidence.steps_of(index) < PATIENCE * evidence.steps_of(*job.plan.indices("pilot"))
-    is_patient = (is_plain(method) and job.plan.goal is None) or is_cheap or done < FEWEST_RUNS
+    is_patient = is_plain(method) or is_cheap or done < FEWEST_RUNS
     if is_patient and not all(pooled.reached for pooled in points):
         growth = MAX_GROWTH
     return done if growth <= 1 else math.ceil(done * min(SPARE_GROWTH * growth, MAX_GROWTH)) + (done >= FEWEST_RUNS)
