@@ -101,3 +101,7 @@ def test_the_tail_of_importance_weights_is_measured_and_widens_the_interval(shap
     widening = math.log(point.interval[1] / 1e-6) / math.log(plain.interval[1] / 1e-6)
     assert widening == pytest.approx(1 + 3 * max(shape - 0.25, 0))
     assert point.status == ("ok" if shape < 1 else "unreliable")
+
+
+def test_a_tail_whose_largest_values_tie_is_light():
+    assert pareto_shape(np.log([1.0] * 85 + [2.0] * 15)) < 0

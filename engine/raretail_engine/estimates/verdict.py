@@ -41,7 +41,9 @@ class Verdict:
 
     @property
     def first_doubt(self) -> Finding | None:
-        return next((finding for finding in self.findings if finding.outcome == "doubt"), None)
+        """One that more runs would not remove comes before one that they would."""
+        doubts = (finding for finding in self.findings if finding.outcome == "doubt")
+        return min(doubts, key=lambda finding: finding.wants_more_runs, default=None)
 
     @property
     def status(self) -> PointStatus:

@@ -27,6 +27,7 @@ def pareto_shape(log_weights: NDArray[np.float64]) -> float:
     if not (quartile := excesses[count // 4]) > 1e-12 * excesses[-1]:
         return float(weights[0] < 1e-6)  # They tie, or a few dwarf the rest.
     rates = 1 / excesses[-1] + (1 - np.sqrt(GRID_POINTS / (np.arange(GRID_POINTS) + 0.5))) / (3 * quartile)
+    rates = rates[rates != 0]  # As one is where the largest tie.
     shapes = np.log1p(-np.outer(rates, excesses)).mean(axis=1)
     log_likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
     rate = np.average(rates, weights=np.exp(log_likelihoods - log_likelihoods.max()))
