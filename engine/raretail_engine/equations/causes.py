@@ -18,11 +18,13 @@ from raretail_engine.equations.scope import parameter
 from raretail_engine.equations.structure import ORDERINGS
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import DRAWS, DT, HORIZON, Dynamics, Node
+from raretail_engine.errors import printable
 from raretail_engine.spec.model import Model
 
 START = "a first draw far out in its tail"
 MOST_FIRST_DRAWS = 16  # Among more, one that is far out seldom decides anything.
 TIMES = 16
+RARE_JUMP = 0.01  # The chance that a usual path has it.
 
 
 class Cause(NamedTuple):
@@ -81,6 +83,23 @@ def causes_of(model: Model, system: System, start: float) -> list[Cause]:
     ]
     has_few_first_draws = 0 < sum(draw.rows for draw in _first_draws(dynamics)) <= MOST_FIRST_DRAWS
     return [*causes, *_branches(system, start), *[Cause(START)] * has_few_first_draws]
+
+
+class JumpRoutes(NamedTuple):
+    """A path's route is its rarest jump. Route 0 has none that is rare, and later routes are ever rarer."""
+
+    names: list[str]  # Empty if no jump is rare.
+    ranks: list[int]  # The route of each jump.
+
+
+def jump_routes_of(model: Model, causes: list[Cause], duration: float) -> JumpRoutes:
+    """`duration` is that of a usual path."""
+    jumps = model.jumps or []
+    rare = [cause for cause in causes if cause.jump is not None and 0 < cause.rate * duration < RARE_JUMP]
+    order = [cause.jump for cause in sorted(rare, key=lambda cause: -cause.rate) if cause.jump is not None]
+    names = [printable(jumps[k].name or f"model.jumps[{k}]", 80) for k in order]
+    ranks = [order.index(k) + 1 if k in order else 0 for k in range(len(jumps))]
+    return JumpRoutes(["the ordinary jumps", *names] if names else [], ranks)
 
 
 def with_a_higher_rate(model: Model, cause: Cause, factor: float) -> Model:

@@ -76,7 +76,7 @@ class Interpreter:
             return self.constants[node.index : node.index + node.rows, None], None
         if node.op == "i":
             return np.arange(float(node.rows))[:, None], None
-        if node.op not in ("state", "let", *DRAWS):
+        if node.op not in ("state", "let", "fired", *DRAWS):
             return self.inputs[node.op]
         sites = (np.arange(node.rows) + int(node.number)) % node.size if node.size else np.array([int(node.number)])
         if node.op == "let":

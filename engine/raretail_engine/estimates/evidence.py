@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from raretail_engine.estimates.bounds import Bounds
 from raretail_engine.estimates.pooling import Pooled, held_out, pool
 from raretail_engine.estimates.tallies import Runs
 from raretail_engine.spec.job import JobSpec, sign_of
+from raretail_engine.spec.method import Listing
 from raretail_engine.storage.plan import Plan, Role, by_group
 from raretail_engine.storage.records import Arrays, Contributions, RunRecord
 
@@ -52,6 +54,7 @@ class Evidence:
         self._read_part = read_part
         self._summaries: dict[int, list[Contributions]] = {}
         self._sampled: dict[int, Runs] = {}
+        self._bounds: dict[int, Bounds | None] = {}
 
     @property
     def dt(self) -> float:
@@ -96,6 +99,13 @@ class Evidence:
             self._sampled[group] = Runs(self.summaries(group))
         return self._sampled[group]
 
+    def bounds(self, group: int) -> Bounds | None:
+        """Those of a listing of states, if the group is one that found any."""
+        if isinstance(self.plan.groups[group].method, Listing) and group not in self._bounds:
+            found = (Bounds(run["bounds"], bool(self.spec.passage_time)) for run in self.part(group, "paths"))
+            self._bounds[group] = next(found, None)
+        return self._bounds.get(group)
+
     @cached_property
     def thresholds(self) -> list[float]:
         """The job's own, or else a grid from the median to the furthest that any run came."""
@@ -112,6 +122,8 @@ class Evidence:
 
     def tallies(self, group: int, thresholds: Sequence[float]) -> NDArray[np.float64]:
         """Shape (replicas, thresholds, 2): from every particle at the job's thresholds, from summaries elsewhere."""
+        if self.bounds(group):
+            return np.array([[(each.log_mean, each.families) for each in self.pooled(group, thresholds)]])
         runs = self.runs[group]
         own = {threshold: k for k, threshold in enumerate(self.plan.thresholds)}
         tallies = np.zeros((len(runs), len(thresholds), 2))
@@ -129,6 +141,8 @@ class Evidence:
         return tallies
 
     def pooled(self, group: int, thresholds: Sequence[float]) -> list[Pooled]:
+        if bounds := self.bounds(group):
+            return [bounds.pooled(self.sign * threshold) for threshold in thresholds]
         tallies = self.tallies(group, thresholds)
         return [pool(tallies[:, k], self.plan.groups[group].method) for k in range(len(thresholds))]
 

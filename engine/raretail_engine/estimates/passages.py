@@ -42,6 +42,7 @@ def _point(evidence: Evidence, threshold: float, group: int, pooled: Pooled) -> 
         status=verdict.status,
         families=pooled.families,
         reason=verdict.reason,
+        solved=bool(pooled.bounds),
     )
     return point, verdict
 

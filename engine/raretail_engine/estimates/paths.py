@@ -11,13 +11,13 @@ from raretail_engine.estimates.evidence import Evidence, best_of, weighted_quant
 from raretail_engine.estimates.passages import passage_times
 from raretail_engine.estimates.pooling import MIN_FAMILIES, pool
 from raretail_engine.estimates.quantiles import quantiles
-from raretail_engine.estimates.routes import LEAST_SHARE
+from raretail_engine.estimates.routes import LEAST_SHARE, route_names
 from raretail_engine.estimates.tails import tail
 from raretail_engine.estimates.tallies import total_and_families
 from raretail_engine.estimates.transitions import on_common_times
 from raretail_engine.estimates.verdict import Verdict, verdict_on_a_summary
 from raretail_engine.results.estimates import Curve, Paths, RoutePaths, RouteShare
-from raretail_engine.spec.method import Splitting, routes_of, selections_of
+from raretail_engine.spec.method import Listing, Splitting, selections_of
 from raretail_engine.spec.timeline import stop_steps
 from raretail_engine.storage.records import PATH_REPLICAS, Arrays
 
@@ -99,7 +99,7 @@ def paths(
     index = group_for(evidence, threshold, weight)
     method = spec.method if index is None else evidence.plan.groups[index].method
     stored = [] if index is None else list(evidence.part_by_replica(index, "paths", PATH_REPLICAS).values())
-    if isinstance(method, Splitting) or not spec.horizon:
+    if isinstance(method, Splitting | Listing) or not spec.horizon:
         times, stored = on_common_times(stored, row, evidence.sign * threshold)
     else:
         steps = round(spec.horizon / evidence.dt)
@@ -127,9 +127,10 @@ def paths(
         tallies = [total_and_families(run["log_weight"][passes], run["family"][passes]) for run, passes in passing]
         pooled = pool(np.array(tallies), group.method)
         bands = np.array([weighted_quantiles(at_time, weights, QUANTILES) for at_time in values])
-        if "route" in stored[0]:
-            names = np.array(routes_of(group.method))[np.concatenate([run["route"][passes] for run, passes in passing])]
-            found["routes"] = _by_route(names, values, weights, evidence.plan.routes.get(threshold, []))
+        taken = np.concatenate([run["route"][passes] for run, passes in passing]) if "route" in stored[0] else [-1]
+        if min(taken) >= 0 and (names := route_names(evidence, index)):
+            known = evidence.plan.routes.get(threshold, [])
+            found["routes"] = _by_route(np.array(names)[taken], values, weights, known)
         found |= {
             "status": verdict_on_a_summary(evidence, threshold, replace(pooled, needed_families=MIN_FAMILIES)).status,
             "families": pooled.families,

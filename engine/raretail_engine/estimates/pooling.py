@@ -46,6 +46,7 @@ class Pooled:
     widening: float = 1.0
     has_no_mean: bool = False
     needed_families: int = MIN_FAMILIES
+    bounds: tuple[float, float] | None = None  # Where it was solved, and not sampled.
 
     def with_weight_shape(self, shape: float) -> "Pooled":
         """For importance weights whose tail has this Pareto shape."""
@@ -60,6 +61,10 @@ class Pooled:
     @property
     def half_width(self) -> float:
         """Of the 95% interval for the logarithm."""
+        if self.bounds and self.relative_error:
+            return math.log(self.bounds[1] / self.bounds[0]) / 2
+        if self.bounds:
+            return 0.0
         return min(float(stdtrit(self.degrees, 0.975)) * (self.relative_error or 0.0) * self.widening, LOG_LARGEST)
 
     @property
@@ -71,6 +76,8 @@ class Pooled:
     def probability_interval(self) -> tuple[float, float] | None:
         if self.probability is None or self.relative_error is None:
             return None
+        if self.bounds:
+            return self.bounds
         if self.is_binomial or self.relative_error < 1e-12:
             return _wilson(self.probability, self.relative_error, self.trials)
         low, high = (math.exp(min(self.log_mean + side * self.half_width, 0.0)) for side in (-1, 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -116,10 +117,40 @@ def _has_a_shortfall(evidence: Evidence, group: int, excess: Pooled, level: floa
     return has_enough and _is_followed_beyond(evidence, group, whole, probability)
 
 
+def _as_threshold(evidence: Evidence, value: float) -> float:
+    """Outcomes that are `inclusive` are kept one float too high."""
+    return evidence.sign * (math.nextafter(value, -math.inf) if evidence.spec.inclusive else value) + 0.0
+
+
+def _solved_level(evidence: Evidence, probability: float) -> tuple[QuantilePoint, Verdict] | None:
+    bounds = evidence.bounds(*evidence.plan.indices("estimate"))
+    assert bounds
+    level, furthest = bounds.levels_with(probability)
+    if not math.isfinite(level):
+        return None
+    ((point, verdict),) = judged_tail(evidence, [evidence.sign * math.nextafter(level, -math.inf)])
+    if bounds.at(level)[1] > probability * (1 + HARMLESS_STOPS):
+        verdict = verdict.adding(doubt("sampling", "the listed states do not show that the level is no further"))
+    excesses = bounds.excess_over(level, probability) or ()
+    shortfalls = sorted(_as_threshold(evidence, level + excess / probability) for excess in excesses)
+    fields = {
+        "threshold": _as_threshold(evidence, level),
+        "interval": sorted(_as_threshold(evidence, end) for end in (level, furthest)) if furthest < math.inf else None,
+        "expected_shortfall": sum(shortfalls) / 2 if shortfalls else None,
+        "shortfall_interval": shortfalls or None,
+        "status": verdict.status,
+        "reason": verdict.reason,
+        "solved": True,
+    }
+    return QuantilePoint.model_validate(fields | {"probability": probability, "families": point.families}), verdict
+
+
 def judged_level(evidence: Evidence, probability: float) -> tuple[QuantilePoint, Verdict]:
     too_few = doubt("sampling", "too few paths went far enough to show the level")
     unreached = Verdict([*guards_findings(evidence, math.inf), too_few], is_reached=False)
     unknown = QuantilePoint(probability=probability, status=unreached.status), unreached
+    if evidence.plan.is_solved:
+        return _solved_level(evidence, probability) or unknown
     if not (found := _level_of(evidence, probability)):
         return unknown
     group, below = found
@@ -129,11 +160,7 @@ def judged_level(evidence: Evidence, probability: float) -> tuple[QuantilePoint,
     at_least, beyond = evidence.pooled(group, [evidence.sign * below, evidence.sign * level])
     if not point.probability or not (beyond.reached or at_least.families >= MIN_FAMILIES):
         return unknown
-
-    def as_threshold(value: float) -> float:
-        """Outcomes that are `inclusive` are kept one float too high."""
-        return evidence.sign * (math.nextafter(value, -math.inf) if evidence.spec.inclusive else value) + 0.0
-
+    as_threshold = partial(_as_threshold, evidence)
     excess = _excess(evidence, group, level)
     has_shortfall = _has_a_shortfall(evidence, group, excess, level, probability)
     shortfall = list(

@@ -6,8 +6,15 @@ from raretail_engine.estimates.evidence import Evidence, best_of
 from raretail_engine.estimates.pooling import Pooled, pool
 from raretail_engine.results.estimates import RouteShare
 from raretail_engine.spec.method import routes_of
+from raretail_engine.storage.records import lines_of
 
 LEAST_SHARE = 0.005
+
+
+def route_names(evidence: Evidence, group: int) -> list[str]:
+    """Those of jumps are kept with the runs, since they follow from the model and not from the method."""
+    first = evidence.part_by_replica(group, "paths", 1).get(0, {})
+    return lines_of(first["route_names"]) if "route_names" in first else routes_of(evidence.plan.groups[group].method)
 
 
 def by_route(evidence: Evidence, group: int) -> list[list[Pooled]]:
@@ -24,7 +31,7 @@ def by_route(evidence: Evidence, group: int) -> list[list[Pooled]]:
 def route_shares(evidence: Evidence) -> dict[float, list[RouteShare]]:
     """At each of the plan's thresholds that has more than one route, the largest share first."""
     plan = evidence.plan
-    names = {group: routes_of(plan.groups[group].method) for group in plan.indices("estimate")}
+    names = {group: route_names(evidence, group) for group in plan.indices("estimate")}
     parts = {group: by_route(evidence, group) for group in names if len(names[group]) > 1}
     found = {}
     for k, estimates in enumerate(evidence.by_threshold(plan.thresholds) if parts else []):

@@ -86,7 +86,15 @@ def guards_findings(evidence: Evidence, level: float, only_for: str | None = Non
     return [finding for finding in findings if finding.only_for == only_for and finding.holds_at(level)]
 
 
+def _of_bounds(pooled: Pooled, low: float, high: float, target: float) -> Finding:
+    if pooled.relative_error is None or pooled.relative_error > target or pooled.families < pooled.needed_families:
+        return too_few(f"the listed states show only that it lies from {low:.3g} to {high:.3g}")
+    return cleared("sampling", f"it was solved and not sampled, to a relative error of {pooled.relative_error:.0e}")
+
+
 def of_sampling(pooled: Pooled, target: float = math.inf) -> Finding:
+    if pooled.bounds:
+        return _of_bounds(pooled, *pooled.bounds, target)
     if not pooled.reached:
         return too_few(f"none of {pooled.trials:,} paths got there")
     if pooled.relative_error is None:
@@ -103,7 +111,7 @@ def of_sampling(pooled: Pooled, target: float = math.inf) -> Finding:
 def _of_weights(pooled: Pooled) -> Finding:
     if pooled.has_no_mean:
         return doubt("heavy_weights", "a few importance weights dwarf the rest")
-    if pooled.is_binomial or not pooled.reached:
+    if pooled.is_binomial or pooled.bounds or not pooled.reached:
         return cleared("heavy_weights", "no path counts for more than another")
     widening = f"{pooled.widening - 1:.0%}"
     return cleared("heavy_weights", f"the spread of the weights widens the interval by {widening}")

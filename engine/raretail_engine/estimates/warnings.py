@@ -72,6 +72,8 @@ def closing_warnings(evidence: Evidence) -> list[str]:
         )
     if unreached and evidence.spec.probabilities:
         warnings.append(f"No path went far enough to show the level of the probability {unreached}.")
+    elif unreached and plan.is_solved:
+        warnings.append(f"On the listed states, {unreached} cannot be reached, or is too far out for a float to say.")
     elif unreached and is_asked:
         short = " The target error was not met there." if has_a_target else ""
         warnings.append(f"No path reached {unreached}. That does not show the probability to be zero.{short}")

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from raretail_engine.equations.causes import (
     Cause,
+    JumpRoutes,
     causes_of,
+    jump_routes_of,
     with_a_far_start,
     with_a_higher_rate,
     with_a_likelier_branch,
@@ -19,7 +21,7 @@ from raretail_engine.equations.causes import (
 from raretail_engine.equations.schemes.choice import Timescales
 from raretail_engine.equations.schemes.forcing import Forcing, with_averaged_forcings
 from raretail_engine.equations.schemes.span import natural_span
-from raretail_engine.equations.schemes.start import initial_state, value_at
+from raretail_engine.equations.schemes.start import initial_state, usual_rate_of_jumps, value_at
 from raretail_engine.equations.schemes.stepping import Stepping, stepping_of, with_until
 from raretail_engine.equations.structure import STAIRCASES, has_switches
 from raretail_engine.equations.syntax import names_in
@@ -84,7 +86,7 @@ class Problem:
         if not self.is_continuous:
             return Problem(spec, self.model, span=STEPS_IN_A_SPAN * self.dt, _systems=self._systems)
         thresholds = sorted(spec.thresholds) if isinstance(spec.thresholds, list) else []
-        system, until = self._until
+        system, until = self.until_test
         span = natural_span(system, self.observable, thresholds, until, -spec.spin_up)
         # Jumps alone need no steps, unless cycles are to end on them.
         return Problem(spec, self.model, span=span * (1 if self.has_step_bias or spec.passage_time else IDLE_STRETCH))
@@ -149,6 +151,12 @@ class Problem:
             return []
         return causes_of(self.model.equations, self.system, -self.spec.spin_up)
 
+    @cached_property
+    def jump_routes(self) -> JumpRoutes:
+        """Where jumps alone move a path that has no horizon, they are rare beside the first one."""
+        usual_rate = 0.0 if self.spec.horizon or self.has_step_bias else usual_rate_of_jumps(self.system)
+        return jump_routes_of(self.model.equations, self.causes, 1 / usual_rate if usual_rate else self.horizon)
+
     @property
     def system(self) -> System:
         return self._checked[0]
@@ -158,14 +166,14 @@ class Problem:
         return self._checked[1]
 
     @cached_property
-    def _until(self) -> tuple[System, Node | None]:
+    def until_test(self) -> tuple[System, Node | None]:
         system = self.system.fork()
         return system, system.expression(self.spec.until, "until", so_far=False) if self.spec.until else None
 
     @property
     def is_timeless(self) -> bool:
         """Whether `until`, if there is one, is free of t."""
-        until = self._until[1]
+        until = self.until_test[1]
         return not (until and self.system.dynamics.depends_on([until], "t"))
 
     @property
@@ -255,11 +263,11 @@ class Problem:
 
     @cached_property
     def _stepped(self) -> tuple[System, Stepping]:
-        system = self._until[0].fork()
+        system = self.until_test[0].fork()
         system = with_averaged_forcings(system, self._averaged_forcings) if self._averaged_forcings else system
         is_watched = self.is_extreme and "step" in self.twins
         stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
-        if until := self._until[1]:
+        if until := self.until_test[1]:
             stepping = with_until(stepping, system, until, self.observable, self.is_continuous)
         return system, stepping
 

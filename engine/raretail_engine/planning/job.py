@@ -199,7 +199,9 @@ class Job:
         """
         old = self.plan
         kept = _TUNING if estimates else ()
-        groups = [group if group.role in kept else group.changed(role="discarded") for group in old.groups]
+        groups = [
+            group if group.role in (*kept, "listing") else group.changed(role="discarded") for group in old.groups
+        ]
         step: StepState = old.step if estimates else old.step.changed(frontier=None)
         progress = old.progress.changed(is_target_met=False, restarts=old.progress.restarts + 1)
         self.evidence.plan = first_plan(self.problem.spec).changed(groups=groups, step=step, progress=progress)

@@ -8,10 +8,10 @@ from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.routes import route_shares
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.first_step import retry_after_a_blow_up, settle_step, with_twins
-from raretail_engine.planning.guards import guards_for
+from raretail_engine.planning.guards import findings_of, guards_for
 from raretail_engine.planning.job import Job, PilotNeededError, StartedAgainError
 from raretail_engine.planning.learning.pilots import REACHED, NoTimeError, Pilots
-from raretail_engine.planning.strategies import Candidate, strategies_for
+from raretail_engine.planning.strategies import SOLVERS, STRATEGIES, Candidate, strategies_for
 from raretail_engine.planning.strategies.plain import brute_force
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.samplers.limits import Limits
@@ -34,11 +34,10 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
         try:
             retry_after_a_blow_up(job)
             if not job.estimates:
-                settle_step(job)
-                _begin(job, _cheapest(job))
+                _begin(job, _solution(job) or _cheapest(job))
             job.record(findings=[])
             for guard in guards_for(job.problem):
-                found = list(guard.examine(job))
+                found = list(findings_of(guard, job))
                 job.record(findings=[*job.findings, *found])
             return _summarised(job)
         except PilotNeededError:
@@ -47,12 +46,18 @@ def revise(problem: Problem, evidence: Evidence, limits: Limits, elapsed: float)
             continue
 
 
+def _solution(job: Job) -> Candidate | None:
+    solutions = (solver.propose(Pilots(job), []) for solver in strategies_for(job, SOLVERS))
+    return next(filter(None, solutions), None)
+
+
 def _cheapest(job: Job) -> Candidate:
     """Strategies make their pilots in the order of their table, until one says that no later one can do better."""
+    settle_step(job)
     pilots = Pilots(job)
     candidates: list[Candidate] = []
     with suppress(NoTimeError):
-        for strategy in strategies_for(job):
+        for strategy in strategies_for(job, STRATEGIES):
             if candidate := strategy.propose(pilots, candidates):
                 candidates.append(candidate)
                 if candidate.is_decisive:
@@ -112,7 +117,7 @@ def _summarised(job: Job) -> Plan:
     job.record(deadline=job.budget.deadline)
     if not job.estimates:
         return job.plan.changed(expected_steps=int(EXPECTED_WHILE_TUNING * expected))
-    if tuning := job.plan.tuning:
+    if (tuning := job.plan.tuning) and not job.plan.is_solved:
         fields = {"method": job.method, "checks": Checks()}
         own_thresholds = {"thresholds": job.plan.thresholds, "probabilities": None} if job.plan.thresholds else {}
         spec = job.problem.spec.model_copy(update=fields | own_thresholds)

@@ -10,11 +10,11 @@ from raretail_engine.estimates.paths import default_threshold, group_for
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import seconds_per_step
 from raretail_engine.replay.branches import of_branches
+from raretail_engine.replay.chains import of_a_chain
 from raretail_engine.replay.populations import of_populations
 from raretail_engine.replay.sample import Request, Sample, cannot_replay
 from raretail_engine.replay.segments import of_segments
 from raretail_engine.results.trajectories import MOST_TRAJECTORIES, USUAL_COUNT, Trajectories
-from raretail_engine.spec.method import Splitting
 
 # The replays for the usual count take about this long. It is reckoned from steps, so that all machines choose alike.
 SECONDS = 0.6
@@ -23,6 +23,7 @@ SECONDS_PER_RUN = 0.004
 FAMILIES_PER_PATH = 3
 WANTED_FAMILIES = 30  # For these it takes longer.
 FEWEST_FAMILIES = 10  # For a mean path to be ok.
+REPLAYS = {"splitting": of_branches, "listing": of_a_chain}
 
 
 def _replicas(problem: Problem, evidence: Evidence, group: int, threshold: float, count: int) -> list[int]:
@@ -98,8 +99,6 @@ def trajectories(
     if not problem.traits.takes_segments and (seconds := evidence.runs[group][0].cpu_seconds) > longest_run:
         raise cannot_replay(f"one takes {seconds:.0f} s, too long for a server; save the result, and ask that")
     request = Request(problem, evidence, group, replicas, evidence.sign * threshold, count, state)
-    is_splitting = isinstance(evidence.plan.groups[group].method, Splitting)
-    sample = (of_segments if problem.traits.takes_segments else of_branches if is_splitting else of_populations)(
-        request
-    )
+    replay = REPLAYS.get(evidence.plan.groups[group].method.name, of_populations)
+    sample = (of_segments if problem.traits.takes_segments else replay)(request)
     return _reply(request, sample, threshold) if sample else nothing

@@ -29,6 +29,7 @@ class TailPoint(Reply):
     families: float | None = Field(None, description="The effective number of independent ancestors behind it")
     reason: str | None = Field(None, description="Why the point is unreliable")
     routes: list[RouteShare] = Field([], description="Where several ways lead to one of the job's thresholds")
+    solved: bool = Field(False, description="Whether it was solved on listed states. The interval is then its bounds")
 
 
 class Tail(Reply):
@@ -71,6 +72,7 @@ class PassageTime(Reply):
     status: PointStatus
     families: float | None = None
     reason: str | None = Field(None, description="Why the point is unreliable")
+    solved: bool = Field(False, description="Whether it was solved on listed states. The interval is then its bounds")
 
 
 class PassageTimes(Reply):
@@ -87,6 +89,7 @@ class QuantilePoint(Reply):
     status: PointStatus
     families: float | None = None
     reason: str | None = Field(None, description="Why the point is unreliable")
+    solved: bool = Field(False, description="Whether it was solved on listed states. The interval is then its bounds")
 
 
 class Quantiles(Reply):

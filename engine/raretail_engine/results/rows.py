@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from raretail_engine.errors import printable
-from raretail_engine.results.estimates import RouteShare, Tail, TailPoint
+from raretail_engine.results.estimates import PassageTime, QuantilePoint, RouteShare, Tail, TailPoint
 from raretail_engine.results.jobs import JobSummary
 from raretail_engine.spec.job import JobSpec
 
@@ -53,7 +53,7 @@ def event_in_words(spec: JobSpec, threshold: str = "threshold") -> str:
     if spec.passage_time:
         return f"Mean time until {printable(spec.observable.expression or '', 40)} {passes}"
     until = f", until {printable(spec.until, 40)}" if spec.until else ""
-    return f"P({observable_in_words(spec)} {passes}{until})"
+    return f"{'Long-run ' * bool(spec.long_run)}P({observable_in_words(spec)} {passes}{until})"
 
 
 def noise_bias_in_words(log_ratio: float, error: float) -> str:
@@ -108,6 +108,10 @@ def probability_in_words(point: TailPoint) -> str:
     return f"{10 ** (point.log10_probability - exponent):.2f}e{exponent}"
 
 
+def families_in_words(point: TailPoint | PassageTime | QuantilePoint) -> str:
+    return "solved" if point.solved else "-" if point.families is None else f"{point.families:,.0f}"
+
+
 def point_in_words(point: TailPoint) -> list[str]:
     return [
         threshold_in_words(point.threshold),
@@ -116,5 +120,5 @@ def point_in_words(point: TailPoint) -> list[str]:
         "-" if point.interval is None else "{:.2e} to {:.2e}".format(*point.interval),
         point.status.replace("_", " "),
         "-" if point.weight is None else str(point.weight),
-        "-" if point.families is None else f"{point.families:,.0f}",
+        families_in_words(point),
     ]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from raretail_engine.results.estimates import Interval, PassageTime, QuantilePoint
-from raretail_engine.results.rows import HEADINGS, point_in_words, threshold_in_words
+from raretail_engine.results.rows import HEADINGS, families_in_words, point_in_words, threshold_in_words
 from raretail_engine.spec.job import JobSpec, sign_of
 
 
@@ -32,7 +32,7 @@ def _passage_in_words(point: PassageTime) -> list[str]:
         _interval(point.interval, ".2e"),
         _number(point.rate, ".2e"),
         point.status.replace("_", " "),
-        _number(point.families, ",.0f"),
+        families_in_words(point),
     ]
 
 
@@ -48,7 +48,7 @@ def _quantile_in_words(point: QuantilePoint) -> list[str]:
         _number(point.expected_shortfall, form),
         _interval(point.shortfall_interval, form),
         point.status.replace("_", " "),
-        _number(point.families, ",.0f"),
+        families_in_words(point),
     ]
 
 
@@ -94,7 +94,7 @@ def flat_rows(points: Sequence[PassageTime | QuantilePoint]) -> list[dict[str, A
     rows = []
     for point in points:
         row: dict[str, Any] = {}
-        for name, value in point.model_dump(exclude={"reason"}).items():
+        for name, value in point.model_dump(exclude={"reason", "solved"}).items():
             ends = [name.replace("interval", end) for end in ("low", "high")]
             row |= dict(zip(ends, value or (None, None), strict=True)) if "interval" in name else {name: value}
         rows.append(row)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from raretail_engine.models.problem import Problem
+from raretail_engine.samplers.listing.runner import ListingRunner
 from raretail_engine.samplers.particles.importance import ImportanceRunner
 from raretail_engine.samplers.particles.run import ParticleRunner
 from raretail_engine.samplers.particles.segmented import SegmentedRunner
@@ -48,6 +49,7 @@ RUNNERS: dict[str, Callable[[Settings, list[float]], Runner]] = {
     "brute_force": ParticleRunner,
     "genealogical": ParticleRunner,
     "importance": ImportanceRunner,
+    "listing": ListingRunner,
     "non_interacting": ParticleRunner,
     "splitting": SplittingRunner,
     "symmetric": SymmetricRunner,

@@ -92,6 +92,7 @@ class JobSpec(Table):
     horizon: Positive | None = Field(None, description="Required, unless paths end otherwise")
     until: Expression | None = optional("A test of the state and t. A path ends as soon as it holds")
     passage_time: bool | None = optional("Ask for the mean time until the observable first passes each threshold")
+    long_run: bool | None = optional("Ask for the share of a long time that the observable is beyond each threshold")
     dt: TimeStep | None = Field(None, description="Left out, or auto: equations are solved in continuous time")
     spin_up: NonNegative = Field(0.0, description="Time simulated before t = 0, without selection")
     observable: Annotated[Observable, BeforeValidator(lambda value: value, Observable | str)] = Observable()

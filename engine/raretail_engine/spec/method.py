@@ -63,6 +63,9 @@ class Auto(Perturbing):
     max_model_steps: Count | None = Field(None, description="Default: about ten minutes of one core")
     max_trajectories: Count | None = optional("A budget: the model steps of this many trajectories, pilots included")
     max_seconds: Positive | None = None
+    max_states: Annotated[int, Field(ge=0, le=10**9)] | None = optional(
+        "The most states to list, for a model of counts. 0: sample it"
+    )
     score: Expression | None = Field(None, description="A hint: it joins the features that pilots learn from")
     clone_noise: NonNegative | None = Field(None, description="Left out: pilots choose it, for a deterministic model")
 
@@ -157,7 +160,15 @@ class Splitting(Sampling, Perturbing):
         return self.model_copy(update={"max_model_steps": max(int(min(steps, MAX_RUN_STEPS)), 1)})
 
 
-FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting | Symmetric
+class Listing(Sampling):
+    """Solves on the likeliest states, and draws `particles` paths. Only `auto` chooses it, so no spec has it."""
+
+    name: Literal["listing"] = "listing"
+    max_states: Count
+    max_seconds: Positive
+
+
+FixedMethod = BruteForce | Importance | TiltedGaussian | Genealogical | NonInteracting | Splitting | Symmetric | Listing
 Method = Annotated[
     Auto | Genealogical | NonInteracting | BruteForce | Importance | TiltedGaussian | Splitting | Symmetric,
     *tagged(

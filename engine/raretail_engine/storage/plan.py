@@ -13,7 +13,7 @@ from raretail_engine.results.estimates import Curve, RouteShare
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.results.rows import noise_bias_in_words, routes_in_words, still_running_in_words
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Splitting, Symmetric, selections_of
+from raretail_engine.spec.method import SCOUTS_PER_TURN, FixedMethod, Listing, Splitting, Symmetric, selections_of
 from raretail_engine.spec.timeline import Timeline, look_ahead_steps, stop_steps
 from raretail_engine.storage.records import RunRecord
 
@@ -21,6 +21,7 @@ Role = Literal[
     "estimate",
     "pilot",
     "step_pilot",
+    "listing",
     "unperturbed",
     "perturbed",
     "half_noise",
@@ -38,6 +39,7 @@ Role = Literal[
 TwinKind = Literal["step", "rounding"]
 MOST_TWIN_LEVELS = 4
 ESTIMATING = "estimating"
+SOLVED = "This was solved on a list of the likeliest states, and not sampled. Each interval gives bounds on the answer."
 RETRIES = 4  # Each with a quarter of the step.
 
 
@@ -242,6 +244,10 @@ class Plan(Stored):
     still_running: float | None = None  # At the horizon: the weight of paths that `until` has not ended.
 
     @property
+    def is_solved(self) -> bool:
+        return any(isinstance(self.groups[index].method, Listing) for index in self.indices("estimate"))
+
+    @property
     def notes(self) -> list[str]:
         """What is said beneath the tail."""
         last = [threshold for threshold in self.thresholds if threshold in self.routes][-1:]
@@ -249,7 +255,7 @@ class Plan(Stored):
         routes = [routes_in_words(threshold, self.routes[threshold]) for threshold in last]
         noise = [noise_bias_in_words(bias.log_ratio, bias.error) for bias in self.noise_biases[-1:]]
         details = [each.detail for each in self.findings or [] if each.outcome == "unchecked" and not each.only_for]
-        return routes + running + self.accuracy.notes + noise + unchecked_in_words(details)
+        return [SOLVED] * self.is_solved + routes + running + self.accuracy.notes + noise + unchecked_in_words(details)
 
     def noise_bias_at(self, level: float) -> float:
         """Its size and its error, added in squares."""
@@ -267,6 +273,8 @@ class Plan(Stored):
     def phase_of(self, groups: Iterable[int]) -> str:
         """What runs of these groups are for."""
         roles = {self.groups[group].role for group in groups}
+        if roles == {"listing"}:
+            return "listing states"
         if roles <= {"step_pilot"}:
             return "choosing the time step"
         return ESTIMATING if "estimate" in roles else "checking" if self.indices("estimate") else "tuning"

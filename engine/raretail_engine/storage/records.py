@@ -67,6 +67,14 @@ def narrowed(values: NDArray[np.float64]) -> NDArray[Any]:
         return values.astype(np.float32) if fits.all() or not values.size else values
 
 
+def as_text(lines: list[str]) -> NDArray[np.uint8]:
+    return np.frombuffer("\n".join(lines).encode(), np.uint8)
+
+
+def lines_of(text: NDArray[np.uint8]) -> list[str]:
+    return text.tobytes().decode().split("\n")
+
+
 def packed_rows(rows: NDArray[np.float64]) -> Arrays:
     """Each row as an origin, a scale, and float32 deviations. `rows` is overwritten."""
     with np.errstate(all="ignore"):

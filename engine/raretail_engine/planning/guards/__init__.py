@@ -19,6 +19,7 @@ GUARDS = [
     "time_step",
     "clone_noise",
     "stationarity",
+    "bounds",
     "rare_causes",
     "traps",
     "heavy_weights",
@@ -36,6 +37,13 @@ class Guard(Protocol):
 
         It is called at every revision, the first time before any run of the estimate has finished.
         """
+
+
+def findings_of(guard: Guard, job: Job) -> Iterable[Finding]:
+    """Most hazards are those of sampling. A guard whose hazard a solved job has too gives `examine_a_solution`."""
+    if not job.plan.is_solved:
+        return guard.examine(job)
+    return guard.examine_a_solution(job) if hasattr(guard, "examine_a_solution") else []
 
 
 def guards_for(problem: Problem) -> list[Guard]:

@@ -38,3 +38,8 @@ def examine(job: Job) -> Iterator[Finding]:
         else:
             finding = cleared("stationarity", f"paths forget their start within a time of {cycles.burn_in:.3g}")
         yield finding.within(group.level_range)
+
+
+def examine_a_solution(job: Job) -> Iterator[Finding]:
+    if job.problem.spec.passage_time:
+        yield cleared("stationarity", "the wait was solved for from the start, which needs no steady state")

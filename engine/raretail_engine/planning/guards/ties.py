@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from raretail_engine.estimates.endings import mean_figure
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import NEAR_TIE, log_weight_beyond
 from raretail_engine.estimates.verdict import cleared, doubt
@@ -35,10 +36,21 @@ def _share_by_rounding(job: Job, index: int, level: float) -> float:
     return 0.0 if at_most == -math.inf else -math.expm1(at_least - at_most)
 
 
+def _solved_share(job: Job, level: float) -> float:
+    (index,) = job.estimates
+    other = level + mean_figure(job.evidence, index, "tie_width") * (-1 if job.problem.spec.inclusive else 1)
+    here, there = job.evidence.pooled(index, [job.evidence.sign * level, job.evidence.sign * other])
+    return -math.expm1(-abs(here.log_mean - there.log_mean)) if here.reached or there.reached else 0.0
+
+
+def _sampled_share(job: Job, level: float) -> float:
+    sampled = (index for index in job.estimates if job.evidence.summaries(index))
+    return max((_share_by_rounding(job, index, level) for index in sampled), default=0.0)
+
+
 def examine(job: Job) -> Iterator[Finding]:
     def at(level: float) -> Finding:
-        sampled = (index for index in job.estimates if job.evidence.summaries(index))
-        share = max((_share_by_rounding(job, index, level) for index in sampled), default=0.0)
+        share = (_solved_share if job.plan.is_solved else _sampled_share)(job, level)
         if share <= HARMLESS:
             return cleared("rounding", f"paths within rounding of the threshold hold {max(share, 0):.0%} of the weight")
         threshold = threshold_in_words(job.evidence.sign * level + 0.0)
@@ -49,3 +61,6 @@ def examine(job: Job) -> Iterator[Finding]:
         return doubt("rounding", detail)
 
     yield from job.at_each_level(at)
+
+
+examine_a_solution = examine

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from raretail_engine.estimates.bounds import LONGEST_ABSENCE
 from raretail_engine.estimates.endings import cut_weight, mean_figure
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import log_weight_beyond
@@ -64,3 +65,17 @@ def examine(job: Job) -> Iterator[Finding]:
             paths = group.method.particles * len(job.evidence.runs[index])
             finding = cleared("traps", f"no trap showed in {paths:,} plain paths, or after any rare cause in the spec")
         yield finding.within(group.level_range)
+
+
+def examine_a_solution(job: Job) -> Iterator[Finding]:
+    bounds = job.evidence.bounds(*job.estimates)
+    assert bounds
+
+    def at(level: float) -> Finding:
+        if never := bounds.never(level):
+            detail = f"paths with a weight of {never:.2g} never pass, so there is no mean"
+            return doubt("traps", f"{detail}; ask for a probability within a horizon instead")
+        absence = f"any that leave them may wait {LONGEST_ABSENCE:.0e} times the mean within the bounds"
+        return cleared("traps", f"paths pass from each of the listed states, and {absence}")
+
+    yield from job.at_each_level(at)

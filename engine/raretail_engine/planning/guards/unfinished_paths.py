@@ -62,3 +62,11 @@ def examine(job: Job) -> Iterator[Finding]:
     job.record(warnings=warnings)
     if spec.until and spec.horizon:
         job.record(still_running=min(mean_figure(evidence, job.estimates[0], "still_running"), 1.0))
+
+
+def examine_a_solution(job: Job) -> Iterator[Finding]:
+    spec = job.problem.spec
+    if stops_early(spec):
+        yield cleared("unfinished_paths", "the solution follows every path to its end")
+    if spec.until and spec.horizon:
+        job.record(still_running=min(mean_figure(job.evidence, job.estimates[0], "still_running"), 1.0))

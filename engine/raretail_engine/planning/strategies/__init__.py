@@ -11,7 +11,8 @@ from raretail_engine.planning.learning.pilots import Pilots
 from raretail_engine.spec.method import FixedMethod, Importance, Selecting, Splitting
 from raretail_engine.storage.plan import Group
 
-# In this order they make their pilots, so the cheapest to try come first.
+SOLVERS = ["listing"]  # Strategies that need no time step, and so are tried before one is chosen.
+# In this order the others make their pilots, so the cheapest to try come first.
 STRATEGIES = [
     "given",
     "ranks",
@@ -53,8 +54,8 @@ class Strategy(Protocol):
         """It is replayed at every revision until one is chosen, and gets its pilots from `pilots.run`."""
 
 
-def strategies_for(job: Job) -> list[Strategy]:
-    strategies = (cast(Strategy, import_module(f"{__name__}.{name}")) for name in STRATEGIES)
+def strategies_for(job: Job, table: list[str]) -> list[Strategy]:
+    strategies = (cast(Strategy, import_module(f"{__name__}.{name}")) for name in table)
     return [strategy for strategy in strategies if strategy.applies(job)]
 
 

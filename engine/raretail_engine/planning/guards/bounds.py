@@ -1,0 +1,42 @@
+"""Where a listing of states did not settle the job, its bounds still hold, and a sampled estimate must lie within them."""
+
+import math
+from collections.abc import Iterator
+
+from raretail_engine.estimates.passages import direction_of
+from raretail_engine.estimates.verdict import cleared, doubt
+from raretail_engine.models.problem import Problem
+from raretail_engine.planning.job import Job
+from raretail_engine.storage.plan import Finding
+
+HALF_WIDTHS = 2.0  # Of the estimate's interval, by which it may lie outside them.
+
+
+def applies(problem: Problem) -> bool:
+    return problem.traits.has_jumps
+
+
+def examine(job: Job) -> Iterator[Finding]:
+    evidence = job.evidence
+    if not (bounds := next(filter(None, map(evidence.bounds, job.plan.indices("listing"))), None)):
+        return
+
+    def at(level: float) -> Finding | None:
+        ((group, estimate),) = evidence.reported([evidence.sign * level])
+        if estimate.relative_error is None:
+            return None
+        low, high = bounds.at(level)
+        log_found = direction_of(evidence, group) * estimate.log_mean
+        slack = HALF_WIDTHS * estimate.half_width
+        if math.log(low or math.ulp(0)) - slack <= log_found <= math.log(high or math.ulp(0)) + slack:
+            return None
+        return doubt(
+            "missed_routes", f"solving on the likeliest states shows that it lies from {low:.3g} to {high:.3g}"
+        )
+
+    yield from job.at_each_level(at)
+
+
+def examine_a_solution(job: Job) -> Iterator[Finding]:
+    states = job.evidence.steps_of(*job.estimates)
+    yield cleared("missed_routes", f"every way through {states:,} states is counted, and the bounds allow for the rest")

@@ -1,0 +1,170 @@
+"""The states of a model of counts that have been listed so far, and the moves between them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from raretail_engine.equations.interpreter import Array, Interpreter
+from raretail_engine.equations.schemes.start import initial_state, interpreter_at
+from raretail_engine.equations.tree import Node
+from raretail_engine.models.problem import Problem
+from raretail_engine.samplers.listing.effort import Effort, TooDearError, seconds_for
+from raretail_engine.spec.job import sign_of
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+NUMBERS_AT_A_TIME = 2_000_000
+NEARLY_AS_LIKELY = 1e-3  # States down to this share of the likeliest are expanded together.
+ENTRIES_PER_LOOKUP = 300
+LEAST_CHANCE = 1e-300
+
+
+class Chain:
+    """A state is *expanded* once its moves are known. The states that they lead to are listed, and so have a number.
+
+    Each column of `targets` and `rates` is one jump at one site. State 0 is the start.
+    """
+
+    def __init__(self, problem: Problem, effort: Effort, most_states: int) -> None:
+        jumps = problem.system.dynamics.jumps
+        assert jumps
+        self.problem = problem
+        self.jumps = jumps
+        self.effort = effort
+        self.most_states = most_states
+        self.system, self.until = problem.until_test
+        self.jump_of_column = np.repeat(np.arange(len(jumps.rates)), [rate.rows for rate in jumps.rates])
+        self.terms = sum(1 for _ in self.system.dynamics.nodes(*self.system.dynamics.jump_roots))
+        self.numbers: dict[bytes, int] = {}
+        self._columns: dict[str, NDArray[Any]] = {
+            "states": np.empty((0, self.system.dynamics.rows)),
+            "targets": np.empty((0, jumps.rows), np.int32),
+            "rates": np.empty((0, jumps.rows)),
+            "values": np.empty(0),
+            "chances": np.empty(0),
+            "ends": np.empty(0, bool),
+            "is_expanded": np.empty(0, bool),
+        }
+        self._number(initial_state(problem.system, 0.0)[:, None])
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def states(self) -> Array:
+        return self._columns["states"][: len(self)]
+
+    @property
+    def targets(self) -> NDArray[np.int32]:
+        return self._columns["targets"][: len(self)]
+
+    @property
+    def rates(self) -> Array:
+        return self._columns["rates"][: len(self)]
+
+    @property
+    def values(self) -> Array:
+        """The observable, as an outcome that counts if it is above a level."""
+        return self._columns["values"][: len(self)]
+
+    @property
+    def ends(self) -> Mask:
+        """Where `until` holds."""
+        return self._columns["ends"][: len(self)]
+
+    @property
+    def is_expanded(self) -> Mask:
+        return self._columns["is_expanded"][: len(self)]
+
+    def _rows(self, evaluate: Interpreter, nodes: list[Node], rows: list[int], count: int) -> Array:
+        filled = np.empty((sum(rows), count))
+        first = 0
+        for node, own in zip(nodes, rows, strict=True):
+            filled[first : first + own] = evaluate(node)[0]
+            first += own
+        return filled
+
+    def _make_room(self) -> None:
+        if len(self) > self.most_states:
+            raise TooDearError
+        if len(self) > (room := len(self._columns["values"])):
+            for name, column in self._columns.items():
+                self._columns[name] = np.zeros((min(2 * len(self), self.most_states), *column.shape[1:]), column.dtype)
+                self._columns[name][:room] = column
+
+    def _number(self, states: Array) -> Indices:
+        """Lists those that are new. Each column is a state."""
+        by_row = np.ascontiguousarray(states.T) + 0.0  # Adding zero turns minus zero into zero.
+        keys = by_row.view(f"V{by_row.itemsize * len(states)}").ravel().tolist()
+        known = len(self)
+        numbers = np.array([self.numbers.setdefault(key, len(self.numbers)) for key in keys], np.intp)
+        try:
+            self._make_room()
+        except TooDearError:
+            while len(self) > known:
+                self.numbers.popitem()
+            raise
+        self.states[numbers] = by_row
+        evaluate = interpreter_at(self.system, self.states[known:].T, 0.0)
+        values = sign_of(self.problem.spec) * evaluate(self.problem.observable)[0][0]
+        self.values[known:] = np.nextafter(values, np.inf) if self.problem.spec.inclusive else values
+        self.ends[known:] = evaluate(self.until)[0][0] != 0 if self.until else False
+        if not (np.isfinite(values).all() and np.isfinite(by_row).all()):
+            raise TooDearError  # Sampling names the fault, if paths come there.
+        return numbers
+
+    def _expand(self, chosen: Indices) -> None:
+        """A state with a rate that is no rate stays as it is, so that its weight counts as left out."""
+        states = self.states[chosen].T
+        nodes = list(self.jumps.rates)
+        rates = self._rows(interpreter_at(self.system, states, 0.0), nodes, [n.rows for n in nodes], len(chosen)).T
+        is_sound = ((rates >= 0) & (rates < np.inf)).all(axis=1)
+        source, column = np.nonzero((rates > 0) & is_sound[:, None])
+        entries = len(source) * (self.terms + self.jumps.rows + ENTRIES_PER_LOOKUP)
+        self.effort.spend(seconds_for(calls=30 + self.terms, entries=entries))
+        evaluate = interpreter_at(self.system, states[:, source], 0.0)
+        evaluate.inputs["fired"] = (np.arange(self.jumps.rows)[:, None] == column).astype(float), None
+        landing = self.jumps.landing
+        targets = self._number(
+            self._rows(evaluate, [e.change for e in landing], [e.rows for e in landing], len(source))
+        )
+        rate = rates[source, column] * (targets != chosen[source])
+        self.targets[chosen[source], column] = targets
+        self.rates[chosen[source], column] = rate
+        self.is_expanded[chosen] = is_sound
+        chances = self._columns["chances"]
+        shares = rate / rates.sum(axis=1)[source]
+        np.add.at(chances, targets, np.maximum(chances[chosen[source]] * shares, LEAST_CHANCE))
+
+    def grow(self, leaks: Array, count: int, within: tuple[float, float] | None) -> bool:
+        """Expands so many more states, likeliest first, from the weight that now leaks into each. Says if there were any.
+
+        With `within`, paths stop where `until` holds, or where the value is not between those two.
+        """
+        self._columns["chances"][: len(self)] = leaks
+        (waiting,) = np.nonzero(leaks > 0)
+        at_a_time = max(NUMBERS_AT_A_TIME // (self.jumps.rows * (self.jumps.rows + self.states.shape[1])), 1)
+        before = np.count_nonzero(self.is_expanded)
+        while count > 0 and len(waiting):
+            chances = self._columns["chances"][waiting]
+            likely = min(np.count_nonzero(chances >= NEARLY_AS_LIKELY * chances.max()), count, at_a_time)
+            order = np.argsort(-chances, kind="stable")
+            known = len(self)
+            self._expand(waiting[order[:likely]])
+            new = np.arange(known, len(self))
+            if within:
+                new = new[~self.ends[new] & (self.values[new] > within[0]) & (self.values[new] <= within[1])]
+            waiting = np.concatenate([waiting[order[likely:]], new])
+            self.effort.spend(seconds_for(entries=20 * len(waiting)))
+            count -= likely
+        return bool(np.count_nonzero(self.is_expanded) > before)
+
+    def moves(self, rates: Array) -> Any:
+        """As a sparse matrix, from the row's state to the column's."""
+        self.effort.spend(seconds_for(calls=30, entries=5 * rates.size))
+        starts = np.arange(0, rates.size + 1, self.jumps.rows)
+        matrix = sparse.csr_array((rates.flatten(), self.targets.flatten(), starts), shape=(len(self), len(self)))
+        matrix.eliminate_zeros()
+        return matrix
