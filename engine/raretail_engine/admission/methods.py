@@ -3,6 +3,7 @@
 import numpy as np
 
 from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES
+from raretail_engine.equations.proposals import draw_blocks
 from raretail_engine.errors import refusal
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import default_budget
@@ -24,6 +25,7 @@ from raretail_engine.spec.method import (
     Importance,
     NonInteracting,
     Perturbing,
+    Proposing,
     Selecting,
     Splitting,
     Symmetric,
@@ -41,7 +43,7 @@ LEAST_PLAIN_SHARE = 0.001
 LARGEST_SHIFT = 1e3
 LARGEST_COEFFICIENT = 1e100
 IDLE_THRESHOLD = 1e-9
-_UNDOES_BOOSTS = "selection by weight would kill the paths that were boosted; use the weight flat, or"
+_UNDOES_BOOSTS = "particles that do not interact would lose the paths that were boosted; use genealogical, or"
 _NO_NOISE = (
     "this model is deterministic, so the copies made at a selection would never part; "
     "set a small clone_noise, or use the auto method, which chooses one"
@@ -176,6 +178,24 @@ def _check_look_ahead(problem: Problem, method: Selecting) -> None:
         )
 
 
+def check_proposal(problem: Problem, method: Proposing) -> None:
+    if method.boost_jumps and not problem.traits.has_jumps:
+        raise refusal("method.boost_jumps", "this model has no jumps")
+    for key in ("boost_draws", "tilt"):
+        if getattr(method, key) and not problem.traits.has_equations:
+            raise refusal(f"method.{key}", "needs equations, whose draws can be seen")
+        if getattr(method, key) and getattr(method, "stratified_noise", None):
+            raise refusal(f"method.{key}", "does not go with stratified_noise")
+    if not (tilt := method.tilt):
+        return
+    if problem.spec.passage_time or (isinstance(method, Splitting) and len(tilt.rates) > 1):
+        raise refusal("method.tilt", "splitting takes a tilt with one span of time, and a passage time takes none")
+    draws = len(draw_blocks(problem.system.dynamics))
+    for key, width in (("rates", len(problem.jump_routes.ranks)), ("shifts", draws), ("scales", draws)):
+        if [len(row) for row in getattr(tilt, key)] != [width] * len(tilt.rates):
+            raise refusal(f"method.tilt.{key}", f"needs {len(tilt.rates)} row(s) of {width} number(s) for this model")
+
+
 def _check_selecting(problem: Problem, method: Selecting, settings: Settings) -> None:
     if method.look_ahead:
         _check_look_ahead(problem, method)
@@ -183,10 +203,8 @@ def _check_selecting(problem: Problem, method: Selecting, settings: Settings) ->
         raise refusal("method.clone_noise", _NO_NOISE)
     if isinstance(method, NonInteracting) and settings.max_particles < method.particles:
         raise refusal("method.max_particles", "must be at least `particles`")
-    if method.boost_jumps and not problem.traits.has_jumps:
-        raise refusal("method.boost_jumps", "this model has no jumps")
     selects = (method.ess_threshold or 1) > IDLE_THRESHOLD
-    if method.boost_jumps and selects and not all(rule.binning() for rule in method.weights):
+    if method.boost_jumps and selects and isinstance(method, NonInteracting):
         raise refusal("method.boost_jumps", f"{_UNDOES_BOOSTS} ess_threshold = {IDLE_THRESHOLD:g} for no selection")
     if method.stratified_noise:
         noises = problem.traits.normal_noises
@@ -234,6 +252,8 @@ def admit_method(problem: Problem, limits: Limits) -> tuple[Auto | FixedMethod, 
     assert not isinstance(method, Splitting)
     if isinstance(method, Auto):
         return _admit_auto(problem, method, limits)
+    if isinstance(method, Proposing):
+        check_proposal(problem, method)
     if isinstance(method, TiltedGaussian):
         _check_tilted_gaussian(problem, method)
     if isinstance(method, Importance):

@@ -1,5 +1,6 @@
 """Checks the questions whose paths end at times of their own, and the methods that answer them."""
 
+from raretail_engine.admission.methods import check_proposal
 from raretail_engine.admission.traps import check_equalities_in_until
 from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.until import TESTS, written_out
@@ -97,6 +98,8 @@ def admit_stopping(problem: Problem, limits: Limits, words: set[str]) -> tuple[A
     if isinstance(method, BruteForce) and method.clone_noise:
         raise refusal("method.clone_noise", "with until or passage_time, brute force takes no noise")
     _check_the_question(problem, words)
+    if isinstance(method, Splitting):
+        check_proposal(problem, method)
     scored = method if isinstance(method, Splitting) else Splitting(score=getattr(method, "score", None))
     _ = SplittingSettings(problem, scored).blueprint  # Checks the score, and the expressions in `paths`.
     if isinstance(method, Auto):

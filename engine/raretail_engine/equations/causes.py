@@ -24,7 +24,7 @@ from raretail_engine.spec.model import Model
 START = "a first draw far out in its tail"
 MOST_FIRST_DRAWS = 16  # Among more, one that is far out seldom decides anything.
 TIMES = 16
-RARE_JUMP = 0.01  # The chance that a usual path has it.
+RARE_CAUSE = 0.01  # The chance that a usual path has it.
 
 
 class Cause(NamedTuple):
@@ -95,7 +95,7 @@ class JumpRoutes(NamedTuple):
 def jump_routes_of(model: Model, causes: list[Cause], duration: float) -> JumpRoutes:
     """`duration` is that of a usual path."""
     jumps = model.jumps or []
-    rare = [cause for cause in causes if cause.jump is not None and 0 < cause.rate * duration < RARE_JUMP]
+    rare = [cause for cause in causes if cause.jump is not None and 0 < cause.rate * duration < RARE_CAUSE]
     order = [cause.jump for cause in sorted(rare, key=lambda cause: -cause.rate) if cause.jump is not None]
     names = [printable(jumps[k].name or f"model.jumps[{k}]", 80) for k in order]
     ranks = [order.index(k) + 1 if k in order else 0 for k in range(len(jumps))]
@@ -112,8 +112,8 @@ def with_a_higher_rate(model: Model, cause: Cause, factor: float) -> Model:
     return model.model_copy(update={"jumps": jumps})
 
 
-def _first_draws(dynamics: Dynamics) -> set[Node]:
-    return {node for node in dynamics.nodes(*(e.initial for e in dynamics.equations)) if node.op in DRAWS}
+def _first_draws(dynamics: Dynamics) -> tuple[Node, ...]:
+    return dynamics.draws_in([equation.initial for equation in dynamics.equations])
 
 
 def with_a_likelier_branch(system: System, cause: Cause, factor: float) -> System:

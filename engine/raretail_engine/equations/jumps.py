@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from raretail_engine.equations.algebra import Algebra, Term, over_sites, sum_of, where
 from raretail_engine.equations.intervals import Intervals, UnboundedError
-from raretail_engine.equations.tree import DRAWS, Dynamics, Jumps, Node
+from raretail_engine.equations.tree import Dynamics, Jumps, Node
 from raretail_engine.errors import refusal
 
 
@@ -69,7 +69,7 @@ def with_jumps(dynamics: Dynamics, reactions: list[Reaction]) -> Dynamics:
         replace(equation, change=(Term(equation.variable) + sum_of(gains[equation.row])).node, noises=())
         for equation in dynamics.equations
     )
-    has_draws = tuple(dynamics.depends_on([c.amount for c in reaction.changes], *DRAWS) for reaction in reactions)
+    draws = tuple(dynamics.draws_in([change.amount for change in reaction.changes]) for reaction in reactions)
     rates = tuple(reaction.rate for reaction in reactions)
-    jumps = Jumps(rates, has_draws, landing, *_ceiling(algebra, dynamics, reactions))
+    jumps = Jumps(rates, draws, landing, *_ceiling(algebra, dynamics, reactions))
     return replace(dynamics, lets=tuple(algebra.lets), jumps=jumps)

@@ -118,7 +118,7 @@ class Jumps:
     """
 
     rates: tuple[Node, ...]
-    has_draws: tuple[bool, ...]
+    draws: tuple[tuple[Node, ...], ...]  # Those of each jump's sizes.
     landing: tuple[Equation, ...]
     ceiling: Node | None
     follows_flow: bool  # A rate depends on a variable with drift or noise.
@@ -150,6 +150,7 @@ class Dynamics:
     uniforms: int
     jumps: Jumps | None = None
     histories: tuple[History, ...] = ()
+    recorded_rows: int = 0  # What a proposal keeps of each path.
 
     @property
     def rows(self) -> int:
@@ -157,8 +158,8 @@ class Dynamics:
 
     @property
     def stored_rows(self) -> int:
-        """Of a particle: its variables, and then their histories."""
-        return self.rows + sum(history.rows * history.slots for history in self.histories)
+        """Of a particle: its variables, their histories, and its records."""
+        return self.rows + sum(history.rows * history.slots for history in self.histories) + self.recorded_rows
 
     @property
     def flows(self) -> bool:
@@ -188,6 +189,9 @@ class Dynamics:
     @property
     def noise_factors(self) -> list[Node]:
         return [noise.factor for equation in self.equations for noise in equation.noises]
+
+    def draws_in(self, roots: list[Node]) -> tuple[Node, ...]:
+        return tuple(sorted({node for node in self.nodes(*roots) if node.op in DRAWS}, key=lambda n: (n.op, n.index)))
 
     def depends_on(self, roots: list[Node], *ops: str) -> bool:
         return any(node.op in ops for node in self.nodes(*roots))

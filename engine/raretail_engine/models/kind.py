@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import WALKING_LANES, Probes, Shape
+from raretail_engine.equations.proposals import Proposal
 from raretail_engine.equations.schemes.stepping import Stepping
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Node
@@ -53,7 +54,7 @@ class Blueprint:
     precision: str
     probes: Probes
     shifts_draws: bool
-    boosts_jumps: bool
+    proposal: Proposal | None
     slots: int
     dt: float
     steps: int
@@ -67,9 +68,10 @@ class Blueprint:
         itemsize = np.dtype(self.precision).itemsize
         uniforms = self.system.dynamics.uniforms if self.shifts_draws else None
         watch = self.stepping.watch if self.is_continuous else None
-        shape = Shape(self.stepping.dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
+        dynamics = replace(self.stepping.dynamics, recorded_rows=self.proposal.rows if self.proposal else 0)
+        shape = Shape(dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
         shape = replace(shape, most_lanes=WALKING_LANES) if self.walks else shape
-        return replace(shape, shifted_uniforms=uniforms, boosts_jumps=self.boosts_jumps, until=self.stepping.until)
+        return replace(shape, shifted_uniforms=uniforms, proposal=self.proposal, until=self.stepping.until)
 
 
 class Links(NamedTuple):

@@ -11,7 +11,7 @@ from raretail_engine.planning.first_step import retry_after_a_blow_up, settle_st
 from raretail_engine.planning.guards import findings_of, guards_for
 from raretail_engine.planning.job import Job, PilotNeededError, StartedAgainError
 from raretail_engine.planning.learning.pilots import REACHED, NoTimeError, Pilots
-from raretail_engine.planning.strategies import SOLVERS, STRATEGIES, Candidate, strategies_for
+from raretail_engine.planning.strategies import REFINEMENTS, SOLVERS, STRATEGIES, Candidate, strategies_for
 from raretail_engine.planning.strategies.plain import brute_force
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.samplers.limits import Limits
@@ -65,9 +65,11 @@ def _cheapest(job: Job) -> Candidate:
     if not candidates:
         return brute_force(pilots, "there was no time for pilots")
     best = min(reversed(candidates), key=lambda candidate: candidate.cost)
+    others = [pilot for candidate in candidates if candidate is not best for pilot in candidate.pilots]
+    for strategy in strategies_for(job, REFINEMENTS):
+        best = strategy.propose(pilots, [best]) or best
     if best.cost > job.budget.total / job.problem.trajectory_steps:
         _aim_within_reach(job, best.frontier)
-    others = [pilot for candidate in candidates if candidate is not best for pilot in candidate.pilots]
     return replace(best, alternatives=[*others, *best.alternatives])
 
 

@@ -8,12 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import PADDING, Probes
+from raretail_engine.equations.proposals import Proposal, draw_blocks
 from raretail_engine.errors import printable, refusal
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.models.problem import Problem
 from raretail_engine.samplers.shift_table import size_of
 from raretail_engine.spec.job import sign_of
-from raretail_engine.spec.method import FixedMethod, Importance, NonInteracting, Selecting, routes_of, selections_of
+from raretail_engine.spec.method import (
+    FixedMethod,
+    Importance,
+    NonInteracting,
+    Proposing,
+    Selecting,
+    changes_the_law,
+    routes_of,
+    selections_of,
+)
 from raretail_engine.spec.rules import Binning, Scoring, SelectionRule
 from raretail_engine.spec.timeline import look_ahead_steps, selection_steps, stop_steps
 from raretail_engine.storage.plan import Group, Plan, TwinKind
@@ -22,6 +32,7 @@ BYTES_PER_SLOT = 220  # The loop's arrays over particles, and those that summari
 BYTES_PER_SHIFT_ENTRY = 100  # While the table is made.
 BYTES_PER_CROSSING = 128  # Its row in the history, and the copies that summarising makes.
 WIDEST_VECTOR_BYTES = 64
+BOOSTS = 0.5  # Of each kind, that a path has on average.
 
 
 def padded(count: int) -> int:
@@ -110,6 +121,27 @@ class Settings:
         return self.rule.binning() if self.rule else None
 
     @cached_property
+    def proposal(self) -> Proposal | None:
+        method = self.method
+        if not (isinstance(method, Proposing) and changes_the_law(method)):
+            return None
+        return Proposal(
+            blocks=draw_blocks(self.problem.system.dynamics),
+            routes=tuple(self.problem.jump_routes.ranks),
+            boosts_jumps=bool(method.boost_jumps),
+            boosts_draws=bool(method.boost_draws),
+            spans=len(method.tilt.rates) if method.tilt else 0,
+            learns=bool(self.group and self.group.learns_a_tilt),
+        )
+
+    @cached_property
+    def tilt_table(self) -> NDArray[np.float64]:
+        if not (tilt := getattr(self.method, "tilt", None)):
+            return np.empty(0)
+        by_draw = np.stack([tilt.shifts, tilt.scales, np.log(tilt.scales)], axis=-1)
+        return np.hstack([tilt.rates, by_draw.reshape(len(by_draw), -1)])
+
+    @cached_property
     def blueprint(self) -> Blueprint:
         return self._blueprint()
 
@@ -142,7 +174,7 @@ class Settings:
                 bool(spec.inclusive),
             ),
             shifts_draws=isinstance(self.method, Importance),
-            boosts_jumps=bool(getattr(self.method, "boost_jumps", None)),
+            proposal=self.proposal,
             slots=self.slots,
             dt=problem.dt,
             steps=problem.steps,
@@ -209,7 +241,12 @@ class Settings:
 
     @property
     def routes(self) -> list[str]:
-        return routes_of(self.method)
+        return routes_of(self.method) or self.jump_routes
+
+    @property
+    def jump_routes(self) -> list[str]:
+        """Only a proposal keeps a record of the jumps that a path has had."""
+        return self.problem.jump_routes.names if self.proposal and not routes_of(self.method) else []
 
     @cached_property
     def bytes_needed(self) -> int:

@@ -1,6 +1,6 @@
 """The `method` table of a spec."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field, Tag, TypeAdapter, model_validator
 
@@ -34,6 +34,9 @@ Selections = Annotated[
 ]
 Resampling = Literal["systematic", "floor", "multinomial", "residual"]
 Perturb = Literal["clones", "all"]
+MAX_SPANS = 16
+Number = TypeVar("Number")
+Spans = Annotated[list[list[Number]], Field(min_length=1, max_length=MAX_SPANS)]
 NoiseScales = Annotated[dict[Label, NonNegative], Field(min_length=1, max_length=1000)]
 
 
@@ -105,7 +108,23 @@ class Importance(Sampling):
     selections: Selections | None = Field(None, description="Only the times for paths")
 
 
-class Selecting(Sampling, Perturbing):
+class Tilt(Table):
+    """A change of the model's law. Each key has a row for each of some equal spans of the horizon."""
+
+    rates: Spans[Annotated[Real, Field(ge=1e-6, le=1e6)]] = Field(description="A factor for each jump")
+    shifts: Spans[Annotated[Real, Field(ge=-1e100, le=1e100)]] = Field(description="Of the normal behind each draw")
+    scales: Spans[Annotated[Real, Field(ge=1, le=100)]] = Field(description="Of the same")
+
+
+class Proposing(Table):
+    """A method whose paths may follow a changed law, with weights that undo it."""
+
+    boost_jumps: bool | None = optional("Make rare jumps and large jump sizes likelier")
+    boost_draws: bool | None = optional("Now and then, make a first draw or a draw of a step a wide one")
+    tilt: Tilt | None = optional("Automatic tuning writes this")
+
+
+class Selecting(Sampling, Perturbing, Proposing):
     weights: Weights
     resampling: Resampling = "systematic"
     selections: Selections = Field(32, description="A count of evenly spaced selections, or their times")
@@ -117,7 +136,6 @@ class Selecting(Sampling, Perturbing):
     )
     ess_threshold: Fraction | None = Field(None, description="Select only below this effective sample size")
     stratified_noise: Reals | None = Field(None, description="The direction, over the noises, to stratify")
-    boost_jumps: bool | None = optional("Make rare jumps and large jump sizes likelier, and weigh paths to undo that")
 
 
 class Genealogical(Selecting):
@@ -141,7 +159,7 @@ class Cycles(Table):
     distance: Reals = Field(description="Coefficients of the features, whose sum is least in the usual states")
 
 
-class Splitting(Sampling, Perturbing):
+class Splitting(Sampling, Perturbing, Proposing):
     """Adaptive multilevel splitting: paths whose score rose least are replaced by branches of the others."""
 
     name: Literal["splitting"] = "splitting"
@@ -190,6 +208,10 @@ Method = Annotated[
 
 def selections_of(method: Auto | FixedMethod) -> int | list[float] | None:
     return method.selections if isinstance(method, Selecting | BruteForce | Importance | Symmetric) else None
+
+
+def changes_the_law(method: Auto | FixedMethod) -> bool:
+    return isinstance(method, Proposing) and bool(method.boost_jumps or method.boost_draws or method.tilt)
 
 
 def is_ranked(method: FixedMethod) -> bool:

@@ -8,15 +8,22 @@ from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
 from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.proposals import records_of
 from raretail_engine.equations.kernels.shifts import draws_of
+from raretail_engine.equations.proposals import Record
 from raretail_engine.equations.vectors.values import F64, I32, I64, Local, Memory, Value
 
 
-def emit_start(module: ir.Module, shape: Shape) -> None:
+def emit_start(module: ir.Module, shape: Shape, walks: bool = False) -> None:
     """start(context, first slot, last slot)"""
     kernel = ModelKernel(module, "start", shape)
     for tile in kernel.tiles():
-        draws_of(kernel, tile).for_the_start()
+        log_ratio = Local(kernel.constant(0, F64, kernel.lanes))
+        draws_of(kernel, tile, kernel.tile(tile), log_ratio).for_the_start()
+        if shape.proposal:
+            weights = kernel.array(Context.LOG_WEIGHT, F64, kernel.lanes) + tile
+            weights = records_of(kernel, kernel.tile(tile)) + Record.LOG_RATIO if walks else weights
+            weights[0] = weights[0] + log_ratio.get()
         path = Path(kernel, [kernel.tile(tile)])
         path.start()
         kernel.fail_if(path.state_is_not_finite(), tile)
@@ -52,7 +59,7 @@ class _Runaways:
                 path.look(step + 1)
 
 
-def _pieces(path: Path, draws: Draws, step: Value, log_weight: Local) -> Iterator[None]:
+def _pieces(path: Path, draws: Draws, step: Value) -> Iterator[None]:
     """Of a step. Without jumps it is one."""
     kernel = path.kernel
 
@@ -62,8 +69,9 @@ def _pieces(path: Path, draws: Draws, step: Value, log_weight: Local) -> Iterato
         kernel.fail_if(fault.test(">", 0), draws.tile)
 
     if not kernel.dynamics.jumps:
+        draws.follow(path, step)
         return iter([None])
-    return Jumper(path, draws, log_weight).pieces(step, kernel.is_alive(draws.tile), fail)
+    return Jumper(path, draws).pieces(step, kernel.is_alive(draws.tile), fail)
 
 
 def _advance(module: ir.Module, shape: Shape) -> None:
@@ -74,9 +82,9 @@ def _advance(module: ir.Module, shape: Shape) -> None:
     *stages, saved = (kernel.reserve(shape.dynamics.rows + 1, kernel.real) for _ in range(4))
     bridges, log_weights = (kernel.array(entry, F64, kernel.lanes) for entry in (Context.BRIDGE, Context.LOG_WEIGHT))
     for tile in kernel.tiles():
-        draws = draws_of(kernel, tile)
         bridge = Local(bridges[tile])
         log_weight = Local(log_weights[tile])
+        draws = draws_of(kernel, tile, state, log_weight)
         path = Path(kernel, [state, *stages])
         kernel.copy_particles(kernel.tile(tile), path.state)
         if shape.jump_rows:
@@ -86,7 +94,7 @@ def _advance(module: ir.Module, shape: Shape) -> None:
             path.look(first_step)
         for step in kernel.loop(first_step, last_step):
             runaways = _Runaways(path, saved, step) if path.is_extreme else None
-            for _ in _pieces(path, draws, step, log_weight):
+            for _ in _pieces(path, draws, step):
                 draws.for_a_step(step, bridge, kernel.context(Context.BRIDGE_END))
                 path.take_step(step, draws.get("uniform", step, Purpose.BETWEEN_STEPS, 0) if shape.watch else None)
             path.end_step(step)
@@ -96,7 +104,7 @@ def _advance(module: ir.Module, shape: Shape) -> None:
         kernel.copy_particles(path.state, kernel.tile(tile))
         if shape.over != "final":
             kernel.so_far[tile] = path.so_far.get()
-        if shape.boosts_jumps:
+        if shape.proposal:
             log_weights[tile] = log_weight.get()
         bridges[tile] = bridge.get()
     kernel.finish(SUCCESS)

@@ -56,6 +56,7 @@ class ModelKernel(Kernel):
     """A kernel over tiles of one model's particles."""
 
     shares_time = True
+    tick: Value  # Only where lanes do not share their time.
 
     def __init__(self, module: ir.Module, name: str, shape: Shape) -> None:
         super().__init__(module, name)

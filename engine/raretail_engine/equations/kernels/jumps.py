@@ -11,44 +11,37 @@ from dataclasses import replace
 from raretail_engine.equations.kernels.expressions import Evaluation, Piece
 from raretail_engine.equations.kernels.layout import Context, JumpFault, Purpose, most_pieces
 from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.proposals import ProposedDraws
 from raretail_engine.equations.kernels.runge_kutta import take_step
-from raretail_engine.equations.tree import DRAWS, DT, HORIZON
-from raretail_engine.equations.vectors.maths import exp, log, log_of_normal, normal_cdf
-from raretail_engine.equations.vectors.special import clamped
+from raretail_engine.equations.tree import DT
+from raretail_engine.equations.vectors.maths import log, log_of_normal
 from raretail_engine.equations.vectors.values import F64, Index, Local, Value
 
-WAIT, CHOICE, WIDENING = range(3)  # Rows of a piece's own uniforms.
+WAIT, CHOICE = range(2)  # Rows of a piece's own uniforms.
 UNROLLED_SITES = 4
 # Where a rate follows drift and noise, its ceiling is at most this many times the rates now, and as many a step. Where
 # none is known, it is the second.
 LOOSEST_CEILING = 64.0
 GUESSED_CEILING = 4.0
-# Boosted, a path has about so many more of the rare jumps, and so many sizes from a law this many times as wide.
-BOOSTED_JUMPS = 0.5
-WIDENED_SIZES = 0.5
-WIDTH = 4.0
-FURTHEST_DRAW = 12.0  # In standard deviations. Beyond it lies 1e-33 of the probability, and sizes would overflow.
+RARE_SHARE = 1 / 8  # Of the rate of all boosts: a jump whose own rate is lower is boosted.
 LEAST_RATIO = 1e-9  # Of a twin's rate to the path's.
 
 
 class Jumper:
-    """Moves a path through its jumps. `log_weight` is changed where they are boosted."""
+    """Moves a path through its jumps. Under a proposal they come at other rates, and the path's weight undoes that."""
 
-    def __init__(self, path: Path, draws: Draws, log_weight: Local) -> None:
+    def __init__(self, path: Path, draws: Draws) -> None:
         kernel = path.kernel
         assert kernel.dynamics.jumps
         self.kernel = kernel
         self.jumps = kernel.dynamics.jumps
         self.path = path
         self.draws = draws
-        self.log_weight = log_weight
-        landing = kernel.dynamics.nodes(*(equation.change for equation in self.jumps.landing))
-        self.size_draws = sorted({n for n in landing if n.op in DRAWS}, key=lambda node: (node.op, node.index))
+        self.proposer = draws if isinstance(draws, ProposedDraws) else None
         self.zero = kernel.constant(0, F64, kernel.lanes)
-        self.horizon = kernel.run_constant(HORIZON)
-        self.least_rate = BOOSTED_JUMPS / self.jumps.rows / self.horizon
         self.total, self.proposed_total, self.lowest = (Local(self.zero) for _ in range(3))
         self.fired_rate, self.fired_with_draws, self.overflow = (Local(self.zero) for _ in range(3))
+        self.rare_rate, self.least_rate = Local(self.zero), Local(self.zero)
 
     def _evaluation(self, path: Path, step: Value) -> Evaluation:
         return Evaluation(self.kernel, path.state, self.kernel.time(step * self.kernel.substeps))
@@ -61,22 +54,49 @@ class Jumper:
                 yield site + row, value
             row += rate.rows
 
-    def _proposed(self, rate: Value) -> Value:
-        if not self.kernel.shape.boosts_jumps:
-            return rate
-        return (rate.test(">", 0) & rate.test("<", self.least_rate)).choose(self.least_rate, rate)
+    def _found_rates(self) -> Iterator[tuple[int, Index, Value]]:
+        """With the jump's number, and its row."""
+        first = 0
+        for jump, node in enumerate(self.jumps.rates):
+            for site in self.kernel.each(node.rows, node.rows <= UNROLLED_SITES):
+                yield jump, site + first, self.kernel.rates[site + first]
+            first += node.rows
+
+    def _is_rare(self, rate: Value) -> Value:
+        return rate.test(">", 0) & rate.test("<", self.rare_rate.get())
+
+    def _proposed(self, jump: int, rate: Value) -> tuple[Value, Value]:
+        """Tilted, and then also boosted."""
+        if not self.proposer:
+            return rate, rate
+        tilted = self.proposer.tilted_rate(jump, rate)
+        return tilted, self._is_rare(rate).choose(tilted.intrinsic("maxnum", self.least_rate.get()), tilted)
+
+    def _propose(self, proposer: ProposedDraws) -> None:
+        """The rare jumps share the boosts evenly."""
+        if proposer.proposal.boosts_jumps:
+            boosts = proposer.rate_of_boosts(self.total.get())
+            self.rare_rate.set(boosts * RARE_SHARE)
+            rare = Local(self.zero)
+            for *_, rate in self._found_rates():
+                rare.set(rare.get() + self._is_rare(rate).to(F64))
+            self.least_rate.set(boosts / rare.get())
+        self.proposed_total.set(self.zero)
+        for jump, _, rate in self._found_rates():
+            self.proposed_total.set(self.proposed_total.get() + self._proposed(jump, rate)[1])
 
     def _find_rates(self, step: Value) -> None:
-        for total in (self.total, self.proposed_total, self.lowest):
-            total.set(self.zero)
+        self.total.set(self.zero)
+        self.lowest.set(self.zero)
         for row, rate in self._each_rate(self.path, step):
             self.kernel.rates[row] = rate
             self.total.set(self.total.get() + rate)
-            self.proposed_total.set(self.proposed_total.get() + self._proposed(rate))
             self.lowest.set_where(rate.test("<", 0), rate)
+        if self.proposer:
+            self._propose(self.proposer)
 
     def _ceiling(self, step: Value, per_step: Value) -> Value:
-        """The rate of candidates. Boosted, it leaves room for one that comes to nothing, as it may without a boost."""
+        """The model's own rate of candidates."""
         self._find_rates(step)
         ceiling = total = self.total.get()
         if self.jumps.ceiling:
@@ -84,60 +104,53 @@ class Jumper:
         if self.jumps.follows_flow:
             capped = ceiling.intrinsic("minnum", (total + per_step) * LOOSEST_CEILING)
             ceiling = ceiling.not_finite().choose((total + per_step) * GUESSED_CEILING, capped)
-        return ceiling + 2 * BOOSTED_JUMPS / self.horizon if self.kernel.shape.boosts_jumps else ceiling
+        return ceiling
 
-    def _choose(self, step: Value, is_due: Value, ceiling: Value) -> None:
-        kernel = self.kernel
+    def _proposed_ceiling(self, ceiling: Value) -> Value:
+        """Candidates that come to nothing keep their rate, which is 0 where the rates have outgrown the ceiling."""
+        if not self.proposer:
+            return ceiling.intrinsic("maxnum", self.total.get())
+        return self.proposed_total.get() + (ceiling - self.total.get()).intrinsic("maxnum", 0)
+
+    def _choose(self, step: Value, is_due: Value, ceiling: Value, length: Value) -> tuple[Value, Value]:
+        """Gives the tilted and the proposed rate of the jump that fires."""
         mark = is_due.choose(self.draws.get("uniform", step, Purpose.JUMP, CHOICE) * ceiling, -1)
-        reached = Local(self.zero)
-        first = 0
-        for node, has_draws in zip(self.jumps.rates, self.jumps.has_draws, strict=True):
-            for site in kernel.each(node.rows, node.rows <= UNROLLED_SITES):
-                rate = kernel.rates[site + first]
-                fires = mark.test(">=", reached.get())
-                reached.set(reached.get() + self._proposed(rate))
-                fires = fires & mark.test("<", reached.get())
-                kernel.draws["fired"][site + first] = fires.to(F64)
-                self.fired_rate.set_where(fires, rate)
-                if has_draws:
-                    self.fired_with_draws.set_where(fires, self._proposed(rate))
-            first += node.rows
+        reached, fired_tilted, fired_proposed = (Local(self.zero) for _ in range(3))
+        for jump, row, rate in self._found_rates():
+            tilted, proposed = self._proposed(jump, rate)
+            fires = mark.test(">=", reached.get())
+            reached.set(reached.get() + proposed)
+            fires = fires & mark.test("<", reached.get())
+            self.kernel.draws["fired"][row] = fires.to(F64)
+            self.fired_rate.set_where(fires, rate)
+            if self.jumps.draws[jump]:
+                self.fired_with_draws.set_where(fires, proposed)
+            if self.proposer:
+                fired_tilted.set_where(fires, tilted)
+                fired_proposed.set_where(fires, proposed)
+                self.proposer.count_jump(jump, fires, rate * length)
+        return fired_tilted.get(), fired_proposed.get()
 
-    def _weigh(self, is_changed: Value, ratio: Callable[[], Value]) -> None:
-        with self.kernel.when(is_changed.any()):
-            self.log_weight.set_where(is_changed, self.log_weight.get() + log(ratio()))
-
-    def _weigh_the_choice(self, is_due: Value, ceiling: Value) -> None:
-        fired = self.fired_rate.get()
-        of_nothing = (ceiling - self.total.get()) / (ceiling - self.proposed_total.get())
-        is_boosted = is_due & self.proposed_total.get().test(">", self.total.get())
-        self._weigh(is_boosted, lambda: fired.test(">", 0).choose(fired / self._proposed(fired), of_nothing))
-
-    def _size_draws(self) -> Iterator[tuple[str, Index]]:
-        for node in self.size_draws:
-            for site in self.kernel.each(node.rows, node.rows == 1):
-                yield node.op, site + node.index
+    def _weigh_the_choice(
+        self, proposer: ProposedDraws, of_the_candidate: Value, tilted: Value, proposed: Value
+    ) -> None:
+        has_fired = proposed.test(">", 0)
+        ratio = of_the_candidate * has_fired.choose(self.fired_rate.get() / proposed, 1)
+        with self.kernel.when(ratio.test("!=", 1).any()):
+            proposer.weigh(log(ratio))
+        with self.kernel.when(proposed.test(">", tilted).any()):
+            proposer.add_rarity(has_fired.choose(log(proposed / tilted), 0))
 
     def _draw_sizes(self, step: Value) -> None:
-        for kind, row in self._size_draws():
-            purpose = Purpose.JUMP_NORMAL if kind == "normal" else Purpose.JUMP_UNIFORM
-            self.kernel.draws[kind][row] = self.draws.get(kind, step, purpose, row)
-
-    def _draw_wider_sizes(self, step: Value) -> None:
-        """Now and then one of the draws is wide. The weight uses the density of the whole mixture."""
-        count = sum(node.rows for node in self.size_draws)
-        rate = self.fired_with_draws.get()
-        chance = WIDENED_SIZES / sum(self.jumps.has_draws) / rate.times_plus(self.horizon, 1)
-        picked = Local((self.draws.get("uniform", step, Purpose.JUMP, WIDENING) / chance * count).intrinsic("floor"))
-        densities = Local(self.zero)
-        for kind, row in self._size_draws():
-            z = self.draws.get("normal", step, Purpose.JUMP_NORMAL if kind == "normal" else Purpose.JUMP_UNIFORM, row)
-            z = picked.get().test("==", 0).choose(z * WIDTH, z)
-            picked.set(picked.get() - 1)
-            densities.set(densities.get() + exp(z * z * ((1 - WIDTH**-2) / 2)) / WIDTH)
-            z = clamped(z, -FURTHEST_DRAW, FURTHEST_DRAW)
-            self.kernel.draws[kind][row] = z if kind == "normal" else normal_cdf(z)
-        self._weigh(rate.test(">", 0), lambda: 1 / (1 - chance + chance * densities.get() / count))
+        for node in dict.fromkeys(node for draws in self.jumps.draws for node in draws):
+            purpose = Purpose.JUMP_NORMAL if node.op == "normal" else Purpose.JUMP_UNIFORM
+            for site in self.kernel.each(node.rows, node.rows == 1):
+                self.kernel.draws[node.op][site + node.index] = self.draws.get(
+                    node.op, step, purpose, site + node.index
+                )
+        if self.proposer:
+            chance = self.proposer.chance_of_a_boost(self.fired_with_draws.get())
+            self.proposer.change("size", step, chance / sum(map(bool, self.jumps.draws)))
 
     def land(self, path: Path, step: Value) -> None:
         kernel = self.kernel
@@ -179,18 +192,21 @@ class Jumper:
         yield
         self.kernel.piece = None
 
-    def _jump(self, step: Value, is_due: Value, ceiling: Value) -> None:
-        boosts = self.kernel.shape.boosts_jumps
+    def _jump(self, step: Value, is_due: Value, ceiling: Value, candidates: Value, length: Value) -> None:
+        """`candidates` is the rate at which they came, which under a proposal is not the ceiling."""
         self.fired_rate.set(self.zero)
         self.fired_with_draws.set(self.zero)
         self.overflow.set((self.total.get() - ceiling).intrinsic("maxnum", 0))
-        ceiling = ceiling.intrinsic("maxnum", self.proposed_total.get())
-        self._choose(step, is_due, ceiling)
-        if boosts:
-            self._weigh_the_choice(is_due, ceiling)
-        if any(self.jumps.has_draws):
+        now = self._proposed_ceiling(ceiling)
+        fired = self._choose(step, is_due, now, length)
+        if self.proposer:
+            self.proposer.weigh(length.test(">", 0).choose((candidates - ceiling) * length, 0))
+            thinned = self.overflow.get().test(">", 0).choose(ceiling / self.total.get(), 1)
+            of_the_candidate = is_due.choose(now / candidates * thinned, 1).intrinsic("maxnum", LEAST_RATIO)
+            self._weigh_the_choice(self.proposer, of_the_candidate, *fired)
+        if any(self.jumps.draws):
             with self.kernel.when(self.fired_with_draws.get().test(">", 0).any()):
-                (self._draw_wider_sizes if boosts else self._draw_sizes)(step)
+                self._draw_sizes(step)
 
     def piece(
         self,
@@ -212,10 +228,12 @@ class Jumper:
 
         per_step = 1 / kernel.run_constant(DT)
         with self._during(begun):
+            self.draws.follow(self.path, step)
             ceiling = self._ceiling(step, per_step)
             stop_on_a_fault(ceiling, now)
-            wait = -log_of_normal(self.draws.get("uniform", step, Purpose.JUMP, WAIT)) / ceiling
-        is_due = ceiling.test(">", 0) & wait.test("<", left.get())
+            candidates = self._proposed_ceiling(ceiling) if self.proposer else ceiling
+            wait = -log_of_normal(self.draws.get("uniform", step, Purpose.JUMP, WAIT)) / candidates
+        is_due = candidates.test(">", 0) & wait.test("<", left.get())
         length = is_due.choose(wait, left.get())
         with self._during(Piece(step, number, now, length)):
             yield length
@@ -223,7 +241,7 @@ class Jumper:
             if self.jumps.ceiling:
                 self._find_rates(step)
                 stop_on_a_fault(ceiling, now + length)
-            self._jump(step, is_due & left.get().test(">", 0), ceiling)
+            self._jump(step, is_due & left.get().test(">", 0), ceiling, candidates, length)
             before_landing(length)
             self.land(self.path, step)
         left.set(self._is_followed(step).choose(left.get() - length, 0))

@@ -9,6 +9,7 @@ import ctypes
 from dataclasses import dataclass
 from enum import IntEnum
 
+from raretail_engine.equations.proposals import Proposal
 from raretail_engine.equations.schemes.until import Until
 from raretail_engine.equations.schemes.watching import Watch
 from raretail_engine.equations.tree import Dynamics, Node
@@ -77,6 +78,14 @@ class Context(IntEnum):
     ACTIVE = 41
     SEEN = 42
     LOOKS = 43  # The bits of the float64 number of looks at the observable in a step.
+    SKIPPED = 44  # The bits of the float64 number of whole steps that a tick may pass over, if no jump comes.
+    # For proposals:
+    BOOST = 45  # The bits of a float64.
+    TILT = 46
+    STRATUM = 47
+    AGE = 48  # Each lane's ticks since its path branched...
+    BRANCHED = 49  # ...and its clock then.
+    PACE = 50  # The bits of the float64 share of the model's own time scale that a step is.
 
 
 class Seen(IntEnum):
@@ -134,7 +143,7 @@ class Shape:
     watch: Watch | None = None  # With one, an extreme counts what happens between steps.
     most_lanes: int = PADDING
     shifted_uniforms: int | None = None  # If the draws are shifted: how many uniforms are the model's own.
-    boosts_jumps: bool = False
+    proposal: Proposal | None = None
     until: Until | None = None
 
     @property

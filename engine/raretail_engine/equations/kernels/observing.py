@@ -7,6 +7,8 @@ from llvmlite import ir
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Shape
 from raretail_engine.equations.kernels.paths import is_beyond
+from raretail_engine.equations.kernels.proposals import records_of, stratum_of
+from raretail_engine.equations.proposals import Record
 from raretail_engine.equations.vectors.values import F64, I64, Index, Local, Value
 
 LARGEST_FEATURE = 1e140  # So that its square is finite.
@@ -59,6 +61,11 @@ def observe_tile(
             leading = is_larger.choose(leading.like(number), leading)
             sums[0].set(is_larger.choose(total.get(), sums[0].get()))
         kernel.array(Context.LEADING, F64, lanes)[tile] = leading
+    if shape.proposal:
+        records = records_of(kernel, kernel.tile(tile))
+        kernel.array(Context.STRATUM, F64, lanes)[tile] = stratum_of(records)
+        if kernel.shares_time and not probes.alternatives:
+            kernel.array(Context.LEADING, F64, lanes)[tile] = records[Record.ROUTE]
     for entry, total in zip((Context.SCORE, Context.SAFEGUARD), sums, strict=False):
         kernel.array(entry, F64, lanes)[tile] = total.get()
     outcome = as_outcome(evaluation.so_far) * probes.sign

@@ -42,6 +42,9 @@ class Draws:
         for row in kernel.each(rows - 2 * pairs, rows - 2 * pairs <= 1):
             kernel.draws[kind][row + 2 * pairs] = self.get(kind, step, purpose, row + 2 * pairs)
 
+    def follow(self, path: "Path", step: Value) -> None:
+        """For draws whose law depends on where the path is."""
+
     def for_the_start(self) -> None:
         zero = self.kernel.integer(0)
         self.fill("normal", self.kernel.dynamics.normals, zero, Purpose.INITIAL_NORMAL)

@@ -135,9 +135,10 @@ class _Pair:
     def _pieces(self, draws: Draws, step: Value) -> Iterator[None]:
         kernel = self.kernel
         if not kernel.dynamics.jumps:
+            draws.follow(self.path, step)
             return iter([None])
         zero = kernel.constant(0, F64, kernel.lanes)
-        jumper = Jumper(self.path, draws, Local(zero))
+        jumper = Jumper(self.path, draws)
 
         def land_the_twin(length: Value) -> None:
             with self._as_twin():
@@ -200,11 +201,12 @@ def emit_replay(module: ir.Module, shape: Shape, twin: Twin) -> None:
     stratifies = kernel.context(Context.BRIDGE_END).test("!=", 0)
     for tile in kernel.tiles():
         own = Draws(kernel, tile)
-        draws_of(kernel, tile, lineages[tile]).for_the_start()
+        unread_weight = Local(kernel.constant(0, F64, kernel.lanes))
+        draws_of(kernel, tile, pair.buffers[0], unread_weight, lineages[tile]).for_the_start()
         pair.start()
         reached = Local(kernel.integer(0))
         for stop in kernel.loop(0, kernel.context(Context.STOP_COUNT)):
-            draws = draws_of(kernel, tile, lineages[stop * tiles_per_row + tile])
+            draws = draws_of(kernel, tile, pair.buffers[0], unread_weight, lineages[stop * tiles_per_row + tile])
             bridge = Local(bridges[stop * tiles_per_row + tile])
             bridge_end = (stratifies & stop.test(">", 0)).choose(stops[stop], 0)
             for step in kernel.loop(reached.get(), stops[stop]):

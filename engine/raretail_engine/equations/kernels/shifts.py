@@ -6,6 +6,7 @@ from functools import reduce
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import CHOSEN_PATTERNS, Context, Purpose
 from raretail_engine.equations.kernels.paths import Draws
+from raretail_engine.equations.kernels.proposals import ProposedDraws
 from raretail_engine.equations.vectors.maths import normal_cdf
 from raretail_engine.equations.vectors.values import F64, I64, Local, Memory, Value
 
@@ -81,5 +82,9 @@ class ShiftedDraws(Draws):
         self._shift(step + 1, ranges[1])
 
 
-def draws_of(kernel: ModelKernel, tile: Value, slots: Value | None = None) -> Draws:
+def draws_of(
+    kernel: ModelKernel, tile: Value, particle: Memory, log_weight: Local, slots: Value | None = None
+) -> Draws:
+    if kernel.shape.proposal:
+        return ProposedDraws(kernel, tile, particle, log_weight, slots)
     return (Draws if kernel.shape.shifted_uniforms is None else ShiftedDraws)(kernel, tile, slots)

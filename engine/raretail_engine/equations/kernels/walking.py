@@ -11,6 +11,9 @@ from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Purpose, Seen, Shape
 from raretail_engine.equations.kernels.observing import observe_tile
 from raretail_engine.equations.kernels.paths import Draws, Path
+from raretail_engine.equations.kernels.proposals import records_of
+from raretail_engine.equations.kernels.shifts import draws_of
+from raretail_engine.equations.proposals import Record
 from raretail_engine.equations.tree import DT, HORIZON
 from raretail_engine.equations.vectors.maths import log_of_normal
 from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
@@ -94,12 +97,13 @@ class _Walker:
         """Or to the end of the step. Gives the clock then."""
         kernel = self.kernel
         dt = kernel.run_constant(DT)
-        step_end = kernel.clock.intrinsic("floor") + 1
+        skipped = kernel.clock.test(">=", 0).choose(self.zero + kernel.context_float(Context.SKIPPED), 0)
+        step_end = kernel.clock.intrinsic("floor") + 1 + skipped
         room = kernel.is_alive(self.tile).choose((step_end - kernel.clock) * dt, 0)
         left = Local(room)
         kernel.jump_faults[0] = self.zero
         begun = Piece(tick, kernel.integer(0), kernel.time(tick), room)
-        for length in Jumper(self.path, draws, Local(self.zero)).piece(begun, left, self._fail):
+        for length in Jumper(self.path, draws).piece(begun, left, self._fail):
             self._flow(draws, tick)
             is_whole = length.test("==", room)
             self.has_ended.set(self.has_ended.get() | (self.holds(tick + 1) & self.path.has_begun(tick)))
@@ -114,11 +118,17 @@ class _Walker:
         path.so_far.set(so_far)
         path.look(tick)
         has_begun = path.has_begun(tick)
+        log_ratio = Local(self.zero)
+        draws = draws_of(kernel, self.tile, path.state, log_ratio)
         if kernel.dynamics.jumps:
-            clock = self._to_the_next_jump(Draws(kernel, self.tile), tick)
+            clock = self._to_the_next_jump(draws, tick)
         else:
-            self._flow(Draws(kernel, self.tile), tick)
+            draws.follow(path, tick)
+            self._flow(draws, tick)
             clock = kernel.clock + 1
+        if kernel.shape.proposal:
+            records = records_of(kernel, path.state)
+            records[Record.LOG_RATIO] = records[Record.LOG_RATIO] + log_ratio.get()
         kernel.set_clock(is_active.choose(clock, kernel.clock), tick + 1)
         looks = clock * kernel.context_float(Context.LOOKS)
         is_looked_at = looks.test("==", looks.intrinsic("floor"))
@@ -185,7 +195,7 @@ def _look(module: ir.Module, shape: Shape, probes: Probes) -> None:
 
 
 def emit_walking(module: ir.Module, shape: Shape, probes: Probes) -> None:
-    emit_start(module, shape)
+    emit_start(module, shape, walks=True)
     emit_perturb(module, shape)
     _walk(module, shape, probes)
     _look(module, shape, probes)

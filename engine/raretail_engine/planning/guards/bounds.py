@@ -1,4 +1,4 @@
-"""Where a listing of states did not settle the job, its bounds still hold, and a sampled estimate must lie within them."""
+"""A listing of states that did not settle the job still gives bounds, and the estimate must lie within them."""
 
 import math
 from collections.abc import Iterator

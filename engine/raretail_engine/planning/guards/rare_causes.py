@@ -20,7 +20,7 @@ from raretail_engine.planning.learning.relaxation import remembered, survey_of
 from raretail_engine.planning.learning.splitting_pilots import SplittingPilots
 from raretail_engine.planning.strategies import first_round
 from raretail_engine.planning.strategies.plain import brute_force_fits, is_plain, start_again_plainly
-from raretail_engine.spec.method import Importance, Splitting
+from raretail_engine.spec.method import FixedMethod, Importance, Splitting
 from raretail_engine.storage.plan import Exaggeration, Finding, Group
 
 SAMPLED = 20  # Paths that are expected to have had a cause, for it to count as sampled.
@@ -43,14 +43,17 @@ def _duration(job: Job, index: int) -> float:
     return job.problem.horizon + job.problem.spec.spin_up
 
 
+def _is_boosted(method: FixedMethod, cause: Cause) -> bool:
+    return bool(getattr(method, "boost_draws" if cause.jump is None else "boost_jumps", None))
+
+
 def _exaggerations(job: Job, index: int, cause: Cause) -> list[tuple[Exaggeration, float]]:
     """Each with the true chance, for one path, of what it makes common. There are none if the runs cover the cause."""
     method = job.plan.groups[index].method
     paths = method.particles * max(len(job.evidence.runs[index]), 1)
     is_timed = job.problem.spec.passage_time
     is_shifted = isinstance(method, Importance) or job.plan.has_searched
-    is_boosted = cause.jump is not None and getattr(method, "boost_jumps", None)
-    if not is_timed and (is_plain(method) or is_shifted or is_boosted):
+    if not is_timed and (is_plain(method) or is_shifted or _is_boosted(method, cause)):
         return []
     if cause.name != START:
         chance = cause.rate * _duration(job, index)
@@ -90,7 +93,7 @@ def _is_trapped(job: Job, index: int, exaggeration: Exaggeration, probe: int) ->
 
 
 def _probe_of(job: Job, index: int) -> Group:
-    group = job.plan.groups[index]
+    group = job.plan.groups[index].with_method(boost_jumps=None, boost_draws=None)
     method = group.method
     if not (isinstance(method, Splitting) and job.problem.spec.passage_time and not method.cycles):
         return group.with_replicas(max(first_round(method) // 4, 1))
@@ -123,6 +126,8 @@ def _examine(job: Job, index: int, cause: Cause, exaggeration: Exaggeration, cha
         yield doubt("traps", f"{detail}; ask for a probability within a horizon instead")
     elif is_timed and trapped is None:
         yield doubt("traps", f"{rarity}, and paths may be trapped after it; {advice}")
+    if _is_boosted(job.plan.groups[index].method, cause):
+        return
     scale = chance if cause.name == START else 1 / exaggeration.amount
 
     def at(level: float) -> Finding | None:

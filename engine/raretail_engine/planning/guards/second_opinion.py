@@ -14,6 +14,7 @@ from raretail_engine.estimates.verdict import cleared, doubt, unchecked
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.first_step import with_twins
 from raretail_engine.planning.job import Job
+from raretail_engine.planning.strategies import with_boosts
 from raretail_engine.planning.strategies.plain import is_plain
 from raretail_engine.spec.method import Selecting, Splitting, TiltedGaussian, routes_of
 from raretail_engine.storage.plan import Finding, Group
@@ -49,9 +50,11 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
     estimate = job.plan.groups[job.estimates[0]]
     method = job.plan.groups[pilot].method
     if isinstance(method, Splitting) and isinstance(estimate.method, Splitting):
-        return estimate.with_method(features=method.features, coefficients=method.coefficients, score=method.score)
+        return estimate.with_method(
+            features=method.features, coefficients=method.coefficients, score=method.score, tilt=None
+        )
     group = Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None)
-    return group.with_method(boost_jumps=True) if job.problem.traits.has_jumps else group
+    return with_boosts(job.problem, group) if isinstance(method, Selecting) else group
 
 
 def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:

@@ -106,9 +106,7 @@ def try_scores(scores: Scores, explorer: int) -> Selection:
     stops = scores.useful_stops(best.pilot)
     stops = stops if pilots.look_ahead else _worthwhile(design, stops)  # There the stops are also the kicks.
     particles = particles_for(pilots.job, max(best.families, 1) / size)
-    method = aimed(design, stops).model_copy(
-        update={"particles": particles, "boost_jumps": pilots.problem.traits.has_jumps or None}
-    )
+    method = aimed(design, stops).model_copy(update={"particles": particles})
     fitted = pilots.job.fitted(pilots.completed(Group(role="estimate", method=method))).method
     assert isinstance(fitted, Genealogical)
     furthest = min(level, pilots.frontier(best.pilot))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raretail_engine.estimates.endings import HARMLESS_CUTS, cut_weight
+from raretail_engine.estimates.endings import HARMLESS_CUTS, cut_weight, mean_figure
 from raretail_engine.estimates.tallies import level_with, tallies_at
 from raretail_engine.planning.learning.depth_regression import distance_from_the_usual, log_mean_exp
 from raretail_engine.planning.learning.pilots import NoTimeError
@@ -32,6 +32,7 @@ PILOT_GROWTH = 3  # While pilots have fewer.
 MOST_PARTICLES = 10_000
 FRONTIER_PATHS = 10
 BUDGET_GROWTH = 16
+MOSTLY = 0.9
 FEWER_CUTS = math.log(0.8)  # For a still larger budget to be worth trying.
 
 
@@ -47,6 +48,7 @@ class Trial:
     families: float
     frontier: float
     log_cut: float
+    boosted_share: float  # Of the probability.
 
     @classmethod
     def of(cls, pilots: SplittingPilots, group: int) -> "Trial":
@@ -62,7 +64,8 @@ class Trial:
         method = evidence.plan.groups[group].method
         assert isinstance(method, Splitting)
         figures = float(log_probability), float(families), float(frontier), cut_weight(evidence, group)
-        return cls(group, method, evidence.steps_of(group), tail, *figures)
+        boosted_share = mean_figure(evidence, group, "boosted_share")
+        return cls(group, method, evidence.steps_of(group), tail, *figures, boosted_share)
 
     @property
     def is_spoiled_by_cuts(self) -> bool:
@@ -72,6 +75,10 @@ class Trial:
     def is_telling(self) -> bool:
         """Even the worst score leaves one family, so a few say nothing."""
         return self.families >= TELLING_FAMILIES
+
+    @property
+    def rests_on_boosts(self) -> bool:
+        return self.is_telling and self.boosted_share > MOSTLY and not self.is_spoiled_by_cuts
 
     @property
     def is_nearly_ideal(self) -> bool:
@@ -162,15 +169,19 @@ def _with_another_score(pilots: SplittingPilots, trials: list[Trial]) -> Group |
     return pilots.group(method, max(best.method.max_model_steps or 0, BUDGET_GROWTH * growth * last.steps), True)
 
 
-def learn_a_score(pilots: SplittingPilots, first: Splitting) -> list[Trial]:
+def first_trial(pilots: SplittingPilots, method: Splitting) -> Trial:
+    index = pilots.job.pilot("splitting 0", lambda: pilots.group(method, FIRST_PILOT_STEPS, traces=True))
+    if index is None:
+        raise NoTimeError
+    return Trial.of(pilots, index)
+
+
+def learn_a_score(pilots: SplittingPilots, first: Trial) -> list[Trial]:
     """The pilots so far, each with a larger budget or a better score than those before."""
     job = pilots.job
-    trials: list[Trial] = []
+    trials = [first]
     while (index := job.has_run(f"splitting {len(trials)}")) is not None:
         trials.append(Trial.of(pilots, index))
-    if not trials:
-        job.pilot("splitting 0", lambda: pilots.group(first, FIRST_PILOT_STEPS, traces=True))
-        raise NoTimeError
     is_cut = best_of(trials).is_spoiled_by_cuts
     steps = 2 * (trials[-1].method.max_model_steps or 0) if is_cut else trials[-1].steps
     next_pilot = _with_more_steps if is_cut else _with_another_score

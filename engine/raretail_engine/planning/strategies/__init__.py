@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Protocol, cast
 
 from raretail_engine.estimates.pooling import MIN_FAMILIES
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.pilots import Pilots
 from raretail_engine.spec.method import FixedMethod, Importance, Selecting, Splitting
@@ -23,8 +24,10 @@ STRATEGIES = [
     "selection",
     "splitting",
 ]
+REFINEMENTS = ["tilts"]  # Strategies that are given the cheapest candidate, and may propose a better one in its place.
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 WANTED_FAMILIES = 2 * MIN_FAMILIES
+DEAR = 200_000  # Trajectories. A candidate that needs more does not stop the later strategies.
 FIRST_ROUND = 24  # Replicas enough for their spread to be an error bar.
 
 
@@ -43,6 +46,8 @@ class Candidate:
     alternatives: list[int] = field(default_factory=list)  # Those of its trials that check its own estimate.
     frontier: float | None = None  # The furthest level that its pilots reached, if that is short of the goal.
     certain: tuple[float, int] | None = None  # A level that all of so many plain trajectories passed.
+    rests_on_boosts: bool = False  # Whether most of its pilot's estimate came through rare causes.
+    steps_of_a_run: float = 0  # For splitting, as its pilots show.
     refinement: int = 1  # By which it shortens the job's step.
 
 
@@ -66,6 +71,12 @@ def can_tune(job: Job) -> bool:
 
 def estimate_of(job: Job, method: FixedMethod) -> list[Group]:
     return [job.fitted(Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None))]
+
+
+def with_boosts(problem: Problem, group: Group) -> Group:
+    """Wide draws would spoil the sums that stratified noise deals out."""
+    unstratified = {"stratified_noise": None} if problem.boosts["boost_draws"] else {}
+    return group.with_method(**problem.boosts, **(unstratified if isinstance(group.method, Selecting) else {}))
 
 
 def first_round(method: FixedMethod) -> int:

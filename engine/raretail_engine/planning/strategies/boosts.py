@@ -46,9 +46,9 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     }
     trials: list[tuple[float, int, str, Genealogical]] = []
     for how, method in methods.items():
-        if trials and trials[0][0] >= ENOUGH_FAMILIES and not any(jumps.has_draws):
+        if trials and trials[0][0] >= ENOUGH_FAMILIES and not any(jumps.draws):
             break
-        boosted = method.model_copy(update={"boost_jumps": True})
+        boosted = method.model_copy(update=job.problem.boosts)
         pilot = pilots.run(f"boosts: {how}", partial(_trial, pilots, boosted), TRIAL_SIZE * pilots.size)
         if pilot is not None and pilots.frontier(pilot) > -math.inf:
             trials.append((job.evidence.pooled(pilot, [job.evidence.sign * level])[0].families, pilot, how, boosted))
@@ -61,7 +61,7 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
         estimate_of(job, method.model_copy(update={"particles": particles_for(job, per_path)})),
         [
             f"{how}, as chosen on {pilots.spent:,} pilot trajectories.",
-            "Any rare jumps and large jump sizes are made likelier, with weights that undo it.",
+            "Any rare jumps and far draws are made likelier, with weights that undo it.",
         ],
         cost=WANTED_FAMILIES / per_path * (1 if is_enough else UNTRUSTED_PENALTY),
         is_decisive=is_enough,

@@ -9,7 +9,7 @@ from raretail_engine.planning.learning.features import state_as_scalars
 from raretail_engine.planning.learning.linear_forecast import Learner
 from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
 from raretail_engine.planning.learning.regression import Generation
-from raretail_engine.planning.strategies import Candidate
+from raretail_engine.planning.strategies import Candidate, with_boosts
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import Auto, Genealogical
 from raretail_engine.spec.rules import Learned, Rank, Waypoint
@@ -115,7 +115,7 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate:
             rule = _rule(problem, auto, job.history(pilot), job.plan.thresholds).aimed_at(problem.spec.probabilities)
             method = method.model_copy(update={"selections": _selections(problem), "weights": [rule], **noise})
     steps = int(job.budget.to_spare)
-    unsized = with_twins(problem, job.plan, Group(role="estimate", method=method, rule_index=0))
+    unsized = with_twins(problem, job.plan, with_boosts(problem, Group(role="estimate", method=method, rule_index=0)))
     groups = (unsized.with_method(particles=count) for count in range(steps // problem.trajectory_steps, 2, -1))
     group = next((each for each in groups if each.steps_per_run(problem) <= steps), unsized.with_method(particles=2))
     selections = len(stop_steps(method.selections, problem.horizon, problem.steps)) - 2

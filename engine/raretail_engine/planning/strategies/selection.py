@@ -1,6 +1,5 @@
 """Genealogical selection by a learned score: pilots explore the tail, and then try each kind of score."""
 
-import math
 from dataclasses import replace
 
 from raretail_engine.planning.learning.clone_noise import NoiseBound, choose_noise, scales_of
@@ -11,7 +10,15 @@ from raretail_engine.planning.learning.pilots import Pilots
 from raretail_engine.planning.learning.score_trials import Selection, try_scores
 from raretail_engine.planning.learning.scores import Scores
 from raretail_engine.planning.learning.survey import looking_closely, obstacle_to_selection, units_of
-from raretail_engine.planning.strategies import FIRST_ROUND, WANTED_FAMILIES, Candidate, can_tune, estimate_of
+from raretail_engine.planning.strategies import (
+    DEAR,
+    FIRST_ROUND,
+    WANTED_FAMILIES,
+    Candidate,
+    can_tune,
+    estimate_of,
+    with_boosts,
+)
 from raretail_engine.planning.strategies.plain import brute_force
 from raretail_engine.results.rows import threshold_in_words
 
@@ -52,12 +59,13 @@ def _summary(pilots: Pilots, chosen: Selection, bound: NoiseBound | None) -> lis
 
 def _candidate(pilots: Pilots, chosen: Selection, bound: NoiseBound | None = None) -> Candidate:
     cost = max(FIRST_ROUND * chosen.method.particles, WANTED_FAMILIES * chosen.paths_per_family)
+    cost *= FLUKE_PENALTY if chosen.families < 2 else 1
     return Candidate(
-        estimate_of(pilots.job, chosen.method),
+        [with_boosts(pilots.problem, group) for group in estimate_of(pilots.job, chosen.method)],
         _summary(pilots, chosen, bound),
-        cost=cost * (FLUKE_PENALTY if chosen.families < 2 else 1),
+        cost=cost,
         # Splitting is not held to the share of each route.
-        is_decisive=cost < math.inf or bool(chosen.method.weights[0].scoring(1).routes),
+        is_decisive=cost < DEAR or bool(chosen.method.weights[0].scoring(1).routes),
         thresholds=chosen.thresholds,
         pilots=list(chosen.trials),
         alternatives=[pilot for pilot, kind in chosen.trials.items() if kind != chosen.kind],

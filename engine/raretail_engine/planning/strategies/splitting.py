@@ -12,8 +12,14 @@ from raretail_engine.planning.learning.design import rounded
 from raretail_engine.planning.learning.pilots import Pilots
 from raretail_engine.planning.learning.relaxation import Relaxation, relaxation
 from raretail_engine.planning.learning.splitting_pilots import SplittingPilots
-from raretail_engine.planning.learning.splitting_scores import KILLED_FRACTION, Trial, best_of, learn_a_score
-from raretail_engine.planning.strategies import Candidate
+from raretail_engine.planning.learning.splitting_scores import (
+    KILLED_FRACTION,
+    Trial,
+    best_of,
+    first_trial,
+    learn_a_score,
+)
+from raretail_engine.planning.strategies import DEAR, Candidate
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.method import Auto, BruteForce, Cycles, Splitting
 from raretail_engine.storage.plan import Group
@@ -25,6 +31,8 @@ FEWEST_PARTICLES_PAID_FOR = 100
 FIRST_FAMILIES = 62  # In each of the first two runs.
 MIN_PARTICLES = 500
 MAX_PARTICLES = 20_000
+BOOSTED_PARTICLES = 1000  # In a pilot, whose strata must share them...
+BOOSTED_GROWTH = 10  # ...but at most so many times the usual number.
 PLAIN_PARTICLES = 128  # For a passage time.
 RUNS_AFFORDED = 16  # What is left of the budget must hold so many runs of the usual cost.
 AMPLE = 30  # Times its expected cost: a run's budget, if there is so much.
@@ -85,6 +93,30 @@ def _sized(pilots: SplittingPilots, best: Trial, refinement: int) -> Splitting:
     return _within_the_budget(job, method.model_copy(update=changes), steps)
 
 
+def _boosted(pilots: SplittingPilots, trial: Trial, particles: int) -> list[Trial]:
+    """That trial again with boosts, if the model has any and pilots can spare the steps."""
+    job = pilots.job
+    particles = min(max(particles, BOOSTED_PARTICLES), BOOSTED_GROWTH * pilots.particles)
+    method = trial.method.model_copy(update=job.problem.boosts | {"particles": particles})
+    steps = trial.steps * particles / trial.method.particles
+    group = pilots.group(method, max(method.max_model_steps or 0, AMPLE * steps))
+    purpose = f"group {trial.group} with boosts"
+    index = job.pilot(purpose, lambda: group, steps) if any(job.problem.boosts.values()) else None
+    return [] if index is None else [Trial.of(pilots, index)]
+
+
+def _trials(pilots: SplittingPilots, first: Splitting) -> tuple[list[Trial], Trial]:
+    """And the best. Scores are learned from the model's own law, which never shows what follows a rare cause."""
+    plain = first_trial(pilots, first)
+    boosted = _boosted(pilots, plain, 0)
+    if any(trial.rests_on_boosts for trial in boosted):
+        return [plain, *boosted], boosted[0]
+    trials = learn_a_score(pilots, plain)
+    best = best_of(trials)
+    boosted += [] if best is plain else _boosted(pilots, best, best.method.particles)
+    return trials + boosted, best_of(boosted or trials)
+
+
 def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> Candidate:
     job = pilots.job
     auto = job.problem.spec.method
@@ -95,9 +127,8 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
         return Candidate([Group(role="estimate", method=method)], [], cost=0)
     noise = {"clone_noise": auto.clone_noise or 0.0, "clone_scales": auto.clone_scales}
     first = Splitting(particles=pilots.particles, killed_fraction=KILLED_FRACTION * _can_split(job.problem))
-    trials = learn_a_score(pilots, first.model_copy(update=with_cycles | noise))
-    best = best_of(trials)
-    method = _sized(pilots, best, refinement)
+    trials, best = _trials(pilots, first.model_copy(update=with_cycles | noise))
+    method = _sized(pilots, best, refinement).model_copy(update=job.problem.boosts)
     is_learned = sum(map(bool, method.coefficients or [])) > 1
     score = (
         "a forecast from the whole state of how far a path will get" if is_learned else "the spec's, or the observable"
@@ -116,6 +147,8 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
         else ["Plain paths, each followed to its end, since branches would not part."],
         cost=2 * FIRST_FAMILIES * steps_per_family / job.problem.trajectory_steps,
         alternatives=[trial.group for trial in trials if trial.method.coefficients != best.method.coefficients],
+        rests_on_boosts=best.rests_on_boosts,
+        steps_of_a_run=refinement * best.steps * method.particles / best.method.particles,
         frontier=None if best.families else best.frontier,
     )
 
@@ -123,6 +156,7 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
 def _plain_waits(job: Job, last: float) -> Group:
     method = Splitting(particles=PLAIN_PARTICLES, replicas=1, killed_fraction=0)
     if auto := job.budget.auto:
+        method = method.model_copy(update=job.problem.boosts)
         method = _within_the_budget(job, method, (auto.max_seconds or math.inf) / seconds_per_tick(job.problem))
     else:
         method = method.model_copy(update=_given(job).model_dump(include={"particles", "max_model_steps"}))
@@ -150,7 +184,7 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
         return _for_passage_times(own)
     if job.problem.always_splits:
         return _tuned(own, None, own.coarsening)
-    if any(candidate.cost < math.inf for candidate in earlier):
+    if any(candidate.cost < DEAR for candidate in earlier):
         return None
     refinement = 1 if job.problem.is_rough else max(coarsenings(job.problem, splits=True), default=1)
     candidate = _tuned(own, None, refinement * own.coarsening)

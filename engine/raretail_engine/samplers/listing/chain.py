@@ -87,8 +87,6 @@ class Chain:
         return filled
 
     def _make_room(self) -> None:
-        if len(self) > self.most_states:
-            raise TooDearError
         if len(self) > (room := len(self._columns["values"])):
             for name, column in self._columns.items():
                 self._columns[name] = np.zeros((min(2 * len(self), self.most_states), *column.shape[1:]), column.dtype)
@@ -100,20 +98,22 @@ class Chain:
         keys = by_row.view(f"V{by_row.itemsize * len(states)}").ravel().tolist()
         known = len(self)
         numbers = np.array([self.numbers.setdefault(key, len(self.numbers)) for key in keys], np.intp)
-        try:
+        if len(self) <= self.most_states:
             self._make_room()
-        except TooDearError:
-            while len(self) > known:
-                self.numbers.popitem()
-            raise
-        self.states[numbers] = by_row
+            self.states[numbers] = by_row
+            if self._observe(known):
+                return numbers
+        while len(self) > known:
+            self.numbers.popitem()
+        raise TooDearError
+
+    def _observe(self, known: int) -> bool:
+        """The states after those known. Says whether all is finite. If not, sampling names the fault."""
         evaluate = interpreter_at(self.system, self.states[known:].T, 0.0)
         values = sign_of(self.problem.spec) * evaluate(self.problem.observable)[0][0]
         self.values[known:] = np.nextafter(values, np.inf) if self.problem.spec.inclusive else values
         self.ends[known:] = evaluate(self.until)[0][0] != 0 if self.until else False
-        if not (np.isfinite(values).all() and np.isfinite(by_row).all()):
-            raise TooDearError  # Sampling names the fault, if paths come there.
-        return numbers
+        return bool(np.isfinite(values).all() and np.isfinite(self.states[known:]).all())
 
     def _expand(self, chosen: Indices) -> None:
         """A state with a rate that is no rate stays as it is, so that its weight counts as left out."""
@@ -139,7 +139,7 @@ class Chain:
         np.add.at(chances, targets, np.maximum(chances[chosen[source]] * shares, LEAST_CHANCE))
 
     def grow(self, leaks: Array, count: int, within: tuple[float, float] | None) -> bool:
-        """Expands so many more states, likeliest first, from the weight that now leaks into each. Says if there were any.
+        """Expands so many more states, likeliest first, given the weight that leaks into each. False if it has none.
 
         With `within`, paths stop where `until` holds, or where the value is not between those two.
         """

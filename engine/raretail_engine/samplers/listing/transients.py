@@ -63,7 +63,7 @@ class Transient:
         return at_the_end, time_in_each / self.fastest
 
     def squared(self, start: Array, squarings: int) -> tuple[Array, Array]:
-        """The matrix of transitions over the whole time, or over a half for each squaring fewer; and the time in each."""
+        """The transition matrix, and the time in each state. Each squaring fewer halves the time that they cover."""
         weights = poisson_weights(self.mean_steps / 2**self.squarings)[: TAYLOR_TERMS + 1]
         later = np.cumsum(weights[::-1])[-2::-1]
         power = np.eye(len(start))

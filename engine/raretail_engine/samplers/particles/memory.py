@@ -14,13 +14,14 @@ from raretail_engine.samplers.particles.callbacks import Callback
 from raretail_engine.samplers.particles.look_ahead import observe_ahead
 from raretail_engine.samplers.particles.simulation import MAX_BINS, Simulation
 from raretail_engine.samplers.particles.structures import KILLED_SAMPLES, Clock, History, Kernels, Population, Workspace
+from raretail_engine.samplers.settings import BOOSTS
 from raretail_engine.spec.rules import NumpyRule, Particles
 
 LARGEST_REUSED_BYTES = 256 * 2**20
 
 
 def _population(slots: int) -> Population:
-    log_weight, last_extreme, score, outcome, safeguard, bridge, leading = aligned((7, slots), float)
+    log_weight, last_extreme, score, outcome, safeguard, bridge, stratum, leading = aligned((8, slots), float)
     return Population(
         context=np.zeros(len(Context), np.int64),
         clock=np.zeros(len(Clock), np.int64),
@@ -32,6 +33,7 @@ def _population(slots: int) -> Population:
         outcome=outcome,
         safeguard=safeguard,
         bridge=bridge,
+        stratum=stratum,
         leading=leading,
         route=aligned((slots,), np.int32),
     )
@@ -106,6 +108,8 @@ class RunMemory:
             Context.DIRECTION: simulation.direction,
             Context.BRIDGE: self.now.bridge,
             Context.LEADING: self.now.leading,
+            Context.STRATUM: self.now.stratum,
+            Context.TILT: simulation.settings.tilt_table,
             Context.SCORE: self.now.score,
             Context.OUTCOME: self.now.outcome,
             Context.SAFEGUARD: self.now.safeguard,
@@ -119,6 +123,7 @@ class RunMemory:
         context[Context.STRIDE] = len(self.past.parent)
         floats = context.view(np.float64)
         floats[[Context.DECIDED, Context.FOLLOWED]] = simulation.extreme_limits
+        floats[Context.BOOST] = BOOSTS
 
     def _kernels(self) -> Kernels:
         addresses = self.simulation.addresses | self.states.addresses | {"numpy_rule": 0}

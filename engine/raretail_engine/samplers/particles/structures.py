@@ -80,6 +80,7 @@ class Setup(NamedTuple):
     is_first_passage: bool
     is_survival: bool
     has_routes: bool
+    has_strata: bool
     halfway_stop: int  # For a first passage, the one nearest to half the horizon, if any is; or else -1.
     bins: int
     flat_share: float
@@ -106,7 +107,8 @@ class Population(NamedTuple):
     outcome: Floats
     safeguard: Floats
     bridge: Floats  # What is left of the stratified sum of the draws.
-    leading: Floats  # The route whose score is the largest now...
+    stratum: Floats  # By the rarity of the path's boosts.
+    leading: Floats  # The route whose score is the largest now, or that of the path's rarest jump...
     route: Slots  # ...and when the outcome last changed.
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.kernels.layout import KERNEL
-from raretail_engine.estimates.tallies import tallies_at
-from raretail_engine.models.tiles import address_of
+from raretail_engine.equations.proposals import Record
+from raretail_engine.estimates.tallies import tallies_at, total_and_families
+from raretail_engine.models.tiles import TiledStates, address_of
 from raretail_engine.samplers.particles.genealogy import pick_sample, trace_ancestry
 from raretail_engine.samplers.particles.memory import RunMemory
 from raretail_engine.samplers.particles.resampling import SUMMARY_ROW
@@ -22,6 +23,7 @@ from raretail_engine.storage.records import (
     Arrays,
     Contributions,
     RunRecord,
+    as_text,
     narrowed,
     packed_rows,
 )
@@ -34,6 +36,8 @@ PATH_BYTES = 24 * 1024
 WHOLE_PATH_REPLICAS = 4
 KILLED_REPLICAS = 2
 MAX_KILLED_SEGMENTS = 128
+ELITE_PART = 20  # A tilt is learned from one in so many paths, unless at least the next number pass the goal.
+FEWEST_ELITE = 20
 
 
 def summary_size(replica: int) -> int:
@@ -99,6 +103,24 @@ def _trace(past: History, outcome: Floats) -> Arrays:
     return outcomes | {"counts": past.counts.copy(), "parent": parent} | packed_rows(past.trace.take(used, axis=1))
 
 
+def sums_of_the_furthest(ends: Contributions, sums: Floats, goal: float) -> Arrays:
+    """The weighted mean over the paths that pass the goal, or else over those that came furthest. They descend."""
+    nearly = np.nextafter(ends.high[: max(len(ends.high) // ELITE_PART, 1)][-1], -np.inf)
+    has_enough = np.count_nonzero(ends.high > goal) >= FEWEST_ELITE
+    elite = ends.high > (goal if has_enough else min(goal, nearly))
+    log_total, families = total_and_families(ends.log_weight[elite], ends.family[elite])
+    means = np.einsum("n,ns->s", np.exp(ends.log_weight[elite] - log_total), sums[elite])
+    return {"sums": means, "sums_weight": np.array([log_total, families])}
+
+
+def _sums(memory: RunMemory, slots: NDArray[np.intp], final: Contributions) -> Arrays:
+    settings = memory.simulation.settings
+    if not (settings.proposal and settings.proposal.learns and isinstance(memory.states, TiledStates)):
+        return {}
+    sums = memory.states.read(slots)[len(Record) - settings.proposal.rows :].T
+    return sums_of_the_furthest(final, sums, min(settings.goal, memory.simulation.setup.levels[-1]))
+
+
 def _two_uniforms(memory: RunMemory) -> Floats:
     uniforms = memory.work.uniforms
     KERNEL(memory.kernels.uniforms)(address_of(memory.now.context), address_of(uniforms), 2, 0, int(SUMMARY_ROW))
@@ -116,7 +138,7 @@ def _remarks(memory: RunMemory, counted: Contributions) -> Arrays:
     """What the model has to say, and the levels that some paths sit on."""
     levels = memory.simulation.levels
     ties = levels[np.isin(levels, counted.high)]
-    text = np.frombuffer("\n".join(memory.states.remarks).encode(), np.uint8)
+    text = as_text(memory.states.remarks)
     return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
 
 
@@ -155,6 +177,7 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
     if len(names := simulation.settings.routes) > 1:
         of_each = (tallies_at(counted.take(routes == route), simulation.levels) for route in range(len(names)))
         paths["route_tallies"] = np.stack(list(of_each))
+        paths |= {"route_names": as_text(names)} if simulation.settings.jump_routes and not record.replica else {}
     if not simulation.settings.is_pilot:
         paths |= _early(memory, counted, places)
     if record.replica < REMARKING_REPLICAS:
@@ -174,5 +197,5 @@ def summarise(record: RunRecord, memory: RunMemory, log_weight: Floats, replayer
         tallies=tallies_at(counted, simulation.levels),
         summary=summary.arrays(),
         paths=paths or None,
-        trace=_trace(past, outcome) if simulation.settings.is_pilot else None,
+        trace=_trace(past, outcome) | _sums(memory, slots, final) if simulation.settings.is_pilot else None,
     )

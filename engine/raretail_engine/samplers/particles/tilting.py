@@ -2,9 +2,12 @@
 
 import math
 
+from raretail_engine.equations.proposals import MOST_STRATA
 from raretail_engine.samplers.particles import calls
 from raretail_engine.samplers.particles.native import helper
 from raretail_engine.samplers.particles.structures import Allocation, Floats, Kernels, Population, Setup, Workspace
+
+LEAST_WEIGHT = 1e-290  # Beside the largest.
 
 
 @helper
@@ -33,6 +36,21 @@ def is_due(setup: Setup, expected: Floats, count: int) -> bool:
 
 
 @helper
+def _within_strata(now: Population, work: Workspace, count: int) -> None:
+    """Each stratum keeps its number of particles, so that a rare cause's light paths compete only with their like."""
+    members, totals = work.bin_factor, work.bin_total
+    for stratum in range(MOST_STRATA):
+        members[stratum] = totals[stratum] = 0.0
+    for i in range(count):
+        work.expected[i] = max(work.expected[i], LEAST_WEIGHT)
+        members[int(now.stratum[i])] += 1
+        totals[int(now.stratum[i])] += work.expected[i]
+    for i in range(count):
+        work.expected[i] *= members[int(now.stratum[i])] / totals[int(now.stratum[i])]
+        now.log_weight[i] -= math.log(work.expected[i])
+
+
+@helper
 def by_potential(kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int) -> bool:
     """g = N w exp(V) / Z, where V is the score. False, with no weight changed, if no selection is due.
 
@@ -41,6 +59,9 @@ def by_potential(kernels: Kernels, setup: Setup, now: Population, work: Workspac
     largest = calls.tilted_weights(kernels, now, now.score, work.expected, count)
     if not is_due(setup, work.expected, count):
         return False
+    if setup.has_strata and setup.allocation == Allocation.NORMALISED:
+        _within_strata(now, work, count)
+        return True
     # log_scale = log(N / Z) + largest
     log_scale = math.log(setup.particles)
     if setup.allocation == Allocation.NORMALISED:

@@ -63,9 +63,9 @@ class Replayer:
         self.settings = settings
         self.substeps = TWINS[kind].substeps
         watch = problem.stepping.watch if kind == "step" or problem.is_continuous else None
-        dynamics = problem.stepping.dynamics
-        histories = tuple(history._replace(slots=history.slots * self.substeps) for history in dynamics.histories)
         shape = replace(blueprint.shape(host().vector_bytes), watch=watch, most_lanes=MOST_LANES)
+        dynamics = shape.dynamics
+        histories = tuple(history._replace(slots=history.slots * self.substeps) for history in dynamics.histories)
         self.shape = replace(shape, dynamics=replace(dynamics, histories=histories))
         self.library = load(emit_replay, self.shape, Twin(self.substeps, problem.is_continuous))
         self.twin_constants = problem.stepping.constants_for(problem.dt / self.substeps, blueprint.system.constants)

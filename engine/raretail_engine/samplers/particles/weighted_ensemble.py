@@ -1,6 +1,6 @@
 """Expected children from bins, as in a weighted ensemble.
 
-The N particles are divided among four allocations, and g is the sum of what each gives a particle. So whatever one
+The N particles are divided among five allocations, and g is the sum of what each gives a particle. So whatever one
 allocation overlooks, the others bound its weight.
 """
 
@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from raretail_engine.equations.proposals import MOST_STRATA
 from raretail_engine.samplers.particles import calls
 from raretail_engine.samplers.particles.native import helper, inlined
 from raretail_engine.samplers.particles.structures import Floats, Kernels, Population, Setup, Workspace
@@ -17,6 +18,9 @@ from raretail_engine.samplers.particles.tilting import is_due, total_of
 # serve the path summaries; in a question of survival they are the event.
 PASSED_SHARE = 0.05
 SURVIVING_SHARE = 0.4
+# That for paths which have had a boost. They are so light that in shared bins they would be killed at once.
+BOOSTED_SHARE = 0.4
+BOOSTED_PER_BIN = 12
 SETTLED_POTENTIAL = -1e6
 FURTHEST_BELOW_PROFILE = -1e6  # In steps of the profile.
 NO_WIDTH = 1e-300
@@ -153,12 +157,64 @@ def _particles_for_thresholds(setup: Setup, now: Population, count: int) -> floa
     return min((PASSED_SHARE if setup.is_first_passage else SURVIVING_SHARE) * setup.particles, beyond)
 
 
+@helper
+def _is_boosted(setup: Setup, now: Population, slot: int) -> bool:
+    return now.stratum[slot] > 0 and not _is_settled(setup, now.outcome[slot])
+
+
+@helper
+def _particles_for_strata(setup: Setup, now: Population, count: int) -> float:
+    """Their share, but no more than would double them."""
+    boosted = 0
+    for i in range(count if setup.has_strata else 0):
+        boosted += _is_boosted(setup, now, i)
+    return min(BOOSTED_SHARE * setup.particles, 2.0 * boosted)
+
+
+@helper
+def _evenly_within_a_stratum(
+    kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int, stratum: int, particles: float
+) -> None:
+    low, high = math.inf, -math.inf
+    for i in range(count):
+        work.bin[i] = now.stratum[i] == stratum and _is_boosted(setup, now, i)
+        if work.bin[i]:
+            low, high = min(low, now.score[i]), max(high, now.score[i])
+    bins = min(particles / BOOSTED_PER_BIN, setup.bins - 1)
+    per_score = bins / (high - low) if high - low > NO_WIDTH else 0.0
+    for i in range(count):
+        if work.bin[i]:
+            work.bin[i] += int((now.score[i] - low) * per_score)
+    _share_out(kernels, now, work, count, particles, np.int64(1))
+
+
+@helper
+def _over_the_strata(
+    kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int, particles: float
+) -> None:
+    """The k-th of those that are occupied gets a share in proportion to 1/k, since rarer causes seldom matter."""
+    occupied = 0
+    for i in range(count):
+        occupied |= _is_boosted(setup, now, i) << int(now.stratum[i])
+    total = 0.0
+    for is_counting in (True, False):
+        rank = 0
+        for stratum in range(MOST_STRATA):
+            if occupied >> stratum & 1:
+                rank += 1
+                if is_counting:
+                    total += 1 / rank
+                else:
+                    _evenly_within_a_stratum(kernels, setup, now, work, count, stratum, particles / rank / total)
+
+
 @inlined
 def by_bins(kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int, stop: int) -> bool:
     """False, with no weight changed, if no selection is due."""
     for_thresholds = _particles_for_thresholds(setup, now, count)
-    for_safeguard = setup.safeguard_share * (setup.particles - for_thresholds)
-    for_score = setup.particles - for_thresholds - for_safeguard
+    for_strata = _particles_for_strata(setup, now, count)
+    for_safeguard = setup.safeguard_share * (setup.particles - for_thresholds - for_strata)
+    for_score = setup.particles - for_thresholds - for_strata - for_safeguard
     if setup.flat_share < 1:
         _along_the_profile(kernels, setup, now, work, count, stop, (1 - setup.flat_share) * for_score)
     else:
@@ -170,6 +226,8 @@ def by_bins(kernels: Kernels, setup: Setup, now: Population, work: Workspace, co
         _evenly_over_the_safeguard(kernels, setup, now, work, count, for_safeguard)
     if for_thresholds > 0:
         _evenly_over_thresholds_passed(kernels, setup, now, work, count, for_thresholds)
+    if for_strata > 0:
+        _over_the_strata(kernels, setup, now, work, count, for_strata)
     if not is_due(setup, work.expected, count):
         return False
     calls.log_each(kernels, now, work.expected, work.log_expected, count)

@@ -68,9 +68,9 @@ def rate_tally(ledger: Ledger, index: int, level: float, dt: float) -> tuple[flo
     return -float(log_steps) - math.log(dt), float(families)
 
 
-def time_tally(passed_at: Floats, clock: Floats, dt: float) -> tuple[float, float]:
+def time_tally(passed_at: Floats, clock: Floats, ratios: Floats, dt: float) -> tuple[float, float]:
     """Of plain paths: the log of the mean time, and its effective number of terms."""
-    steps = np.minimum(passed_at, clock).clip(1e-100)
+    steps = (np.minimum(passed_at, clock) * ratios).clip(1e-100)
     if not np.isfinite(passed_at).any():
         return NOTHING
     return math.log(steps.mean() * dt), float(steps.sum() ** 2 / np.square(steps).sum())

@@ -42,11 +42,20 @@ def store(lanes: Lanes, rungs: Rungs, slot: int, rung: int, is_last: bool) -> No
 
 
 @hot_helper
+def keep_records(lanes: Lanes, paths: Paths, slot: int) -> None:
+    tile, lane = _place(lanes, slot)
+    first = lanes.tiles.shape[1] - paths.records.shape[1]
+    for row in range(paths.records.shape[1]):
+        paths.records[lanes.path[slot], row] = lanes.tiles[tile, first + row, lane]
+
+
+@hot_helper
 def add_rung(lanes: Lanes, paths: Paths, rungs: Rungs, slot: int, score: float, is_last: bool) -> None:
     path = lanes.path[slot]
     rung = _new_rung(lanes, rungs)
     store(lanes, rungs, slot, rung, is_last)
     rungs.score[rung] = paths.height[path] = lanes.height[slot] = score
+    rungs.stratum[rung] = lanes.stratum[slot]
     if paths.first_rung[path] == NONE:
         paths.first_rung[path] = rung
     else:
@@ -120,14 +129,36 @@ def add_point(rules: Rules, lanes: Lanes, paths: Paths, slot: int) -> None:
 
 
 @hot_helper
-def _drop_rungs(lanes: Lanes, paths: Paths, rungs: Rungs, path: int, level: float) -> None:
+def _drop_first_rung(lanes: Lanes, paths: Paths, rungs: Rungs, path: int) -> None:
     rung = paths.first_rung[path]
-    while rung != NONE and rungs.score[rung] <= level:
-        following = rungs.next[rung]
-        rungs.next[rung] = lanes.counters[Counter.FREE_RUNG.value]
-        lanes.counters[Counter.FREE_RUNG.value] = rung
-        rung = following
-    paths.first_rung[path] = rung
+    paths.first_rung[path] = rungs.next[rung]
+    rungs.next[rung] = lanes.counters[Counter.FREE_RUNG.value]
+    lanes.counters[Counter.FREE_RUNG.value] = rung
+
+
+@entry_point
+def find_standings(paths: Paths, rungs: Rungs, strata: Integers, heights: Floats) -> None:
+    """The stratum of each path's first rung, and the path's height before it left that."""
+    for path in range(len(strata)):
+        rung = paths.first_rung[path]
+        strata[path] = rungs.stratum[rung]
+        while rung != NONE and rungs.stratum[rung] == strata[path]:
+            heights[path] = rungs.score[rung]
+            rung = rungs.next[rung]
+
+
+@entry_point
+def rise_above(lanes: Lanes, paths: Paths, rungs: Rungs, levels: Floats, keeps_last_rungs: bool) -> None:
+    """Each path loses its rungs until one is above its stratum's level, or in a later stratum."""
+    for path in range(len(paths.height)):
+        rung = paths.first_rung[path]
+        stratum = rungs.stratum[rung]
+        while rung != NONE:
+            is_above = (rungs.stratum[rung] != stratum) | (rungs.score[rung] > levels[int(stratum)])
+            if is_above & (keeps_last_rungs | (rungs.rows[rung, Extra.IS_LAST.value] == 0)):
+                break
+            _drop_first_rung(lanes, paths, rungs, path)
+            rung = paths.first_rung[path]
 
 
 @hot_helper
@@ -146,19 +177,20 @@ def _inherit_the_past(paths: Paths, parent: int, child: int, clock: float) -> No
 
 
 @entry_point
-def branch(lanes: Lanes, paths: Paths, rungs: Rungs, level: float, killed: Integers, parents: Integers) -> None:
-    """Each killed path becomes a copy of its parent, up to where that first rose above the level."""
-    for path in range(len(paths.height)):
-        _drop_rungs(lanes, paths, rungs, path, level)
+def branch(lanes: Lanes, paths: Paths, rungs: Rungs, killed: Integers, parents: Integers) -> None:
+    """Each killed path becomes a copy of its parent, up to that one's first rung."""
     queued = 0
     for k in range(len(killed)):
         child = killed[k]
         parent = parents[k]
+        while paths.first_rung[child] != NONE:
+            _drop_first_rung(lanes, paths, rungs, child)
         source = paths.first_rung[parent]
         rung = paths.first_rung[child] = paths.last_rung[child] = _new_rung(lanes, rungs)
         for column in range(rungs.rows.shape[1]):
             rungs.rows[rung, column] = rungs.rows[source, column]
         rungs.score[rung] = paths.height[child] = rungs.score[source]
+        rungs.stratum[rung] = rungs.stratum[source]
         _inherit_the_past(paths, parent, child, rungs.rows[rung, Extra.CLOCK.value])
         if rungs.rows[rung, Extra.IS_LAST.value]:
             paths.ending[child] = paths.ending[parent]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from raretail_engine.equations.proposals import Record
 from raretail_engine.samplers.particles.structures import Integers
 from raretail_engine.samplers.splitting.structures import Paths
 from raretail_engine.storage.records import Arrays
@@ -22,6 +23,7 @@ class Ledger:
     def __init__(self, particles: int, timed_levels: int) -> None:
         self.columns: dict[str, list[NDArray[Any]]] = defaultdict(list)
         self.family = np.arange(particles, dtype=np.int32)
+        self.log_shares = np.full(particles, -math.log(particles))  # What splitting has left each path of the weight.
         self.durations = np.zeros((particles, timed_levels))
 
     def add(self, **columns: Any) -> None:
@@ -34,22 +36,23 @@ class Ledger:
             parts[:] = [np.concatenate(parts)]
         return parts[0] if parts else np.empty(0)
 
-    def retire(self, paths: Paths, chosen: Integers, log_weight: float, uniform: float) -> None:
+    def retire(self, paths: Paths, chosen: Integers, uniform: float, is_last: bool) -> None:
+        """`is_last` is for paths that have the event, or that the run ends with. More of those are kept whole."""
         family = self.family[chosen]
-        self.add(high=paths.outcome[chosen], log_weight=np.full(len(chosen), log_weight), family=family)
+        records = paths.records[chosen]
+        log_weight = self.log_shares[chosen] + (records[:, Record.LOG_RATIO] if records.shape[1] else 0)
+        self.add(high=paths.outcome[chosen], log_weight=log_weight, family=family, records=records)
         self.add(ending=paths.ending[chosen].astype(np.int8), clock=paths.clock[chosen])
         if self.durations.shape[1]:
             steps = np.minimum(paths.passed_at[chosen], paths.clock[chosen, None])
-            np.add.at(self.durations, family, math.exp(log_weight) * steps)
+            np.add.at(self.durations, family, np.exp(log_weight)[:, None] * steps)
         if paths.points.size:
-            self._keep_whole(paths, chosen, log_weight, uniform)
-
-    def _keep_whole(self, paths: Paths, chosen: Integers, log_weight: float, uniform: float) -> None:
-        is_last = len(chosen) == len(self.family)
-        spacing = max(len(self.family) / (KEPT_AT_THE_END if is_last else KEPT_WHILE_SPLITTING), 1.0)
-        kept = chosen[np.arange(uniform * spacing, len(chosen), spacing).astype(int).clip(max=len(chosen) - 1)]
-        self.add(kept_high=paths.outcome[kept], kept_log_weight=np.full(len(kept), log_weight + math.log(spacing)))
-        self.add(kept_family=self.family[kept], points=paths.points[kept], point_count=paths.point_count[kept])
+            spacing = max(len(self.family) / (KEPT_AT_THE_END if is_last else KEPT_WHILE_SPLITTING), 1.0)
+            picks = np.arange(uniform * spacing, len(chosen), spacing).astype(int).clip(max=len(chosen) - 1)
+            kept = chosen[picks]
+            self.add(kept_high=paths.outcome[kept], kept_log_weight=log_weight[picks] + math.log(spacing))
+            self.add(kept_family=family[picks], points=paths.points[kept], point_count=paths.point_count[kept])
+            self.add(kept_records=records[picks])
 
     def collect_samples(self, paths: Paths) -> None:
         """A pilot's, from the paths that have just run."""
@@ -61,9 +64,10 @@ class Ledger:
 
     def arrays(self) -> Arrays:
         columns = {f"column.{name}": self[name] for name in list(self.columns) if self.columns[name]}
-        return columns | {"family": self.family, "durations": self.durations}
+        return columns | {"family": self.family, "log_shares": self.log_shares, "durations": self.durations}
 
     def restore(self, saved: Arrays) -> None:
         self.family[:] = saved["family"]
+        self.log_shares[:] = saved["log_shares"]
         self.durations[:] = saved["durations"]
         self.add(**{name.partition(".")[2]: array for name, array in saved.items() if name.startswith("column.")})

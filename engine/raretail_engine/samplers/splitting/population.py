@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Seen
+from raretail_engine.equations.proposals import Record
 from raretail_engine.errors import JobFailedError
 from raretail_engine.models.kind import Links, Snapshot, StatesMaker
 from raretail_engine.models.tiles import TiledStates, address_of, aligned
@@ -38,7 +39,7 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
     slots = settings.slots
     context = np.zeros(len(Context), np.int64)
     targets = np.zeros(1, np.int32)
-    active, seen, clock, score, distance, outcome = aligned((6, slots), float)
+    active, seen, clock, score, distance, outcome, stratum = aligned((7, slots), float)
     states = make_states(Links(context, targets, targets, clock, active), 1)
     if not isinstance(states, TiledStates):
         raise JobFailedError("This kind of model cannot end its paths at times of their own.")
@@ -52,9 +53,11 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
         Context.SCORE: score,
         Context.SAFEGUARD: distance,
         Context.OUTCOME: outcome,
+        Context.STRATUM: stratum,
         Context.VALUES: values,
         Context.TARGETS: targets,
         Context.COEFFICIENTS: settings.coefficients,
+        Context.TILT: settings.tilt_table,
         Context.CLONE_NOISE: settings.clone_noises,
     }
     for entry, array in arrays.items():
@@ -68,16 +71,19 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
     floats = context.view(np.float64)
     floats[[Context.DECIDED, Context.FOLLOWED]] = problem.extreme_limits([])
     floats[Context.LOOKS] = 0.5 if settings.role == "half_step_sample" else 1
+    floats[[Context.SKIPPED, Context.PACE]] = settings.skipped_steps, settings.pace
     counters = np.zeros(len(Counter), np.int64)
     counters[Counter.TICK] = FIRST_TICK
     share = (settings.method.max_model_steps or 0) // (CUT_LANES * settings.lanes)
     counters[Counter.LONGEST] = max(
         share, 2 * settings.burn_in_steps + 1, 2 * problem.trajectory_steps * bool(problem.spec.horizon)
     )
-    written = [active, seen, clock, score, distance, outcome]
+    written = [active, seen, clock, score, distance, outcome, stratum]
     written += [features, features[:0]] if settings.role == "relaxation" else [values, features]
-    own = [*np.zeros((6, slots)), *np.zeros((4, slots), np.int64)]
-    return Lanes._make([context, counters, targets, states.tiles, states.so_far, *written, *own]), states
+    own = [*np.zeros((8, slots)), *np.zeros((4, slots), np.int64)]
+    lanes = Lanes._make([context, counters, targets, states.tiles, states.so_far, *written, *own])
+    context[[Context.AGE, Context.BRANCHED]] = address_of(lanes.age), address_of(lanes.branched)
+    return lanes, states
 
 
 def _paths(settings: SplittingSettings, timed_levels: int) -> Paths:
@@ -90,6 +96,7 @@ def _paths(settings: SplittingSettings, timed_levels: int) -> Paths:
             np.zeros(count, np.int64),
             np.zeros((count, settings.most_points * settings.keeps_points, 1 + settings.point_values)),
             np.full((count, SAMPLES, 1 + settings.feature_rows * settings.traces), math.nan),
+            np.zeros((count, settings.proposal.rows if settings.proposal else 0)),
         ]
     )
 
@@ -112,7 +119,10 @@ class Population:
         self.paths = _paths(settings, len(timed_levels))
         room = settings.method.particles * (MAX_RUNGS if settings.method.killed_fraction else 1)
         self.rungs = Rungs(
-            np.empty((room, self.lanes.tiles.shape[1] + len(Extra))), np.empty(room), np.empty(room, np.int64)
+            np.empty((room, self.lanes.tiles.shape[1] + len(Extra))),
+            np.empty(room),
+            np.empty(room),
+            np.empty(room, np.int64),
         )
         self.errors: list[BaseException] = []
         in_python = {"walk", "perturb"} - self.states.addresses.keys()
@@ -186,8 +196,26 @@ class Population:
             raise self._failure(self.counter(Counter.FAILED_SLOT))
         return status == Status.FINISHED
 
-    def branch(self, level: float, killed: Integers, parents: Integers) -> None:
-        ladders.branch(self.lanes, self.paths, self.rungs, level, killed, parents)
+    def standings(self) -> tuple[Integers, Floats]:
+        strata, heights = np.empty(len(self.paths.height), np.int64), np.empty(len(self.paths.height))
+        ladders.find_standings(self.paths, self.rungs, strata, heights)
+        return strata, heights
+
+    def rise_above(self, levels: Floats) -> None:
+        """A weighted path that is at its end has nothing to gain from branches."""
+        ladders.rise_above(self.lanes, self.paths, self.rungs, levels, not self.settings.proposal)
+
+    def at_first_rungs(self, chosen: Integers) -> tuple[Integers, Floats]:
+        """Each path's stratum, and the logarithm of its likelihood ratio."""
+        rungs = self.paths.first_rung[chosen]
+        column = self.lanes.tiles.shape[1] - self.paths.records.shape[1] + Record.LOG_RATIO
+        return self.rungs.stratum[rungs].astype(np.int64), self.rungs.rows[rungs, column]
+
+    def branch(self, killed: Integers, parents: Integers) -> None:
+        ladders.branch(self.lanes, self.paths, self.rungs, killed, parents)
+
+    def set_boosts(self, boosts: float) -> None:
+        self.lanes.context.view(np.float64)[Context.BOOST] = boosts
 
     def change_rules(self, **rules: Any) -> None:
         self.rules = self.rules._replace(**rules)

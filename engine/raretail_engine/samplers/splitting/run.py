@@ -13,15 +13,17 @@ from functools import lru_cache
 
 import numpy as np
 
+from raretail_engine.equations.proposals import Record
 from raretail_engine.errors import JobFailedError
 from raretail_engine.estimates.tallies import just_below
 from raretail_engine.samplers.particles.run import MAX_STRETCH_GROWTH, REPLICA_BITS, SECONDS_BETWEEN_PAUSES
-from raretail_engine.samplers.particles.structures import Floats
-from raretail_engine.samplers.settings import Settings
+from raretail_engine.samplers.particles.structures import Floats, Integers
+from raretail_engine.samplers.settings import BOOSTS, Settings
 from raretail_engine.samplers.splitting.cycles import burn_in_deadlines, start_cycles
 from raretail_engine.samplers.splitting.ledger import Ledger
 from raretail_engine.samplers.splitting.population import Population
 from raretail_engine.samplers.splitting.settings import SURVEYED_POINTS, SplittingSettings
+from raretail_engine.samplers.splitting.strata import Round, next_round
 from raretail_engine.samplers.splitting.structures import Counter
 from raretail_engine.samplers.splitting.summary import summarise
 from raretail_engine.spec.job import rarest_probability, sign_of
@@ -31,6 +33,7 @@ LEAST_LOG_WEIGHT = -690.0  # Near the end of float64.
 FIRST_STRETCH_WORK = 1e6  # Numbers of state updated, before anything has been timed.
 SPLITTING_DRAWS = 1  # In the generator's counter, which a Python model's own draws leave at 0.
 ROUNDS_IN_A_BLOCK = 64
+NEGLIGIBLE = 0.02  # Of the weight that has passed: a stratum with less is split no further.
 
 
 @lru_cache(maxsize=16)
@@ -75,8 +78,9 @@ class SplittingRun:
         """They follow from the ledger, so that a checkpoint need not hold them."""
         settings = self.runner.settings
         usual_score, usual_distance = self.ledger["usual"].tolist() or (-math.inf, -math.inf)
-        has_branches = len(self.ledger["log_weights"]) > 1
+        has_branches = len(self.ledger["rounds"]) > 0
         spacing = settings.burn_in_steps / SURVEYED_POINTS if self._is_burning_in else settings.point_spacing
+        self.population.set_boosts(0.0 if self._is_burning_in else BOOSTS)
         self.population.change_rules(
             is_burning_in=self._is_burning_in,
             splits=self.method.killed_fraction > 0 and not self._is_burning_in,
@@ -88,7 +92,6 @@ class SplittingRun:
 
     def _start(self) -> None:
         settings = self.runner.settings
-        self.ledger.add(log_weights=-math.log(self.method.particles))
         self._set_rules()
         self.population.draw_initial_states()
         if settings.role == "relaxation":
@@ -100,51 +103,74 @@ class SplittingRun:
 
     def _uniforms(self) -> Floats:
         """Two for each round."""
-        block, row = divmod(len(self.ledger["log_weights"]), ROUNDS_IN_A_BLOCK)
+        block, row = divmod(len(self.ledger["rounds"]) + 1, ROUNDS_IN_A_BLOCK)
         uniforms: Floats = _block_of_uniforms(self.runner.settings.problem.spec.seed or 0, self.number, block)[row]
         return uniforms
 
-    def _level(self) -> float:
-        """Infinity, once the run is to end."""
+    def _even_round(self, uniform: float) -> Round:
+        """Of paths that all weigh the same. With no path above the level, all retire."""
         heights = self.population.paths.height
-        log_total = self.ledger["log_weights"][-1] + math.log(len(heights))
-        is_spent = self.model_steps >= (self.method.max_model_steps or 0)
-        if not self.method.killed_fraction or log_total < self.runner.least_log_weight or is_spent:
-            return math.inf
+        everyone = np.arange(len(heights))
+        if self.ledger.log_shares[0] + math.log(len(heights)) < self.runner.least_log_weight:
+            return Round(everyone, everyone[:0])
         rank = max(round(self.method.killed_fraction * len(heights)) - 1, 0)
-        return float(np.partition(heights, rank)[rank])
-
-    def _split(self, level: float) -> None:
-        """With no path above the level, all retire, and the run is over."""
-        ledger = self.ledger
-        paths = self.population.paths
-        (killed,) = np.nonzero(paths.height <= level)
-        (survivors,) = np.nonzero(paths.height > level)
-        for_the_ledger, for_parents = self._uniforms()
-        log_weight = float(ledger["log_weights"][-1])
-        ledger.retire(paths, killed, log_weight, for_the_ledger)
-        ledger.add(log_weights=log_weight + math.log(max(len(survivors), 1) / len(paths.height)))
+        level = float(np.partition(heights, rank)[rank])
+        killed, survivors = everyone[heights <= level], everyone[heights > level]
         if not len(survivors):
-            ledger.add(all_tied=[level] * (level < math.inf))
-            self.is_over = True
+            self.ledger.add(all_tied=[level] * (level < math.inf))
+            return Round(killed, survivors)
+        self.population.rise_above(np.array([level]))
+        spread = (np.arange(len(killed)) + uniform) * (len(survivors) / len(killed))
+        return Round(killed, survivors[np.minimum(spread.astype(np.int64), len(survivors) - 1)])
+
+    def _weighted_round(self, uniform: float) -> Round:
+        log_found = np.logaddexp.reduce(self.ledger["log_passed"], initial=-math.inf)
+        least = max(self.runner.least_log_weight, log_found + math.log(NEGLIGIBLE))
+        return next_round(self.population, self.ledger.log_shares, least, uniform)
+
+    def _retire(self, retiring: Integers, is_last: bool, uniform: float) -> None:
+        paths = self.population.paths
+        if not self.runner.settings.proposal:
+            return self.ledger.retire(paths, retiring, uniform, is_last)
+        has_passed = paths.outcome[retiring] > self.runner.goal
+        self.ledger.retire(paths, retiring[~has_passed], uniform, is_last)
+        self.ledger.retire(paths, passed := retiring[has_passed], uniform, is_last=True)
+        log_weights = self.ledger.log_shares[passed] + paths.records[passed, Record.LOG_RATIO]
+        return self.ledger.add(log_passed=np.logaddexp.reduce(log_weights, initial=-math.inf))
+
+    def _split(self, may_branch: bool) -> None:
+        ledger = self.ledger
+        is_weighted = bool(self.runner.settings.proposal)
+        for_the_ledger, for_parents = self._uniforms()
+        everyone = np.arange(self.method.particles)
+        a_round = self._weighted_round if is_weighted else self._even_round
+        retiring, parents = a_round(for_parents) if may_branch else Round(everyone, everyone[:0])
+        self.is_over = len(parents) < len(retiring)
+        self._retire(retiring, self.is_over, for_the_ledger)
+        ledger.add(rounds=len(retiring))
+        if self.is_over:
             return
-        spread = (np.arange(len(killed)) + for_parents) * (len(survivors) / len(killed))
-        parents = survivors[np.minimum(spread.astype(np.int64), len(survivors) - 1)]
-        ledger.family[killed] = ledger.family[parents]
-        self.population.branch(level, killed, parents)
+        if is_weighted:
+            ledger.log_shares -= np.log1p(np.bincount(parents, minlength=len(everyone)))
+            ledger.log_shares[retiring] = ledger.log_shares[parents]
+        else:
+            ledger.log_shares += math.log((len(everyone) - len(retiring)) / len(everyone))
+        ledger.family[retiring] = ledger.family[parents]
+        self.population.branch(retiring, parents)
         if self.method.clone_noise:
             self._set_rules()
 
     def _when_all_have_ended(self) -> None:
         if self._is_burning_in:
             if self.runner.settings.role == "relaxation" or not start_cycles(self.population, self.ledger):
-                return self._split(math.inf)
+                return self._split(may_branch=False)
             self._set_rules()
             return self.population.begin(math.inf)
-        if len(self.ledger["log_weights"]) == 1:
+        if not len(self.ledger["rounds"]):
             self.ledger.add(plain_steps=self.model_steps / self.method.particles)
         self.ledger.collect_samples(self.population.paths)
-        return self._split(self._level())
+        is_spent = self.model_steps >= (self.method.max_model_steps or 0)
+        return self._split(may_branch=bool(self.method.killed_fraction) and not is_spent)
 
     def _work(self) -> None:
         began = time.perf_counter()

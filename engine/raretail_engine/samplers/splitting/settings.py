@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from raretail_engine.equations.kernels.layout import WALKING_LANES, Probes, Shape
+from raretail_engine.equations.schemes.span import TIME_SCALES
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.samplers.particles.structures import Floats
 from raretail_engine.samplers.settings import BYTES_PER_SLOT, WIDEST_VECTOR_BYTES, Settings
@@ -18,6 +19,7 @@ from raretail_engine.spec.method import Splitting
 RETIRED_BYTES = 50 * 32
 SURVEYED_POINTS = 32
 REPLAYED_POINTS = 400
+LONGEST_PAUSE = 2.0**20  # In steps.
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,22 @@ class SplittingSettings(Settings):
         return np.array([of_score, method.cycles.distance if method.cycles else np.zeros(len(of_score))], float)
 
     @property
+    def skipped_steps(self) -> float:
+        """Where nothing happens between jumps and no time need be hit, a long pause takes one tick."""
+        problem = self.problem
+        needs_steps = problem.spec.horizon or self.method.cycles or problem.spec.observable.over == "sum"
+        is_still = problem.traits.has_jumps and not (problem.has_step_bias or problem.depends_on_time)
+        return LONGEST_PAUSE * (is_still and not needs_steps)
+
+    @property
+    def pace(self) -> float:
+        """The share of the model's own time scale that a step is. Jumps alone are counted instead."""
+        problem = self.problem
+        if not problem.is_differential:
+            return 1.0
+        return min(TIME_SCALES * problem.dt / problem.horizon, 1.0) * problem.system.dynamics.flows
+
+    @property
     def deadline(self) -> float:
         return self.problem.steps if self.problem.spec.horizon else math.inf
 
@@ -91,9 +109,9 @@ class SplittingSettings(Settings):
     def bytes_needed(self) -> int:
         problem = self.problem
         shape = Shape(problem.stepping.dynamics, problem.observable, "final", 8, WIDEST_VECTOR_BYTES)
-        rows = shape.dynamics.stored_rows
+        rows = shape.dynamics.stored_rows + (self.proposal.rows if self.proposal else 0)
         rungs = MAX_RUNGS if self.method.killed_fraction else 1
-        numbers = rungs * (rows + len(Extra) + 2) + MAX_POINTS * (1 + self.point_values) + rows
+        numbers = rungs * (rows + len(Extra) + 3) + MAX_POINTS * (1 + self.point_values) + rows
         numbers += (1 + SAMPLES) * self.feature_rows * self.traces
         per_slot = 8 * numbers + rows * self.problem.traits.extra_bytes + BYTES_PER_SLOT + RETIRED_BYTES
         return self.slots * per_slot + shape.scratch_rows * shape.lanes * 8

@@ -75,6 +75,7 @@ class Lanes(NamedTuple):
     score: Floats
     distance: Floats
     outcome: Floats
+    stratum: Floats
     values: Floats
     features: Floats  # No rows unless this is a pilot.
     # A lane needs attention once it has gone beyond one of these:
@@ -83,6 +84,8 @@ class Lanes(NamedTuple):
     deadline: Floats
     next_point: Floats
     next_sample: Floats
+    rung_stratum: Floats
+    branched: Floats  # The clock at the path's branch.
     peak: Floats  # Of the observable, since the last sample.
     path: Integers
     age: Integers  # Ticks since the path's branch...
@@ -106,11 +109,13 @@ class Paths(NamedTuple):
     point_count: Integers
     points: Floats  # Rows of the clock and the tracked values.
     samples: Floats  # Rows of the features and the outcome that followed.
+    records: Floats  # Those of a proposal, at the path's end.
 
 
 class Rungs(NamedTuple):
-    """The states at which a path's score rose to a new height. Each path has a linked list of them."""
+    """The states at which a path's score rose to a new height in its stratum. Each path has a linked list of them."""
 
     rows: Floats
     score: Floats
+    stratum: Floats
     next: Integers

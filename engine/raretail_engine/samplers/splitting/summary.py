@@ -6,15 +6,22 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
+from raretail_engine.equations.proposals import STRATUM_WIDTH, Record
 from raretail_engine.estimates.tallies import NEAR_TIE, just_below, tallies_at
 from raretail_engine.samplers.particles.structures import Floats
-from raretail_engine.samplers.particles.summary import descending, path_count, sample_of, summary_size
+from raretail_engine.samplers.particles.summary import (
+    descending,
+    path_count,
+    sample_of,
+    summary_size,
+    sums_of_the_furthest,
+)
 from raretail_engine.samplers.splitting.cycles import NOTHING, rate_tally, time_tally
 from raretail_engine.samplers.splitting.ledger import Ledger
 from raretail_engine.samplers.splitting.population import Population
 from raretail_engine.samplers.splitting.settings import SURVEYED_POINTS
-from raretail_engine.samplers.splitting.structures import Ending
-from raretail_engine.storage.records import PATH_REPLICAS, Arrays, Contributions, RunRecord, narrowed
+from raretail_engine.samplers.splitting.structures import Ending, Paths
+from raretail_engine.storage.records import PATH_REPLICAS, Arrays, Contributions, RunRecord, as_text, narrowed
 
 REPLAYED_PATHS = 256
 MOST_WAITS = 1024
@@ -32,7 +39,14 @@ def _whole_paths(ledger: Ledger, levels: Floats, size: int, uniform: float, dt: 
     picked, ends = sample_of(kept, levels, size, uniform)
     rows = order[picked][:, None]
     points = ledger["points"][rows, np.minimum(np.arange(ledger["points"].shape[1]), ledger["point_count"][rows] - 1)]
-    return ends.arrays() | {"times": narrowed(points[:, :, 0] * dt), "values": narrowed(points[:, :, 1:].T)}
+    records = ledger["kept_records"][rows[:, 0]]
+    routes = {"route": records[:, Record.ROUTE].astype(np.int32)} if records.shape[1] else {}
+    return ends.arrays() | routes | {"times": narrowed(points[:, :, 0] * dt), "values": narrowed(points[:, :, 1:].T)}
+
+
+def _ratios(paths: Paths) -> Floats:
+    """The likelihood ratio of each."""
+    return np.exp(paths.records[:, Record.LOG_RATIO] if paths.records.shape[1] else np.zeros(len(paths.clock)))
 
 
 def _passage_tallies(population: Population, ledger: Ledger, levels: Floats) -> Floats:
@@ -46,7 +60,7 @@ def _passage_tallies(population: Population, ledger: Ledger, levels: Floats) -> 
         index = int(np.searchsorted(timed, level))
         if len(ledger["waiting"]):
             return rate_tally(ledger, index, level, settings.problem.dt)
-        return time_tally(paths.passed_at[:, index], paths.clock, settings.problem.dt)
+        return time_tally(paths.passed_at[:, index], paths.clock, _ratios(paths), settings.problem.dt)
 
     return np.array([tally(level) for level in levels]).reshape(-1, 2)
 
@@ -58,7 +72,10 @@ def _endings(population: Population, ledger: Ledger) -> Arrays:
     steps = weights * ledger["clock"]
     is_cut = ending == Ending.CUT
     is_lingering = is_cut | (ledger["clock"] > LINGERING * population.settings.burn_in_steps)
+    passing = weights * (ledger["high"] > population.rules.goal)
+    is_boosted = ledger["records"][:, Record.RARITY : Record.RARITY + 1].sum(axis=1) >= STRATUM_WIDTH
     figures = {
+        "boosted_share": passing[is_boosted].sum() / (passing.sum() or 1.0),
         "still_running": weights[ending == Ending.DEADLINE].sum(),
         "log_cut": logsumexp(ledger["log_weight"][is_cut]) if is_cut.any() else -math.inf,
         "least_cut": ledger["high"][is_cut].min(initial=math.inf),
@@ -71,7 +88,7 @@ def _endings(population: Population, ledger: Ledger) -> Arrays:
 
 def _remarks(population: Population, counted: Contributions, levels: Floats) -> Arrays:
     ties = levels[np.isin(levels, counted.high)]
-    text = np.frombuffer("\n".join(population.states.remarks).encode(), np.uint8)
+    text = as_text(population.states.remarks)
     return {name: array for name, array in (("ties", ties), ("remarks", text)) if len(array)}
 
 
@@ -99,7 +116,9 @@ def _waits(population: Population, ledger: Ledger, levels: Floats) -> Arrays:
         if level in timed and before < at and (passed := np.isfinite(passed_at[:, before])).any():
             shares[k] = np.mean(passed_at[passed, before] < passed_at[passed, at])
     is_plain = not population.settings.method.cycles
-    return {"near_ties": shares} | ({"waits": population.paths.clock[:MOST_WAITS].copy()} if is_plain else {})
+    return {"near_ties": shares} | (
+        {"waits": (population.paths.clock * _ratios(population.paths))[:MOST_WAITS]} if is_plain else {}
+    )
 
 
 def _trace(population: Population, ledger: Ledger, levels: Floats) -> Arrays | None:
@@ -117,7 +136,7 @@ def _trace(population: Population, ledger: Ledger, levels: Floats) -> Arrays | N
 
 def summarise(record: RunRecord, population: Population, ledger: Ledger, levels: Floats, uniforms: Floats) -> RunRecord:
     problem = population.settings.problem
-    _, counted = descending(Contributions(ledger["high"], ledger["log_weight"], ledger["family"]))
+    order, counted = descending(Contributions(ledger["high"], ledger["log_weight"], ledger["family"]))
     paths = _endings(population, ledger) | _remarks(population, counted, levels)
     if population.settings.point_spacing:
         paths |= _whole_paths(ledger, levels, REPLAYED_PATHS, uniforms[0], problem.dt)
@@ -127,6 +146,12 @@ def summarise(record: RunRecord, population: Population, ledger: Ledger, levels:
     is_timed = problem.spec.passage_time
     trace = _trace(population, ledger, levels)
     paths |= _remembered(trace["points"]) if trace and "points" in trace else {}
+    records = ledger["records"][order]
+    if (names := population.settings.jump_routes) and not is_timed:
+        of_each = (tallies_at(counted.take(records[:, Record.ROUTE] == route), levels) for route in range(len(names)))
+        paths |= {"route_tallies": np.stack(list(of_each)), "route_names": as_text(names)}
+    if records.shape[1] > len(Record):
+        trace = sums_of_the_furthest(counted, records[:, len(Record) :], population.rules.goal)
     paths |= _waits(population, ledger, levels) if is_timed else {}
     return replace(
         record,

@@ -5,7 +5,7 @@ import math
 from raretail_engine.equations.kernels.layout import SUCCESS, Seen
 from raretail_engine.samplers.particles.native import call, entry_point, hot_helper
 from raretail_engine.samplers.particles.structures import Status
-from raretail_engine.samplers.splitting.ladders import add_point, add_rung, load, next_point_due, store
+from raretail_engine.samplers.splitting.ladders import add_point, add_rung, keep_records, load, next_point_due, store
 from raretail_engine.samplers.splitting.structures import MAX_RUNGS, NONE, Counter, Ending, Lanes, Paths, Rules, Rungs
 
 # After so many rungs, the ticks between them double with every few more. A score that always rises then has room.
@@ -63,6 +63,7 @@ def _end(rules: Rules, lanes: Lanes, paths: Paths, slot: int, ending: int, outco
     paths.outcome[path] = outcome
     paths.clock[path] = lanes.clock[slot]
     lanes.active[slot] = 0
+    keep_records(lanes, paths, slot)
     if len(lanes.features) and not math.isnan(paths.samples[path, 0, -1]):
         is_by_peak = rules.is_first_passage and ending != Ending.PASSED.value
         paths.samples[path, 1, -1] = lanes.peak[slot] if is_by_peak else outcome
@@ -99,6 +100,8 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
     if has_begun and lanes.age[slot] >= lanes.next_sample[slot]:
         _sample(rules, lanes, paths, slot)
     is_higher = score > lanes.height[slot] and (is_last or _has_room_for_a_rung(lanes, slot))
+    is_higher |= lanes.stratum[slot] > lanes.rung_stratum[slot] and lanes.rungs[slot] < MAX_RUNGS - 1
+    lanes.rung_stratum[slot] = lanes.stratum[slot]
     if paths.first_rung[path] == NONE or (rules.splits and is_higher):
         add_rung(lanes, paths, rungs, slot, score, is_last)
     if is_last and rules.is_burning_in:
@@ -132,6 +135,8 @@ def _refill(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
     counters[Counter.BUSY.value] += 1
     _take(rules, lanes, paths, slot, path)
     load(rules, lanes, rungs, paths.first_rung[path], slot)
+    lanes.rung_stratum[slot] = rungs.stratum[paths.first_rung[path]]
+    lanes.branched[slot] = lanes.clock[slot]
     if rules.perturb:
         lanes.targets[0] = slot
         call(rules.perturb, lanes.context, 0, 1, counters[Counter.TICK.value], 0)
@@ -159,6 +164,7 @@ def _needs_attention(rules: Rules, lanes: Lanes, slot: int) -> bool:
         (lanes.seen[slot] == Seen.ENDED.value)
         | (lanes.outcome[slot] > lanes.next_level[slot])
         | (lanes.clock[slot] >= lanes.deadline[slot])
+        | (lanes.stratum[slot] > lanes.rung_stratum[slot])
         | (age >= lanes.next_sample[slot])
         | (age >= lanes.counters[Counter.LONGEST.value])
         | _is_usual(rules, lanes, slot)

@@ -1,0 +1,120 @@
+"""Adds a learned tilt to selection or splitting, so that paths head for the event before they are chosen.
+
+Selection alone must wait for large draws, and where those have an exponential tail its weights have no variance.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from raretail_engine.equations.proposals import Proposal
+from raretail_engine.planning.job import Job
+from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.planning.learning.score_trials import particles_for
+from raretail_engine.planning.learning.tilts import fitted_tilt, no_tilt, spans_for
+from raretail_engine.planning.strategies import Candidate
+from raretail_engine.planning.strategies.plain import is_plain
+from raretail_engine.samplers.settings import Settings
+from raretail_engine.spec.method import Selecting, Splitting, Tilt
+from raretail_engine.storage.plan import Group
+
+MOST_FITS = 4
+PARTICLES = 2000
+TELLING_FAMILIES = 8
+AMPLE_FAMILIES = 40  # In one pilot. A further fit would cost more than it could save.
+CHEAP_ENOUGH = 10_000  # Trajectories. Only where no draw can be large does a pilot's cost show the true one.
+CLEAR_GAIN = 1.5
+SUMMARY = "Rates and draws are tilted towards those of the pilots' furthest paths, with weights that undo it."
+
+
+class _Trial(NamedTuple):
+    promise: float  # Families for each model step.
+    families: float
+    pilot: int
+    tilt: Tilt
+
+
+def applies(job: Job) -> bool:
+    """Shifted draws serve the models whose draws are all plain normals."""
+    problem = job.problem
+    is_suited = problem.traits.has_jumps or problem.has_skewed_steps
+    return job.budget.has_a_target and is_suited and bool(problem.spec.thresholds) and not problem.spec.passage_time
+
+
+def _with_a_tilt(group: Group, tilt: Tilt) -> Group:
+    is_selecting = isinstance(group.method, Selecting)
+    return group.with_method(tilt=tilt, **({"stratified_noise": None} if is_selecting else {}))
+
+
+def _pilot(job: Job, estimate: Group, tilt: Tilt) -> Group:
+    particles = min(estimate.method.particles, PARTICLES) if isinstance(estimate.method, Splitting) else PARTICLES
+    group = estimate.changed(rule_index=None, tentative=True, learns_a_tilt=True).with_method(particles=particles)
+    return _with_a_tilt(group, tilt).with_replicas(1)
+
+
+def _next_tilt(job: Job, proposal: Proposal, pilot: int) -> Tilt | None:
+    traces = job.evidence.part(pilot, "trace")
+    if not traces or not np.isfinite(traces[0]["sums"]).all():
+        return None
+    return fitted_tilt(proposal, traces[0]["sums"], float(traces[0]["sums_weight"][1]))
+
+
+def _is_stalled(trials: list[_Trial]) -> bool:
+    """Whether the last two did no better than an earlier one that was telling."""
+    best = max(trials[:-2], default=None)
+    return (
+        best is not None
+        and best.families >= TELLING_FAMILIES / 2
+        and max(trials[-2:]).promise < CLEAR_GAIN * best.promise
+    )
+
+
+def _trials(job: Job, best: Candidate) -> list[_Trial]:
+    """The first has no tilt, and each later one has that which the one before it suggests."""
+    estimate = best.estimates[0]
+    shares_time = isinstance(estimate.method, Selecting)
+    proposal = Settings(job.problem, _with_a_tilt(estimate, Tilt(rates=[[]], shifts=[[]], scales=[[]])).method).proposal
+    assert proposal
+    spans = spans_for(proposal, shares_time)
+    tilt = no_tilt(proposal, spans) if spans else None
+    steps = PARTICLES * job.problem.trajectory_steps if shares_time else best.steps_of_a_run
+    trials: list[_Trial] = []
+    while tilt and len(trials) <= MOST_FITS and all(tilt != trial.tilt for trial in trials):
+        if (pilot := job.pilot(f"tilt {len(trials)}", partial(_pilot, job, estimate, tilt), steps)) is None:
+            break
+        families = job.evidence.pooled(pilot, [job.evidence.sign * job.goal])[0].families
+        trials.append(_Trial(families / job.evidence.steps_of(pilot), families, pilot, tilt))
+        tilt = None if families >= AMPLE_FAMILIES or _is_stalled(trials) else _next_tilt(job, proposal, pilot)
+    return trials
+
+
+def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
+    job = pilots.job
+    (best,) = earlier
+    estimate = best.estimates[0]
+    method = estimate.method
+    jumps = job.problem.system.dynamics.jumps
+    is_cheap = jumps and not any(jumps.draws) and best.cost <= CHEAP_ENOUGH
+    if is_cheap or best.rests_on_boosts or is_plain(method) or not isinstance(method, Selecting | Splitting):
+        return None
+    untilted, *trials = _trials(job, best) or [None]
+    if not (untilted and trials):
+        return None
+    chosen = max(trials)
+    needed = TELLING_FAMILIES if best.cost < math.inf else 1
+    if chosen.families < needed or chosen.promise < CLEAR_GAIN * untilted.promise:
+        return None
+    tilted = _with_a_tilt(estimate, chosen.tilt)
+    if isinstance(method, Selecting):
+        tilted = job.fitted(tilted.with_method(particles=particles_for(job, chosen.families / PARTICLES)))
+    return replace(
+        best,
+        estimates=[tilted],
+        summary=[*best.summary, SUMMARY],
+        cost=best.cost * untilted.promise / chosen.promise if best.cost < math.inf else 0,
+        frontier=None,
+        alternatives=[untilted.pilot, *best.alternatives],
+    )
