@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-QUESTIONS = ("final value", "maximum", "average", "which comes first", "passage time", "level")
+QUESTIONS = ("final value", "maximum", "average", "which comes first", "passage time", "level", "long run")
 BUDGETS = {
     "ample": {"max_model_steps": 400_000_000},
     "100,000 trajectories": {"max_trajectories": 100_000},
@@ -24,7 +24,7 @@ class Problem:
     counts:    one arrives at the rate noise exp(forcing), and one leaves at the rate pull, or pull x with `bend`.
 
     The forcing is the sum of a season, a triangular pulse from data, and a constant that is uncertain. A shock adds its
-    size to x, at its rate or with that chance in each step of a map.
+    size to x, at its rate or with that chance in each step of a map. `causes.py` has the other kinds.
     """
 
     kind: str
@@ -46,6 +46,12 @@ class Problem:
     uncertain: float = 0.0  # The constant's standard deviation.
     shock_rate: float = 0.0
     shock_size: float = 0.0
+    parts: tuple = ()  # Of a plant. For each kind: their number, the rate at which one fails, and that of repair.
+    batch: int = 1
+
+    @property
+    def is_counted(self):
+        return self.kind in ("counts", "plant", "storm")
 
     @property
     def features(self):
@@ -56,13 +62,14 @@ class Problem:
             "season": self.season,
             "data": self.pulse,
             "uncertain parameter": self.uncertain,
+            "batches": self.batch > 1,
         }
         return [name for name, value in named.items() if value]
 
     def simpler(self):
         """Each with one feature fewer, or with the ample budget."""
         for name in ("shock_rate", "media", "season", "pulse", "uncertain", "bend"):
-            if getattr(self, name):
+            if getattr(self, name) and self.kind != "storm":
                 yield replace(self, **{name: 0.0})
         if self.budget != "ample":
             yield replace(self, budget="ample")
@@ -122,15 +129,65 @@ def _counts(rng, question):
     }
 
 
-KINDS = {"diffusion": _diffusion, "edge": _edge, "map": _map, "counts": _counts}
-KIND_SHARES = (0.4, 0.08, 0.28, 0.24)
+def _plant(rng, question):
+    def part():
+        count = int(rng.integers(2, 6))
+        repair = _between(rng, 0.1, 3)
+        return count, float(f"{repair * _between(rng, 1e-9, 1e-5) ** (1 / count):.2g}"), repair
+
+    shock = {"shock_rate": _between(rng, 1e-9, 1e-6)} if rng.uniform() < 0.5 else {}
+    parts = tuple(part() for _ in range(rng.integers(2, 4)))
+    fixed = {"pull": 0.0, "noise": 0.0, "threshold": 1.0, "floor": 0.0}
+    return fixed | shock | {"parts": parts, "horizon": _between(rng, 5, 100)}
+
+
+def _storm(rng, question):
+    batch = int(rng.choice([1, 1, 3]))
+    return {
+        "pull": 1.0,
+        "noise": float(f"{_between(rng, 0.25, 0.5) / batch:.2g}"),
+        "batch": batch,
+        "shock_rate": _between(rng, 1e-8, 1e-5),
+        "shock_size": _between(rng, 2, 6),
+        "bend": _between(rng, 0.2, 1),
+        "threshold": float(rng.integers(12, 20) * (1 + (batch > 1))),
+        "horizon": _between(rng, 10, 40),
+        "floor": 0.0,
+    }
+
+
+def _claims(rng, question):
+    shape, horizon = _between(rng, 0.5, 3), float(rng.integers(5, 30))
+    premium = _between(rng, 1.3, 2.5)
+    rate = _between(rng, 0.3, 1) * (rng.uniform() < 0.5)
+    mean = (rate or 1) * horizon * shape
+    depth = rng.uniform(8, 20)
+    of_a_sum = mean + depth + math.sqrt(2 * depth * mean * (1 + shape * bool(rate)))
+    threshold = depth / (1 - 1 / premium) if question == "which comes first" else of_a_sum
+    numbers = {"pull": premium, "noise": shape, "bend": rate, "horizon": horizon, "floor": -5.0}
+    return numbers | {"threshold": round(threshold, 1)}
+
+
+KINDS = {
+    "diffusion": _diffusion,
+    "edge": _edge,
+    "map": _map,
+    "counts": _counts,
+    "plant": _plant,
+    "storm": _storm,
+    "claims": _claims,
+}
+KIND_SHARES = (0.32, 0.06, 0.22, 0.16, 0.1, 0.07, 0.07)
 # The solver has no answers to these.
-UNASKED = {"edge": ("average", "passage time"), "counts": ("average", "level")}
+UNASKED = {
+    "edge": ("average", "passage time", "long run"),
+    "claims": ("maximum", "average", "passage time", "long run"),
+} | dict.fromkeys(("counts", "plant", "storm"), ("average", "level"))
 
 
 def _with_features(rng, problem):
     """Forcings are for questions with a horizon. Their sizes move x by about one standard deviation."""
-    if problem.kind == "edge":
+    if problem.kind in ("edge", "plant", "storm", "claims"):
         return problem
     scale = 0.4 if problem.kind == "counts" else problem.pull
     horizon = problem.horizon
@@ -156,7 +213,7 @@ def compose(seed):
     kind = str(rng.choice(list(KINDS), p=KIND_SHARES))
     question = str(rng.choice([each for each in QUESTIONS if each not in UNASKED.get(kind, ())]))
     numbers = KINDS[kind](rng, question)
-    has_a_horizon = question not in ("which comes first", "passage time")
+    has_a_horizon = question not in ("which comes first", "passage time", "long run")
     budget = str(rng.choice(list(BUDGETS), p=BUDGET_SHARES)) if has_a_horizon else "ample"
     numbers["horizon"] *= has_a_horizon
     if question == "average":

@@ -10,12 +10,15 @@ import numpy as np
 from scipy.linalg import solve_banded
 from scipy.special import ndtr
 
+from validation.trust import causes
+
 COARSE_CELL = 0.05
 COARSE_STEPS = 150
 LOWEST, ROOM_ABOVE = -7.0, 4.0
 LARGEST_COUNT = 80
 # The uncertain constant, in standard deviations. The trapezoidal rule is very exact for what falls off like a Gaussian.
 CONSTANTS = np.arange(-6, 7.1, 1.0)
+FINAL = ("final value", "level", "long run")
 FURTHEST_APART = 0.25  # In the logarithm. Two grids that differ by more give no answer.
 
 
@@ -49,7 +52,7 @@ def _rates(problem, x, cell, push):
 def _bounds(problem):
     lowest = 0.0 if problem.kind in ("counts", "edge") else LOWEST
     lowest = problem.floor if problem.question == "which comes first" else lowest
-    if problem.question not in ("final value", "level"):
+    if problem.question not in FINAL:
         return lowest, problem.threshold
     return lowest, LARGEST_COUNT if problem.kind == "counts" else problem.threshold + ROOM_ABOVE + problem.shock_size
 
@@ -58,7 +61,7 @@ def _in_continuous_time(problem, constant, fineness):
     cell = 1.0 if problem.kind == "counts" else COARSE_CELL / fineness
     low, high = _bounds(problem)
     x = np.arange(round(low / cell), round(high / cell) + 1) * cell
-    is_final = problem.question in ("final value", "level")
+    is_final = problem.question in FINAL
     is_free = np.ones(len(x), bool)
     is_free[[0, -1]] = problem.question != "which comes first", is_final
     shocked = np.minimum(np.arange(len(x)) + round(problem.shock_size / cell), len(x) - 1)
@@ -70,14 +73,16 @@ def _in_continuous_time(problem, constant, fineness):
         up[-1] = down[0] = 0
         return np.array([np.roll(up, 1), -up - down - problem.shock_rate * is_free, np.roll(down, -1)])
 
+    on_it = np.abs(x - problem.threshold) < cell / 2
+    chance = np.where(on_it, 0.5 if is_final and problem.kind != "counts" else 1.0, 1.0 * (x > problem.threshold))
     if not problem.horizon:
         bands = generator(0.0)
         matrix = np.diag(bands[0, 1:], 1) + np.diag(bands[1]) + np.diag(bands[2, :-1], -1) - np.diag(1.0 * ~is_free)
         matrix[np.arange(len(x)), shocked] += problem.shock_rate * is_free
+        if problem.question == "long run":
+            return causes.steady_state(matrix, start) @ chance
         given = 1.0 * is_free if problem.question == "passage time" else 1.0 * (x == x[-1])
         return np.linalg.solve(-matrix, given)[start]
-    on_it = np.abs(x - problem.threshold) < cell / 2
-    chance = np.where(on_it, 0.5 if is_final and problem.kind != "counts" else 1.0, 1.0 * (x > problem.threshold))
     times = _times(problem, fineness)
     for earlier, later in zip(times[-2::-1], times[:0:-1], strict=True):  # The implicit midpoint rule.
         half = (later - earlier) / 2
@@ -105,6 +110,9 @@ def _of_a_map(problem, constant, fineness):
         return moves, above[:, -1]
 
     moves, passing = step(0.0)
+    if problem.question == "long run":
+        moves[:, -2] += passing
+        return causes.steady_state(moves - np.eye(len(x)), np.argmin(np.abs(x[:-1]))) @ (x > problem.threshold)
     if not problem.horizon:
         given = np.ones(len(x)) if problem.question == "passage time" else passing
         return np.linalg.solve(np.eye(len(x)) - moves, given)[-1]
@@ -138,6 +146,8 @@ def _of_an_average(problem):
 
 def answer(problem):
     """The probability, or the mean time. For a level, the probability at its threshold. None if the grids disagree."""
+    if problem.kind in causes.MODELS:
+        return causes.answer(problem)
     if problem.question == "average":
         return float(_of_an_average(problem))
     solve = _of_a_map if problem.kind == "map" else _in_continuous_time

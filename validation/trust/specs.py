@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from validation.trust import causes
 from validation.trust.problems import BUDGETS
 from validation.trust.solver import forcing
 
@@ -16,7 +17,8 @@ def rewrites_of(problem):
     always = ["an idle variable", "other units", "a mirrored sign"]
     idle_until = ["an idle until"] * bool(problem.horizon)
     further = ["further thresholds"] * (problem.question != "level")
-    return always + idle_until + further + ["in Python"] * (problem.kind == "map")
+    unlisted = ["no listing"] * (3 * problem.is_counted)
+    return always + idle_until + further + ["in Python"] * (problem.kind == "map") + unlisted
 
 
 def scale_of(rewrite):
@@ -42,6 +44,8 @@ def _forcing(problem, parameters, state):
 
 def _model(problem, scale):
     """`{x}` stands for the variable in the problem's own units, and `{unit}` for the way back."""
+    if problem.kind in causes.MODELS:
+        return causes.model_of(problem, scale)
     parameters = {"pull": problem.pull, "sigma": problem.noise, "start": problem.start * scale}
     state = {}
     pushes = _forcing(problem, parameters, state)
@@ -103,19 +107,24 @@ def spec_of(problem, truth, rewrite=None):
     }
     spec |= {"tail": "lower"} if scale < 0 else {}
     spec |= {"horizon": problem.horizon} if problem.horizon else {}
-    spec |= {"inclusive": True} if problem.kind == "counts" else {}
+    spec |= {"inclusive": True} if problem.is_counted else {}
+    spec |= {"long_run": True} if problem.question == "long run" else {}
+    spec["method"] |= {"max_states": 0} if rewrite == "no listing" else {}
     spec |= {"passage_time": True} if problem.question == "passage time" else {}
     if problem.question == "which comes first":
         spec["until"] = f"{x} {'>=' if scale < 0 else '<='} {problem.floor * scale!r}"
     if problem.question == "level":
         spec["probabilities"] = [truth]
     else:
-        further = [math.ceil(problem.threshold / 2 + 1), OUT_OF_REACH] * (rewrite == "further thresholds")
+        further = [math.ceil(problem.threshold / 2 + 1) if problem.kind != "plant" else 0.6, OUT_OF_REACH] * (
+            rewrite == "further thresholds"
+        )
         spec["thresholds"] = [problem.threshold * scale, *further]
     if rewrite == "an idle until":
         spec["until"] = f"x < {-OUT_OF_REACH}"
     if rewrite == "an idle variable":
-        moves = {"step": "idle/2 + normal()"} if problem.kind == "map" else {"drift": "-idle", "noise": 1}
+        is_a_map = any("step" in variable for variable in spec["model"]["state"].values())
+        moves = {"step": "idle/2 + normal()"} if is_a_map else {"drift": "-idle", "noise": 1}
         spec["model"]["state"]["idle"] = {"initial": 0} | moves
     if rewrite == "in Python" and problem.budget == "ample":
         spec["method"]["max_model_steps"] //= 10

@@ -21,7 +21,8 @@ from validation.trust.specs import rewrites_of, scale_of, spec_of
 RAREST, COMMONEST = 1e-10, 0.05
 REWRITTEN_PART = 2  # One problem in so many is also asked in another way.
 DISAGREEING = 4.0  # Standard errors between a problem and its rewrite.
-LEAST_OK = 0.8
+LEAST_OK = 0.95
+TRUTHS_ERROR = 1e-3  # Of the solver, which the bounds of a solved point need not allow for.
 COVERAGE = (0.93, 0.97)
 
 
@@ -34,12 +35,14 @@ class Outcome(NamedTuple):
     error: float  # The standard error of the ratio's logarithm, as the interval gives it.
     holds: bool
     why: str
+    is_solved: bool
     has_unchecked_routes: bool
     seconds: float
 
     @property
     def is_wrong(self):
-        return self.status == "failed" or (self.status == "ok" and is_off_twofold(self.ratio))
+        is_off = not self.holds if self.is_solved else is_off_twofold(self.ratio)
+        return self.status == "failed" or (self.status == "ok" and is_off)
 
 
 def solved(seed):
@@ -50,14 +53,16 @@ def solved(seed):
         chance = truth and (1 / truth if problem.question == "passage time" else truth)
         if chance and RAREST < chance < COMMONEST:
             return problem, truth
-        stride = 2 if problem.kind == "counts" else 0.2 if problem.question == "average" else 0.6
+        if problem.kind == "plant":
+            break
+        stride = 2 if problem.is_counted or problem.kind == "claims" else 0.2 if problem.question == "average" else 0.6
         threshold = problem.threshold + (stride if chance and chance > COMMONEST else -stride)
         problem = replace(problem, threshold=round(threshold, 2))
     return problem, None
 
 
 def _judged(problem, truth, rewrite, result):
-    """The status, the ratio, its error, whether the interval holds the truth, and the reason."""
+    """The status, the ratio, its error, whether the interval holds the truth, the reason, and whether it is solved."""
     if problem.question == "level":
         point = result.quantiles.points[0]
         slope = solver.log_slope(problem)
@@ -68,6 +73,7 @@ def _judged(problem, truth, rewrite, result):
         value = point.mean if problem.question == "passage time" else point.probability
         logs = [math.log(max(each, 1e-300) / truth) for each in (value, *(point.interval or ()))] if value else []
     found, *ends = logs or [-math.inf]
+    ends = [min(ends) - TRUTHS_ERROR, max(ends) + TRUTHS_ERROR] if point.solved and ends else ends
     error = (max(ends) - min(ends)) / (2 * 1.96) if ends else math.inf
     return (
         point.status,
@@ -75,6 +81,7 @@ def _judged(problem, truth, rewrite, result):
         error,
         bool(ends) and min(ends) <= 0 <= max(ends),
         point.reason or "",
+        point.solved,
     )
 
 
@@ -83,9 +90,9 @@ def run(seed, problem, truth, rewrite=None):
     try:
         result = raretail.estimate(spec_of(problem, truth, rewrite) | {"seed": 2 * seed + bool(rewrite)}, threads=1)
     except raretail.SpecError as error:
-        return Outcome(seed, labels, rewrite, "refused", 0.0, math.inf, False, str(error), False, 0.0)
+        return Outcome(seed, labels, rewrite, "refused", 0.0, math.inf, False, str(error), False, False, 0.0)
     except Exception as error:
-        return Outcome(seed, labels, rewrite, "failed", 0.0, math.inf, False, repr(error), False, 0.0)
+        return Outcome(seed, labels, rewrite, "failed", 0.0, math.inf, False, repr(error), False, False, 0.0)
     findings = result.audit.points[0].findings
     is_unchecked = any(each.hazard == "missed_routes" and each.outcome == "unchecked" for each in findings)
     return Outcome(
@@ -123,17 +130,19 @@ def smallest_failure(outcome):
 def _row(name, outcomes):
     ok = [outcome for outcome in outcomes if outcome.status == "ok"]
     ratios = np.array([outcome.ratio for outcome in ok])
-    coverage = np.mean([outcome.holds for outcome in ok]) if ok else math.nan
+    sampled = [outcome.holds for outcome in ok if not outcome.is_solved]
+    coverage = np.mean(sampled) if sampled else math.nan
     figures = (
         (f"{coverage:.1%}", mean_with_error(ratios), f"{ratios.min():.2g} to {ratios.max():.2g}") if ok[1:] else ()
     )
-    row(name, str(len(outcomes)), f"{len(ok) / len(outcomes):.1%}", *(figures or [""] * 3))
+    row(name, str(len(outcomes)), f"{len(ok) / len(outcomes):.1%}", str(len(ok) - len(sampled)), *(figures or [""] * 3))
     return len(ok) / len(outcomes), coverage
 
 
 def _disagreements(pairs):
-    """In standard errors, between each problem and its rewrite where both are ok."""
+    """In standard errors, between each problem and its rewrite where both are ok, and one is sampled."""
     both = (pair for pair in pairs if len(pair) == 2 and all(each.status == "ok" for each in pair))
+    both = (pair for pair in both if not all(each.is_solved for each in pair))
     return np.array([abs(math.log(a.ratio / b.ratio)) / math.hypot(a.error, b.error) for a, b in both])
 
 
@@ -143,7 +152,7 @@ def report(pairs):
     for outcome in outcomes:
         for label in [*outcome.labels, outcome.rewrite or "as composed"]:
             by_label[label].append(outcome)
-    header("Jobs with", "Jobs", "Ok", "Coverage", "Mean over truth", "Range of the ok ones")
+    header("Jobs with", "Jobs", "Ok", "Solved", "Coverage", "Mean over truth", "Range of the ok ones")
     for label in sorted(by_label):
         _row(label, by_label[label])
     share, coverage = _row("**Pooled**", outcomes)

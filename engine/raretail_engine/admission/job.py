@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raretail_engine.admission.long_run import check_long_run, first_horizon
 from raretail_engine.admission.methods import admit_method, warn_of_clone_noise
 from raretail_engine.admission.schemes import asks_for_continuous_time, with_a_scheme
 from raretail_engine.admission.stopping import admit_stopping, observable_for
@@ -35,7 +36,7 @@ class Admitted:
 def _horizon(spec: JobSpec, model: ModelKind) -> float | None:
     if stops_early(spec) and not spec.horizon:
         return None
-    if (horizon := spec.horizon or model.horizon) is None:
+    if (horizon := spec.horizon or (first_horizon(spec, model) if spec.long_run else model.horizon)) is None:
         raise refusal("horizon", "is required, unless paths end by `until` or passage_time")
     if not 1e-100 < horizon < 1e100:
         raise refusal("horizon", "must lie between 1e-100 and 1e100; change the unit of time")
@@ -153,6 +154,8 @@ def admit(spec: JobSpec, limits: Limits, python: PythonModel | None = None) -> A
     problem = _with_the_models_budget(problem.changed(spin_up=_spin_up(spec, problem.dt, warnings)))
     _report_selections(problem, warnings)
     _check_checks(problem)
+    if spec.long_run:
+        check_long_run(problem)
     check_delays_and_rates(problem)
     warnings += traps_in(problem, spec)
     warn_of_clone_noise(problem, warnings)

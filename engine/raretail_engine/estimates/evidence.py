@@ -47,7 +47,7 @@ class Evidence:
     def __init__(
         self, spec: JobSpec, plan: Plan, runs: Iterable[RunRecord], read_part: PartReader | None = None
     ) -> None:
-        self.spec = spec
+        self.spec = spec.model_copy(update={"horizon": plan.horizon}) if plan.horizon else spec
         self.plan = plan
         self.runs = by_group(runs)
         self.sign = sign_of(spec)

@@ -35,7 +35,7 @@ from raretail_engine.spec.job import JobSpec, is_first_passage, stops_early
 from raretail_engine.spec.method import Splitting, selections_of
 from raretail_engine.spec.model import Model
 from raretail_engine.spec.timeline import steps_that_hit
-from raretail_engine.storage.plan import Exaggeration, TwinKind
+from raretail_engine.storage.plan import Exaggeration, Plan, TwinKind
 
 # A path that has passed every threshold is followed to this many times as far from where it started.
 FOLLOWED_DISTANCES = 1000
@@ -59,6 +59,7 @@ class Problem:
     exaggeration: Exaggeration | None = None
     _systems: dict[tuple[Any, ...], tuple[System, Node]] = field(default_factory=dict, compare=False, repr=False)
     _by_step: dict[float, "Problem"] = field(default_factory=dict, compare=False)
+    _by_horizon: dict[float, "Problem"] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, spec: JobSpec) -> "Problem":
@@ -78,6 +79,14 @@ class Problem:
         if dt not in self._by_step:
             self._by_step[dt] = Problem(self.spec, self.model, dt, self.span, None, self._systems)
         return self._by_step[dt]
+
+    def as_planned(self, plan: Plan) -> "Problem":
+        """With the horizon and the step that the job has chosen."""
+        if plan.horizon is None or plan.horizon == self.horizon:
+            return self.with_dt(plan.step.dt)
+        if plan.horizon not in self._by_horizon:
+            self._by_horizon[plan.horizon] = self.changed(horizon=plan.horizon).with_first_step()
+        return self._by_horizon[plan.horizon].with_dt(plan.step.dt)
 
     def exaggerating(self, exaggeration: Exaggeration) -> "Problem":
         return Problem(self.spec, self.model, self.step, self.span, exaggeration)

@@ -75,7 +75,7 @@ class Budget:
 
     @property
     def problem(self) -> Problem:
-        return self.admitted.with_dt(self.evidence.plan.step.dt)
+        return self.admitted.as_planned(self.evidence.plan)
 
     @property
     def auto(self) -> Auto | None:
@@ -95,7 +95,7 @@ class Budget:
     @cached_property
     def _planned_for(self) -> int:
         given = (self.auto and self.auto.max_model_steps) or self.limits.max_model_steps
-        is_shared = self.is_default and not stops_early(self.admitted.spec)
+        is_shared = self.is_default and not (stops_early(self.admitted.spec) or self.admitted.spec.long_run)
         return min(given, _usual_budget(self.admitted)) if is_shared else given
 
     @property

@@ -26,6 +26,7 @@ from raretail_engine.storage.plan import Finding, Group, Plan, Role, StepState, 
 
 FEWEST_PARTICLES = 2
 MOST_RESTARTS = 12
+LEAD_IN = 3  # Horizons of plain running, before an estimate of the long run begins.
 MOST_EXAMINED_LEVELS = 32
 SPLITTING_MARGIN = 2  # The cost of one of its runs is not known beforehand, so this many times the usual is set aside.
 _TUNING: tuple[Role, ...] = ("step_pilot", "pilot", "relaxation")
@@ -184,7 +185,10 @@ class Job:
 
     def begin(self, estimates: list[Group]) -> None:
         """Each gets one run, whatever the budget. The guard on sampling asks for the rest."""
-        self.record(groups=[*self.plan.groups, *(group.with_replicas(1) for group in estimates)])
+        lead_in = LEAD_IN if self.problem.spec.long_run else 0
+        self.record(
+            groups=[*self.plan.groups, *(group.with_replicas(1).changed(lead_in=lead_in) for group in estimates)]
+        )
 
     @property
     def may_start_again(self) -> bool:
@@ -205,7 +209,7 @@ class Job:
         step: StepState = old.step if estimates else old.step.changed(frontier=None)
         progress = old.progress.changed(is_target_met=False, restarts=old.progress.restarts + 1)
         self.evidence.plan = first_plan(self.problem.spec).changed(groups=groups, step=step, progress=progress)
-        self.record(goal=old.goal)
+        self.record(goal=old.goal, horizon=old.horizon)
         if estimates:
             lasting = {"thresholds", "warnings", "alternatives", "certain", "tuning", "has_searched"}
             self.record(**{name: getattr(old, name) for name in lasting})

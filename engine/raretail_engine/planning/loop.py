@@ -11,6 +11,7 @@ from raretail_engine.planning.first_step import retry_after_a_blow_up, settle_st
 from raretail_engine.planning.guards import findings_of, guards_for
 from raretail_engine.planning.job import Job, PilotNeededError, StartedAgainError
 from raretail_engine.planning.learning.pilots import REACHED, NoTimeError, Pilots
+from raretail_engine.planning.long_run import settle_horizon
 from raretail_engine.planning.strategies import REFINEMENTS, SOLVERS, STRATEGIES, Candidate, strategies_for
 from raretail_engine.planning.strategies.plain import brute_force
 from raretail_engine.results.jobs import Tuning
@@ -53,6 +54,7 @@ def _solution(job: Job) -> Candidate | None:
 
 def _cheapest(job: Job) -> Candidate:
     """Strategies make their pilots in the order of their table, until one says that no later one can do better."""
+    settle_horizon(job)
     settle_step(job)
     pilots = Pilots(job)
     candidates: list[Candidate] = []

@@ -29,7 +29,7 @@ REPLAYS = {"splitting": of_branches, "listing": of_a_chain}
 def _replicas(problem: Problem, evidence: Evidence, group: int, threshold: float, count: int) -> list[int]:
     """The first that have such paths."""
     patience = min(SECONDS * max(count / USUAL_COUNT, 1), MOST_SECONDS)
-    per_step = seconds_per_step(problem.with_dt(evidence.plan.step.dt), evidence.plan.groups[group].method)
+    per_step = seconds_per_step(problem.as_planned(evidence.plan), evidence.plan.groups[group].method)
     seconds = families = 0.0
     replicas = []
     for run, own in zip(evidence.runs[group], evidence.tallies(group, [threshold])[:, 0, 1].tolist(), strict=True):

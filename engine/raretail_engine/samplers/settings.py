@@ -73,7 +73,10 @@ class Settings:
     @classmethod
     def of(cls, group: Group, problem: Problem, plan: Plan | None = None) -> "Settings":
         plan = plan or Plan()
-        problem = problem.with_dt((plan.step.dt or problem.dt) * group.coarsening / group.substeps)
+        problem = problem.as_planned(plan)
+        problem = problem.with_dt(problem.dt * group.coarsening / group.substeps)
+        if group.lead_in:
+            problem = problem.changed(spin_up=problem.spec.spin_up + group.lead_in * problem.horizon)
         problem = problem.exaggerating(group.exaggeration) if group.exaggeration else problem
         return cls(
             problem=problem,

@@ -87,6 +87,7 @@ class Group(Stored):
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
     coarsening: int = 1  # Its step is this many times the job's.
+    lead_in: int = 0  # Horizons that are added to its spin-up.
     exaggeration: Exaggeration | None = None
     # For splitting:
     level_range: tuple[float, float] | None = None  # The first and the last level that it answers for.
@@ -107,8 +108,9 @@ class Group(Stored):
         particles = self.method.particles
         replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
         particles += particles // SCOUTS_PER_TURN * isinstance(self.method, Symmetric)
-        of_a_particle = self.substeps * (timeline.trajectory_steps + self._looked_steps(timeline))
-        return particles * of_a_particle // self.coarsening + replayed * timeline.trajectory_steps
+        steps = timeline.trajectory_steps + self.lead_in * timeline.steps
+        of_a_particle = self.substeps * (steps + self._looked_steps(timeline))
+        return particles * of_a_particle // self.coarsening + replayed * steps
 
     def with_method(self, **changes: Any) -> "Group":
         return self.changed(method=self.method.model_copy(update=changes))
@@ -238,6 +240,7 @@ class Plan(Stored):
     followed_to: float | None = None  # The level beyond which a path's extreme is not followed.
     noise_biases: list[Bias] = []  # Of the clone noise, in ascending order of level.
     goal: float | None = None  # The level that tuning aims at, where further thresholds proved out of its reach.
+    horizon: float | None = None  # For the long run, where the spec's proved too short.
     has_searched: bool = False  # Whether a search of the equations found the routes.
     costs: list[str] = []  # What the points that were given up would have taken.
     deadline: float | None = None  # The seconds after which runs that are not finished are given up...

@@ -19,6 +19,7 @@ GUARDS = [
     "time_step",
     "clone_noise",
     "stationarity",
+    "long_run",
     "bounds",
     "rare_causes",
     "traps",
