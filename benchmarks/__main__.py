@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import answers, crowds, engine, models, profile, service, stopping
+from benchmarks import answers, chains, crowds, engine, models, profile, service, stopping
 
 known = {
     benchmark.__name__: benchmark
@@ -11,6 +11,7 @@ known = {
         *engine.BENCHMARKS,
         *models.BENCHMARKS,
         *stopping.BENCHMARKS,
+        *chains.BENCHMARKS,
         *service.BENCHMARKS,
         *crowds.BENCHMARKS,
         profile.profile,

@@ -4,6 +4,7 @@
 """
 
 import sys
+import time
 from functools import partial
 from unittest import mock
 
@@ -17,6 +18,7 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, FINAL_ENERGY, LORENZ96, OTHER_SYSTEMS, ROUTES, SITE_PEAK, TARGETS
+from validation.causes import LISTABLE, SAMPLED, TOO_LARGE, without_listing
 from validation.chaos import FURTHER_CHAOS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
@@ -27,13 +29,15 @@ from validation.trust.suite import trust
 SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
-FIRST_TRUSTED = 10_000
+FIRST_TRUSTED = 20_000
 FEW_TRAJECTORY_SEEDS = 500
 FEW_TRAJECTORY_ERRORS = {200: 0.5, 1000: 0.25}
+SOLVERS_ERROR = 1e-6
 RING_UNIT = 1e-16
 SHIFTED_SEEDS = 8
 COARSE = OU | {"dt": 1 / 16, "thresholds": [0, 1, 2, 3, 3.5, 4, 4.5]}
 CROSSING = {"model": OU_EQUATIONS, "horizon": 10, "dt": 0.01, "observable": MAXIMUM, "thresholds": list(OU_MAXIMUM)}
+EXPONENTIAL_TAILS = {name: FURTHER_MODELS[name] for name in ("A sum of gamma draws", "Ruin by exponential claims")}
 HAND_SET = {
     "c = 2 to 8, 10 replicas each": COARSE | {"method": genealogical(*range(2, 9))},
     "c = 1, too weak": COARSE | {"method": genealogical(1, replicas=40)},
@@ -98,6 +102,42 @@ def exact_cases(pool, cases, seeds=SEEDS):
     require(
         ok.mean() >= 0.9 and 0.92 <= holds[ok].mean() <= 0.98 and abs(ratio[ok].mean() - 1) <= 0.03, "pooled figures"
     )
+
+
+def _timed_job(spec, truths, seed):
+    """As `one_job`, with the seconds in place of the cost. Bounds need not allow for the error of the truth itself."""
+    began = time.process_time()
+    result = raretail.estimate(spec | {"seed": seed}, threads=1)
+    seconds = time.process_time() - began
+    rows = []
+    for p, truth in zip(
+        (result.passage_times if result.spec.passage_time else result.tail).points, truths, strict=True
+    ):
+        low, high = np.array(p.interval or (0, 0)) * (1 + SOLVERS_ERROR * p.solved * np.array([-1, 1]))
+        value = (p.mean if result.spec.passage_time else p.probability) or 0
+        rows.append((p.status == "ok", value / truth, low <= truth <= high, p.solved, seconds))
+    return rows
+
+
+def rare_causes(pool, cases, least_ok, seeds=OTHER_SEEDS):
+    header("Case", "Answer", "Ok", "Solved", "Coverage", "Mean over truth", "Range of the ok ones", "Median seconds")
+    found = []
+    for name, case in cases.items():
+        truths = case.truths()
+        found.append(np.concatenate(list(pool.map(partial(_timed_job, case.spec, truths), range(seeds)))))
+        _cause_row(name, f"{truths[-1]:.3e}", found[-1])
+    _cause_row("**Pooled**", "", pooled := np.concatenate(found))
+    _, ratio, holds, solved, _ = pooled[pooled[:, 0] > 0].T
+    is_covered = solved.all() or 0.92 <= holds[solved == 0].mean() <= 0.98
+    is_right = holds[solved > 0].all() and not is_off_twofold(ratio).any()
+    require(pooled[:, 0].mean() >= least_ok and is_covered and is_right, "rare causes")
+
+
+def _cause_row(name, answer, rows):
+    _, ratio, holds, solved, seconds = rows[rows[:, 0] > 0].T
+    shares = (f"{share.mean():.1%}" for share in (rows[:, 0], solved, holds))
+    figures = mean_with_error(ratio), f"{ratio.min():.2f} to {ratio.max():.2f}", f"{np.median(seconds):.2g}"
+    row(name, answer, *shares, *figures)
 
 
 def hand_set(pool):
@@ -268,6 +308,9 @@ PARTS = {
     "stopping": partial(exact_cases, cases=STOPPING, seeds=OTHER_SEEDS),
     "further_stopping": partial(exact_cases, cases=FURTHER_STOPPING | ESCAPES, seeds=FEW_SEEDS),
     "generated_stopping": partial(family, make=generated_stopping.stopping, count=200),
+    "causes": partial(rare_causes, cases=LISTABLE | SAMPLED | TOO_LARGE, least_ok=0.95),
+    "unlisted": partial(rare_causes, cases=without_listing(LISTABLE), least_ok=0.9),
+    "exponential_tails": partial(exact_cases, cases=EXPONENTIAL_TAILS, seeds=100),
     "levels": levels,
     "few": few_trajectories,
     "ring": deep_ring,

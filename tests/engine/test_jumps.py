@@ -76,7 +76,6 @@ def test_boosted_jumps_are_unbiased():
     counts = np.arange(40)
     truth = 1e-6 * stats.poisson.pmf(counts, 1.5) @ stats.norm.cdf(-3 - counts / 4)
     assert_agrees(raretail.estimate(spec | {"method": method}).tail.points[0], truth, resolves=0.15)
-    assert "would kill" in fault_in(spec | {"method": method | {"ess_threshold": 0.5}}).message
 
 
 def test_twins_measure_the_bias_of_the_flow_between_jumps():

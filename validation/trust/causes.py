@@ -80,7 +80,7 @@ def _of_claims(problem):
     return float((chances * stats.gamma.sf(problem.threshold, counts * problem.noise)).sum())
 
 
-def _of_a_chain(problem, states, start, moves, observed):
+def solved_chain(problem, states, start, moves, observed):
     number = {state: k for k, state in enumerate(states)}
     generator = np.zeros((len(states), len(states)))
     for state in states:
@@ -121,4 +121,4 @@ def model_of(problem, scale):
 def answer(problem):
     if problem.kind == "claims":
         return _of_claims(problem)
-    return float(_of_a_chain(problem, *(_plant_chain if problem.kind == "plant" else _storm_chain)(problem)))
+    return float(solved_chain(problem, *(_plant_chain if problem.kind == "plant" else _storm_chain)(problem)))

@@ -28,6 +28,7 @@ STRATIFIED_SKEW = 4.0
 HARMLESS_SHAPE = 0.25
 SHAPE_FACTOR = 3.0
 NO_MEAN_SHAPE = 1.0
+CLEARLY_HIGHER = 1.25  # A factor, beside two standard errors.
 LOG_LARGEST = 700.0
 NORMAL_QUANTILE = 1.959964  # For 95%.
 
@@ -53,6 +54,13 @@ class Pooled:
         return replace(
             self, widening=1 + SHAPE_FACTOR * max(shape - HARMLESS_SHAPE, 0), has_no_mean=shape >= NO_MEAN_SHAPE
         )
+
+    def excess_over(self, other: "Pooled") -> float:
+        """Above 0 if it is clearly the higher, though it may rest on few families."""
+        if not self.reached:
+            return -math.inf
+        noise = math.sqrt(1 / self.families + (other.relative_error or 1.0) ** 2)
+        return self.log_mean - other.log_mean - math.log(CLEARLY_HIGHER) - 2 * noise
 
     @property
     def reached(self) -> bool:

@@ -244,6 +244,11 @@ class Problem:
         return is_counted or is_certain or not self.traits.has_equations
 
     @property
+    def has_one_way(self) -> bool:
+        """Whether the state is one number, so that no score can do much better than the observable."""
+        return sum(node.rows for node in self.traits.state.values()) == 1 and not self.system.memories
+
+    @property
     def is_differential(self) -> bool:
         return self.system.dynamics.scheme != "map"
 

@@ -66,10 +66,10 @@ def _cheapest(job: Job) -> Candidate:
                     break
     if not candidates:
         return brute_force(pilots, "there was no time for pilots")
-    best = min(reversed(candidates), key=lambda candidate: candidate.cost)
-    others = [pilot for candidate in candidates if candidate is not best for pilot in candidate.pilots]
     for strategy in strategies_for(job, REFINEMENTS):
-        best = strategy.propose(pilots, [best]) or best
+        candidates += filter(None, [strategy.propose(pilots, candidates)])
+    best = min(reversed(candidates), key=lambda candidate: candidate.cost)
+    others = [pilot for candidate in candidates if candidate.pilots != best.pilots for pilot in candidate.pilots]
     if best.cost > job.budget.total / job.problem.trajectory_steps:
         _aim_within_reach(job, best.frontier)
     return replace(best, alternatives=[*others, *best.alternatives])

@@ -123,6 +123,10 @@ class Settings:
     def binning(self) -> Binning | None:
         return self.rule.binning() if self.rule else None
 
+    @property
+    def tilt_goal(self) -> float | None:
+        return self.group.tilt_goal if self.group else None
+
     @cached_property
     def proposal(self) -> Proposal | None:
         method = self.method
@@ -134,7 +138,7 @@ class Settings:
             boosts_jumps=bool(method.boost_jumps),
             boosts_draws=bool(method.boost_draws),
             spans=len(method.tilt.rates) if method.tilt else 0,
-            learns=bool(self.group and self.group.learns_a_tilt),
+            learns=self.tilt_goal is not None,
         )
 
     @cached_property

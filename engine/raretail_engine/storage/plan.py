@@ -82,7 +82,7 @@ class Group(Stored):
     rule_index: int | None = Field(None, alias="weight")  # Its place in the spec's `weights`.
     traces: bool = False
     tentative: bool = False
-    learns_a_tilt: bool = False
+    tilt_goal: float | None = None  # The level whose paths a pilot learns a tilt from.
     searches: bool = False  # For routes, with the method's particles as its budget of trajectories.
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.

@@ -9,18 +9,18 @@ from collections.abc import Iterator
 from typing import Literal
 
 from raretail_engine.estimates.checks import compare
-from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.estimates.pooling import CLEARLY_HIGHER
+from raretail_engine.estimates.routes import by_route
 from raretail_engine.estimates.verdict import cleared, doubt, unchecked
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.first_step import with_twins
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.strategies import with_boosts
 from raretail_engine.planning.strategies.plain import is_plain
-from raretail_engine.spec.method import Selecting, Splitting, TiltedGaussian, routes_of
+from raretail_engine.spec.method import Selecting, Splitting, TiltedGaussian, changes_the_law, routes_of
 from raretail_engine.storage.plan import Finding, Group
 
-# A pilot dissents if it is higher by this factor, and by two standard errors besides.
-DISSENT = 1.25
+NOTABLE_SHARE = 0.1  # Of the estimate.
 FIRST_RUNS = 4  # Times the pilot's.
 GROWTH = 3
 CONCLUSIVE_FAMILIES = 25
@@ -37,12 +37,16 @@ def applies(problem: Problem) -> bool:
     return True
 
 
-def _excess(pilot: Pooled, estimate: Pooled) -> float:
-    """Above 0 for a dissent."""
-    if not pilot.reached:
-        return -math.inf
-    noise = math.sqrt(1 / pilot.families + (estimate.relative_error or 1.0) ** 2)
-    return pilot.log_mean - estimate.log_mean - math.log(DISSENT) - 2 * noise
+def _excess(job: Job, pilot: int, threshold: float) -> float:
+    """Above 0 for a dissent. A pilot without boosts speaks for the ordinary jumps alone, so it is held against those."""
+    evidence = job.evidence
+    (found,) = evidence.pooled(pilot, [threshold])
+    ((index, estimate),) = evidence.reported([threshold])
+    is_unboosted = changes_the_law(job.plan.groups[index].method) and not changes_the_law(job.plan.groups[pilot].method)
+    could_matter = found.log_mean > estimate.log_mean + math.log(NOTABLE_SHARE) and threshold in job.plan.thresholds
+    if is_unboosted and could_matter and job.problem.jump_routes.names and (routes := by_route(evidence, index)):
+        estimate = estimate if routes_of(job.method) else routes[0][job.plan.thresholds.index(threshold)]
+    return found.excess_over(estimate)
 
 
 def _with_its_settings(job: Job, pilot: int) -> Group:
@@ -59,15 +63,15 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
 
 def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:
     evidence = job.evidence
-    (index, *_) = job.estimates
     group = _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}")
     first_runs = FIRST_RUNS * job.plan.groups[pilot].method.replicas
     if (runs := job.request(group.with_replicas(first_runs))) is None or job.is_growing(runs):
         return "open"
-    opinion, estimate = (evidence.pooled(each, [threshold])[0] for each in (runs, index))
+    (opinion,) = evidence.pooled(runs, [threshold])
+    ((index, estimate),) = evidence.reported([threshold])
     log_ratio = opinion.log_mean - estimate.log_mean if opinion.reached else -math.inf
     if opinion.families >= CONCLUSIVE_FAMILIES:
-        is_higher = log_ratio > math.log(DISSENT) and compare(threshold, opinion, estimate, 1).distorted
+        is_higher = log_ratio > math.log(CLEARLY_HIGHER) and compare(threshold, opinion, estimate, 1).distorted
         return "right" if is_higher else "dismissed"
     if GROWTH * evidence.steps_of(runs) <= max(
         MOST_COST * evidence.steps_of(index), LEAST_RUNS * evidence.steps_of(pilot)
@@ -88,7 +92,6 @@ def _take_over(job: Job, pilot: int) -> None:
 
 def _how_far_it_looked(job: Job, others: int) -> Finding:
     problem = job.problem
-    has_one_way = problem.system.dynamics.rows == 1 and problem.is_differential and not problem.system.memories
     if all(is_plain(job.plan.groups[index].method) for index in job.estimates) or isinstance(
         job.method, TiltedGaussian
     ):
@@ -104,14 +107,13 @@ def _how_far_it_looked(job: Job, others: int) -> Finding:
         return cleared("missed_routes", "the equations were searched for routes, and particles were sent along each")
     if others:
         return cleared("missed_routes", f"{others} other tuning{'s' * (others > 1)} found no larger probability")
-    if has_one_way:
+    if problem.has_one_way and problem.is_differential:
         return cleared("missed_routes", "the state is one number, which leaves no room for a second route")
     return unchecked("missed_routes", "these equations cannot be searched for a route that selection does not find")
 
 
 def examine(job: Job) -> Iterator[Finding]:
     evidence = job.evidence
-    (index, *_) = job.estimates
     levels = job.plan.twin_levels(evidence.sign)
     thresholds = [evidence.sign * level for level in levels]
     yield _how_far_it_looked(job, len(job.plan.alternatives))
@@ -119,7 +121,7 @@ def examine(job: Job) -> Iterator[Finding]:
         yield doubt("missed_routes", "the job has not yet compared its estimate with other tunings")
         return
     for pilot in job.plan.alternatives:
-        excesses = list(map(_excess, evidence.pooled(pilot, thresholds), evidence.pooled(index, thresholds)))
+        excesses = [_excess(job, pilot, threshold) for threshold in thresholds]
         if max(excesses, default=0) <= 0:
             continue
         heard = _hear(job, pilot, thresholds[excesses.index(max(excesses))])

@@ -135,10 +135,8 @@ def _learned(pilots: SplittingPilots, trials: list[Trial]) -> list[float] | None
 
 def _next_score(pilots: SplittingPilots, trials: list[Trial]) -> list[float] | None:
     best = best_of(trials)
-    problem = pilots.job.problem
     tried = {tuple(trial.method.coefficients or []) for trial in trials}
-    rows = sum(node.rows for node in problem.traits.state.values())
-    has_one_way = rows == 1 and not problem.system.memories and best.families
+    has_one_way = pilots.job.problem.has_one_way and best.families
     if len(tried) == 1 and not has_one_way:
         return _outward(pilots, best) or _learned(pilots, trials)
     is_settled = best.is_nearly_ideal and (len(tried) > 2 or has_one_way)

@@ -24,7 +24,7 @@ STRATEGIES = [
     "selection",
     "splitting",
 ]
-REFINEMENTS = ["tilts"]  # Strategies that are given the cheapest candidate, and may propose a better one in its place.
+REFINEMENTS = ["tilts"]  # Strategies that improve on a candidate, and so are tried even after a decisive one.
 # Stopping as soon as a point is barely ok would favour runs that missed their large contributions.
 WANTED_FAMILIES = 2 * MIN_FAMILIES
 DEAR = 200_000  # Trajectories. A candidate that needs more does not stop the later strategies.

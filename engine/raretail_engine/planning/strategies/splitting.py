@@ -33,6 +33,7 @@ MIN_PARTICLES = 500
 MAX_PARTICLES = 20_000
 BOOSTED_PARTICLES = 1000  # In a pilot, whose strata must share them...
 BOOSTED_GROWTH = 10  # ...but at most so many times the usual number.
+SAME = 1.5  # A factor within which pilots agree.
 PLAIN_PARTICLES = 128  # For a passage time.
 RUNS_AFFORDED = 16  # What is left of the budget must hold so many runs of the usual cost.
 AMPLE = 30  # Times its expected cost: a run's budget, if there is so much.
@@ -109,12 +110,14 @@ def _trials(pilots: SplittingPilots, first: Splitting) -> tuple[list[Trial], Tri
     """And the best. Scores are learned from the model's own law, which never shows what follows a rare cause."""
     plain = first_trial(pilots, first)
     boosted = _boosted(pilots, plain, 0)
-    if any(trial.rests_on_boosts for trial in boosted):
+    if pilots.job.problem.has_one_way and any(trial.rests_on_boosts for trial in boosted):
         return [plain, *boosted], boosted[0]
     trials = learn_a_score(pilots, plain)
     best = best_of(trials)
     boosted += [] if best is plain else _boosted(pilots, best, best.method.particles)
-    return trials + boosted, best_of(boosted or trials)
+    # A score that misses the ordinary way has the more families, all of them through the cause.
+    highest = [trial for trial in boosted if trial.log_probability >= boosted[-1].log_probability - math.log(SAME)]
+    return trials + boosted, best_of(highest or trials)
 
 
 def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> Candidate:

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.equations.proposals import Proposal
+from raretail_engine.estimates.endings import LOWEST
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.pilots import Pilots
 from raretail_engine.planning.learning.score_trials import particles_for
 from raretail_engine.planning.learning.tilts import fitted_tilt, no_tilt, spans_for
-from raretail_engine.planning.strategies import Candidate
+from raretail_engine.planning.strategies import WANTED_FAMILIES, Candidate
 from raretail_engine.planning.strategies.plain import is_plain
 from raretail_engine.samplers.settings import Settings
-from raretail_engine.spec.method import Selecting, Splitting, Tilt
+from raretail_engine.spec.method import Selecting, Splitting, Tilt, routes_of
 from raretail_engine.storage.plan import Group
 
 MOST_FITS = 4
@@ -41,7 +42,7 @@ def applies(job: Job) -> bool:
     """Shifted draws serve the models whose draws are all plain normals."""
     problem = job.problem
     is_suited = problem.traits.has_jumps or problem.has_skewed_steps
-    return job.budget.has_a_target and is_suited and bool(problem.spec.thresholds) and not problem.spec.passage_time
+    return job.budget.has_a_target and is_suited and not problem.spec.passage_time
 
 
 def _with_a_tilt(group: Group, tilt: Tilt) -> Group:
@@ -49,9 +50,9 @@ def _with_a_tilt(group: Group, tilt: Tilt) -> Group:
     return group.with_method(tilt=tilt, **({"stratified_noise": None} if is_selecting else {}))
 
 
-def _pilot(job: Job, estimate: Group, tilt: Tilt) -> Group:
+def _pilot(estimate: Group, tilt: Tilt, goal: float) -> Group:
     particles = min(estimate.method.particles, PARTICLES) if isinstance(estimate.method, Splitting) else PARTICLES
-    group = estimate.changed(rule_index=None, tentative=True, learns_a_tilt=True).with_method(particles=particles)
+    group = estimate.changed(rule_index=None, tentative=True, tilt_goal=goal).with_method(particles=particles)
     return _with_a_tilt(group, tilt).with_replicas(1)
 
 
@@ -72,7 +73,7 @@ def _is_stalled(trials: list[_Trial]) -> bool:
     )
 
 
-def _trials(job: Job, best: Candidate) -> list[_Trial]:
+def _trials(job: Job, best: Candidate, goal: float) -> list[_Trial]:
     """The first has no tilt, and each later one has that which the one before it suggests."""
     estimate = best.estimates[0]
     shares_time = isinstance(estimate.method, Selecting)
@@ -83,38 +84,68 @@ def _trials(job: Job, best: Candidate) -> list[_Trial]:
     steps = PARTICLES * job.problem.trajectory_steps if shares_time else best.steps_of_a_run
     trials: list[_Trial] = []
     while tilt and len(trials) <= MOST_FITS and all(tilt != trial.tilt for trial in trials):
-        if (pilot := job.pilot(f"tilt {len(trials)}", partial(_pilot, job, estimate, tilt), steps)) is None:
+        if (pilot := job.pilot(f"tilt {len(trials)}", partial(_pilot, estimate, tilt, goal), steps)) is None:
             break
-        families = job.evidence.pooled(pilot, [job.evidence.sign * job.goal])[0].families
+        families = job.evidence.pooled(pilot, [job.evidence.sign * goal])[0].families
         trials.append(_Trial(families / job.evidence.steps_of(pilot), families, pilot, tilt))
         tilt = None if families >= AMPLE_FAMILIES or _is_stalled(trials) else _next_tilt(job, proposal, pilot)
     return trials
 
 
+def _takes_a_tilt(job: Job, candidate: Candidate) -> bool:
+    """A path with a clock of its own may last for long, and a steady push on its noise would then ruin its weight."""
+    method = candidate.estimates[0].method
+    is_ruled_out = is_plain(method) or candidate.rests_on_boosts or routes_of(method)
+    has_noise = bool(job.problem.system.dynamics.noise_factors)
+    return (isinstance(method, Selecting) or (isinstance(method, Splitting) and not has_noise)) and not is_ruled_out
+
+
+def _last_untilted(job: Job, untilted: _Trial, chosen: _Trial, levels: list[float]) -> float | None:
+    """A tilt towards the rarest level starves the common ones. This is the highest that is better off without it."""
+    thresholds = [job.evidence.sign * level for level in levels]
+    plain, tilted = (job.evidence.pooled(trial.pilot, thresholds) for trial in (untilted, chosen))
+    is_starved = [
+        ours.families < min(chosen.families / 2, theirs.families) for ours, theirs in zip(tilted, plain, strict=True)
+    ]
+    return max((level for level, starved in zip(levels, is_starved, strict=True) if starved), default=None)
+
+
 def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     job = pilots.job
-    (best,) = earlier
-    estimate = best.estimates[0]
-    method = estimate.method
+    best = min(
+        filter(partial(_takes_a_tilt, job), reversed(earlier)), key=lambda candidate: candidate.cost, default=None
+    )
     jumps = job.problem.system.dynamics.jumps
-    is_cheap = jumps and not any(jumps.draws) and best.cost <= CHEAP_ENOUGH
-    if is_cheap or best.rests_on_boosts or is_plain(method) or not isinstance(method, Selecting | Splitting):
+    is_cheap = jumps and not any(jumps.draws) and min(candidate.cost for candidate in earlier) <= CHEAP_ENOUGH
+    if not best or is_cheap or any(candidate.is_trusted for candidate in earlier):
         return None
-    untilted, *trials = _trials(job, best) or [None]
+    levels = sorted(job.evidence.sign * threshold for threshold in best.thresholds or job.plan.thresholds)
+    levels = [level for level in levels if level <= job.goal]
+    untilted, *trials = (levels and _trials(job, best, levels[-1])) or [None]
     if not (untilted and trials):
         return None
     chosen = max(trials)
+    plain, tilted_estimate = (
+        job.evidence.pooled(t.pilot, [job.evidence.sign * levels[-1]])[0] for t in (untilted, chosen)
+    )
+    if plain.excess_over(tilted_estimate) > 0:  # The tilt has lost a way to the event.
+        return None
     needed = TELLING_FAMILIES if best.cost < math.inf else 1
     if chosen.families < needed or chosen.promise < CLEAR_GAIN * untilted.promise:
         return None
-    tilted = _with_a_tilt(estimate, chosen.tilt)
-    if isinstance(method, Selecting):
+    tilted = _with_a_tilt(best.estimates[0], chosen.tilt)
+    if isinstance(tilted.method, Selecting):
         tilted = job.fitted(tilted.with_method(particles=particles_for(job, chosen.families / PARTICLES)))
+    estimates = [tilted]
+    if (last := _last_untilted(job, untilted, chosen, levels)) is not None:
+        ranges = (math.nextafter(last, math.inf), -LOWEST), (LOWEST, last)
+        pairs = zip((tilted, best.estimates[0]), ranges, strict=True)
+        estimates = [group.changed(level_range=own, rule_index=None) for group, own in pairs]
     return replace(
         best,
-        estimates=[tilted],
+        estimates=estimates,
         summary=[*best.summary, SUMMARY],
-        cost=best.cost * untilted.promise / chosen.promise if best.cost < math.inf else 0,
+        cost=min(WANTED_FAMILIES / chosen.promise / job.problem.trajectory_steps, best.cost),
         frontier=None,
         alternatives=[untilted.pilot, *best.alternatives],
     )

@@ -16,6 +16,7 @@ from raretail_engine.samplers.listing.questions import Projection, Sets, can_rea
 from raretail_engine.samplers.listing.transients import Transient, poisson_weights
 
 GRID_HALVINGS = 7  # Where rates are stiff, paths are drawn only at the ends of so many halvings of the horizon.
+QUICK_SECONDS = 0.1  # Steps that take no more are preferred to a grid, since they show each jump.
 KEPT_EVERY = 64  # Of the chances by the steps that are left. The others are worked out again.
 WHOLE_WAIT_JUMPS = 1000  # A longer wait is shown only from when it last left its commonest state.
 
@@ -151,7 +152,9 @@ def draw(projection: Projection, level: float, count: int, rng: np.random.Genera
     held = sets.moves | sets.counts
     rates, leaving = projection.within(held)
     is_moving = sets.moves[held]
-    transient = Transient(rates * is_moving[:, None], leaving * is_moving, horizon, projection.chain.effort)
+    transient = Transient(
+        rates * is_moving[:, None], leaving * is_moving, horizon, projection.chain.effort, QUICK_SECONDS
+    )
     projection.chain.effort.spend(2 * transient.seconds)
     (_on_a_grid if transient.is_stiff else _by_steps)(projection, transient, held, sets, walkers)
     drawn = walkers.drawn(np.full(count, horizon))

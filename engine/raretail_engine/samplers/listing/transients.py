@@ -32,9 +32,9 @@ def poisson_weights(mean: float) -> Array:
 
 
 class Transient:
-    """`rates` are those between some states, and `leaving` those out of them."""
+    """`rates` are between some states, and `leaving` out of them. Steps are always taken if they are that quick."""
 
-    def __init__(self, rates: Any, leaving: Array, time: float, effort: Effort) -> None:
+    def __init__(self, rates: Any, leaving: Array, time: float, effort: Effort, quick_seconds: float = 0) -> None:
         totals = rates.sum(axis=1) + leaving
         self.effort = effort
         self.time = time
@@ -48,7 +48,7 @@ class Transient:
         by_steps = seconds_for(calls=steps * CALLS_PER_STEP, entries=steps * (self.step.nnz + 3 * count))
         passes = self.squarings + TAYLOR_TERMS
         by_squares = seconds_for(calls=10 * passes, entries=5 * passes * count**2, products=self.squarings * count**3)
-        self.is_stiff = by_squares < by_steps / 4  # Only steps show each jump of a drawn path.
+        self.is_stiff = by_squares < by_steps and by_steps > quick_seconds
         self.seconds = by_squares if self.is_stiff else by_steps
 
     def _by_steps(self, start: Array) -> tuple[Array, Array]:

@@ -115,10 +115,10 @@ def sums_of_the_furthest(ends: Contributions, sums: Floats, goal: float) -> Arra
 
 def _sums(memory: RunMemory, slots: NDArray[np.intp], final: Contributions) -> Arrays:
     settings = memory.simulation.settings
-    if not (settings.proposal and settings.proposal.learns and isinstance(memory.states, TiledStates)):
+    if settings.tilt_goal is None or not (settings.proposal and isinstance(memory.states, TiledStates)):
         return {}
     sums = memory.states.read(slots)[len(Record) - settings.proposal.rows :].T
-    return sums_of_the_furthest(final, sums, min(settings.goal, memory.simulation.setup.levels[-1]))
+    return sums_of_the_furthest(final, sums, settings.tilt_goal)
 
 
 def _two_uniforms(memory: RunMemory) -> Floats:

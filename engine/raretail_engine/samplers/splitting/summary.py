@@ -150,8 +150,8 @@ def summarise(record: RunRecord, population: Population, ledger: Ledger, levels:
     if (names := population.settings.jump_routes) and not is_timed:
         of_each = (tallies_at(counted.take(records[:, Record.ROUTE] == route), levels) for route in range(len(names)))
         paths |= {"route_tallies": np.stack(list(of_each)), "route_names": as_text(names)}
-    if records.shape[1] > len(Record):
-        trace = sums_of_the_furthest(counted, records[:, len(Record) :], population.rules.goal)
+    if (goal := population.settings.tilt_goal) is not None:
+        trace = sums_of_the_furthest(counted, records[:, len(Record) :], goal)
     paths |= _waits(population, ledger, levels) if is_timed else {}
     return replace(
         record,
