@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import raretail
+from raretail_engine.estimates.bounds import Bounds
 from raretail_engine.estimates.verdict import doubt
+from raretail_engine.models.problem import Problem
 from raretail_engine.planning import guards
 from tests.specs import assert_agrees, brute_force, genealogical, jumping, one_variable
 
@@ -16,6 +18,7 @@ RELAXING = {"initial": 0, "drift": "-x", "noise": 1}
 SHOCKED = jumping({"x": RELAXING}, (1e-8, {"x": 20}))
 COUNTING = {"passage_time": True, "inclusive": True, "observable": "n"}
 MORTAL = ("1 - dead", {"n": 1}), ("2*(n > 0)", {"n": -1}), ("1e-7*(1 - dead)", {"dead": 1})
+UNLISTED = {"method": {"max_states": 0}}
 EULER = {"model": one_variable(**RELAXING) | {"scheme": "euler"}, "horizon": 4, "dt": 1}
 AVERAGED = EULER | {"observable": {"over": "mean"}, "thresholds": [1], "checks": {"step_bias": True}}
 WARMING = {"T": {"initial": 288, "drift": 1e-3}, "x": {"initial": 0, "noise": 0.003}}
@@ -65,13 +68,18 @@ DOUBTS = {
         "rounding",
         "within rounding of 0.3",
     ),
+    "ties, where sampled": (
+        {"model": jumping({"x": 0}, (0.4, {"x": 0.1})), "horizon": 1, "thresholds": [0.3]} | UNLISTED,
+        "rounding",
+        "within rounding of 0.3",
+    ),
     "ties, with no noise": (
         {"model": one_variable(initial=0, drift=1), "horizon": 1, "dt": 0.1, "thresholds": [1]},
         "rounding",
         "within rounding of 1",
     ),
     "ties, in a wait": (
-        COUNTING | {"model": jumping({"n": 0}, (1, {"n": 0.1})), "thresholds": [0.8]},
+        COUNTING | {"model": jumping({"n": 0}, (1, {"n": 0.1})), "thresholds": [0.8]} | UNLISTED,
         "rounding",
         "within rounding of 0.8",
     ),
@@ -105,24 +113,19 @@ DOUBTS = {
         "stationarity",
         "age does not forget its start",
     ),
-    "rare_causes": (
-        {"model": SHOCKED, "horizon": 5, "until": "x < -100", "thresholds": [4.5]} | HIGHEST,
-        "missed_routes",
-        "model.jumps[0], which comes with a chance of 5e-08",
+    "long_run": (
+        {"model": one_variable(step="x + 0.1*normal()"), "long_run": True, "thresholds": [3]}
+        | {"method": {"max_model_steps": 3e7}},
+        "stationarity",
+        "there may be no steady state",
     ),
-    "rare_causes, with few trajectories": (
-        {"model": SHOCKED, "horizon": 1, "dt": 0.02, "thresholds": [4], "method": {"max_trajectories": 19_999}},
+    "rare_causes": (
+        {"model": SHOCKED, "horizon": 1, "dt": 0.02, "thresholds": [4], "method": genealogical(8, replicas=24)},
         "missed_routes",
         "could outweigh the estimate",
     ),
-    "rare_causes, in cycles": (
-        {"model": one_variable(step="x/2 + normal() + where(uniform() < 1e-8, 20, 0)"), "passage_time": True}
-        | {"thresholds": [6.4], "method": {"max_model_steps": 6e7}},
-        "missed_routes",
-        "a branch of model.state.x.step",
-    ),
     "rare_causes, a dead end": (
-        COUNTING | {"model": jumping({"n": 0, "dead": 0}, *MORTAL), "thresholds": [12]},
+        COUNTING | {"model": jumping({"n": 0, "dead": 0}, *MORTAL), "thresholds": [12]} | UNLISTED,
         "traps",
         "after model.jumps[2], some paths never pass",
     ),
@@ -163,8 +166,9 @@ def doubts_of(result):
 
 
 def test_every_guard_has_a_case():
-    """The other three have tests of their own, below and in test_strategies.py."""
-    assert {name.partition(",")[0] for name in DOUBTS} | {"levels", "sampling", "second_opinion"} == set(guards.GUARDS)
+    """The other four have tests of their own, below and in test_strategies.py."""
+    others = {"levels", "sampling", "bounds", "second_opinion"}
+    assert {name.partition(",")[0] for name in DOUBTS} | others == set(guards.GUARDS)
 
 
 # A guard's further cases have a comma in their names.
@@ -191,6 +195,18 @@ def test_the_guard_on_levels_tunes_again_when_the_pilots_fell_short(monkeypatch)
     assert estimate(spec).tail.points[-1].probability < 1e-9
     switch_off(monkeypatch, "levels")
     assert estimate(spec).tail.points[-1].probability > 1e-9
+
+
+def test_the_bounds_of_a_listing_catch_an_estimate_that_misses_a_cause(monkeypatch):
+    """Without boosts, selection misses the shock. The listing is made to count as unsettled."""
+    monkeypatch.setattr(Problem, "boosts", {})
+    switch_off(monkeypatch, "rare_causes")
+    model = jumping({"n": 0}, (20, {"n": 1}), (1e-7, {"n": 1000}))
+    spec = {"model": model, "horizon": 1, "thresholds": [60], "observable": {"over": "max"}}
+    monkeypatch.setattr(Bounds, "is_settled", lambda *_: False)
+    assert "solving on the likeliest states shows" in doubts_of(estimate(spec))["missed_routes"].lower()
+    switch_off(monkeypatch, "bounds")
+    assert estimate(spec).tail.points[0].status == "ok"
 
 
 def test_a_guards_own_doubt_on_sampling_is_printed(monkeypatch):

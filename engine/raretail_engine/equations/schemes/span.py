@@ -38,8 +38,9 @@ def _time_to_cover(system: System, root: Node, level: float, start: float) -> fl
     return time if math.isfinite(time) else 0.0
 
 
-def _rate_of_the_climb(system: System, observable: Node, threshold: float, start: float) -> float:
-    """For a single variable. Splitting is slow where a step against the drift is itself a rare event."""
+def steepest_climb(system: System, observable: Node, threshold: float, start: float) -> float:
+    """For a single variable: the squared drift over the squared noise. In a longer time than one over this, a step
+    against the drift is itself a rare event."""
     (equation, *others) = system.dynamics.equations
     if others or observable != equation.variable or not equation.noises:
         return 0.0
@@ -48,7 +49,7 @@ def _rate_of_the_climb(system: System, observable: Node, threshold: float, start
     with np.errstate(all="ignore"):
         against = np.maximum(evaluate(equation.change)[0] * np.sign(first - threshold), 0)
         rates = against**2 / sum(evaluate(noise.factor)[0] ** 2 for noise in equation.noises)
-    return float(np.nan_to_num(rates, posinf=0).max()) / STEEPEST_CLIMB
+    return float(np.nan_to_num(rates, posinf=0).max())
 
 
 def natural_span(system: System, observable: Node, thresholds: list[float], until: Node | None, start: float) -> float:
@@ -60,11 +61,12 @@ def natural_span(system: System, observable: Node, thresholds: list[float], unti
     with_margins = replace(system, dynamics=replace(system.dynamics, lets=tuple(algebra.lets)))
     to_cover = max((_time_to_cover(with_margins, root, level, start) for root, level in goals), default=0.0)
     usual = float(np.abs(rates_at(system, initial_state(system, start), start)).max())
+    climbs = [steepest_climb(system, observable, level, start) for level in ends]
     rates = (
         usual,
         TIME_SCALES_TO_COVER / to_cover if to_cover else 0.0,
         usual_rate_of_jumps(system) / JUMPS_IN_A_TIME_SCALE,
-        *(min(_rate_of_the_climb(system, observable, level, start), MOST_FOR_A_CLIMB * usual) for level in ends),
+        *(min(climb / STEEPEST_CLIMB, MOST_FOR_A_CLIMB * usual) for climb in climbs),
     )
     fastest = min(max(max(rates) or 1.0, 1e-90), 1e90)
     return 2.0 ** round(math.log2(TIME_SCALES / fastest))

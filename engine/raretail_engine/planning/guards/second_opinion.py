@@ -38,7 +38,7 @@ def applies(problem: Problem) -> bool:
 
 
 def _excess(job: Job, pilot: int, threshold: float) -> float:
-    """Above 0 for a dissent. A pilot without boosts speaks for the ordinary jumps alone, so it is held against those."""
+    """Above 0 for a dissent. A pilot without boosts speaks for the ordinary jumps, and is held against those."""
     evidence = job.evidence
     (found,) = evidence.pooled(pilot, [threshold])
     ((index, estimate),) = evidence.reported([threshold])

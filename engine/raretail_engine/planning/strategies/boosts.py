@@ -1,19 +1,21 @@
-"""For jumps: a tuning that learns no score, and so cannot be misled by what the pilots never saw.
+"""For jumps: two tunings that learn no score, and so cannot be misled by what the pilots never saw.
 
 One rare jump, or one very large one, may make the event. Selection alone cannot follow that, but boosted jumps can.
 """
 
 import math
+from typing import NamedTuple
 
+from raretail_engine.estimates.pooling import Pooled
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.exploration import explore
-from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
 from raretail_engine.planning.learning.score_trials import particles_for
 from raretail_engine.planning.learning.scores import Scores
 from raretail_engine.planning.learning.survey import obstacle_to_selection
 from raretail_engine.planning.strategies import WANTED_FAMILIES, Candidate, can_tune, estimate_of
 from raretail_engine.spec.method import Genealogical
-from raretail_engine.spec.rules import Flat
+from raretail_engine.spec.rules import Exponential, Flat
 from raretail_engine.storage.plan import Group
 
 TRIAL_SIZE = 2  # Times a pilot's.
@@ -25,6 +27,30 @@ def applies(job: Job) -> bool:
     return can_tune(job) and job.problem.traits.has_jumps
 
 
+class _Trial(NamedTuple):
+    pilot: int
+    found: Pooled
+    method: Genealogical
+    how: str
+
+
+def _trials(pilots: Pilots, level: float) -> list[_Trial]:
+    """Where one draw makes the whole event, selection only thins out the paths that had it."""
+    job = pilots.job
+    unselected = {"selections": pilots.path_times, "ess_threshold": NEVER_SELECT}
+    methods = {
+        "Particles are spread evenly over the observable": Genealogical(weights=[Flat()], selections=pilots.selections),
+        "There is no selection": Genealogical(weights=[Exponential(c=0)]).model_copy(update=unselected),
+    }
+    trials = []
+    for how, method in methods.items():
+        boosted = method.model_copy(update=job.problem.boosts | {"particles": pilots.size, "replicas": TRIAL_SIZE})
+        group = Group(role="pilot", method=boosted, tentative=True)
+        if (pilot := pilots.run(f"boosts: {how}", group.changed, TRIAL_SIZE * pilots.size)) is not None:
+            trials.append(_Trial(pilot, job.evidence.pooled(pilot, [job.evidence.sign * level])[0], boosted, how))
+    return trials
+
+
 def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     job = pilots.job
     # Selection's own exploration finds how many stops the event needs, and is a second opinion.
@@ -32,23 +58,23 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     pilots = scores.pilots
     if not math.isfinite(level := pilots.goal(pilots.survey)):
         return None
-    method = Genealogical(weights=[Flat()], selections=pilots.selections).model_copy(update=job.problem.boosts)
-    trial = Group(role="pilot", method=method, tentative=True).with_method(particles=pilots.size, replicas=TRIAL_SIZE)
-    pilot = pilots.run("boosts", lambda: trial, TRIAL_SIZE * pilots.size)
-    if pilot is None or not (families := job.evidence.pooled(pilot, [job.evidence.sign * level])[0].families):
+    trials = _trials(pilots, level)
+    complete = [trial for trial in trials if all(other.found.excess_over(trial.found) <= 0 for other in trials)]
+    best = max(complete, key=lambda trial: trial.found.families, default=None)
+    if not (best and best.found.reached):
         return None
-    per_path = families / (TRIAL_SIZE * pilots.size)
-    is_enough = families >= ENOUGH_FAMILIES and not scores.planes
+    per_path = best.found.families / best.found.trials
+    is_enough = best.found.families >= ENOUGH_FAMILIES and not scores.planes
     return Candidate(
-        estimate_of(job, method.model_copy(update={"particles": particles_for(job, per_path)})),
+        estimate_of(job, best.method.model_copy(update={"particles": particles_for(job, per_path)})),
         [
-            f"Particles are spread evenly over the observable, as tried on {pilots.spent:,} pilot trajectories.",
+            f"{best.how}, as chosen on {pilots.spent:,} pilot trajectories.",
             "Any rare jumps and far draws are made likelier, with weights that undo it.",
         ],
         cost=WANTED_FAMILIES / per_path * (1 if is_enough else UNTRUSTED_PENALTY),
         is_decisive=is_enough,
-        thresholds=pilots.thresholds_reached_by(pilot),
-        pilots=[pilot],
-        alternatives=[explorer] * (explorer != pilots.survey),
+        thresholds=pilots.thresholds_reached_by(best.pilot),
+        pilots=[trial.pilot for trial in trials],
+        alternatives=[trial.pilot for trial in trials if trial is not best] + [explorer] * (explorer != pilots.survey),
         certain=pilots.certain,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from raretail_engine.equations.schemes.span import steepest_climb
 from raretail_engine.planning.learning.clone_noise import NoiseBound, choose_noise, scales_of
 from raretail_engine.planning.learning.design import ScoreKind
 from raretail_engine.planning.learning.exploration import climb, explore
@@ -26,6 +27,7 @@ SECOND_OPINION_PILOTS = 8  # What it may spend on contradicting a candidate that
 QUICK_CLIMBS = 2
 QUICK_PATHS_PER_FAMILY = 200
 FLUKE_PENALTY = 20  # On a cost that rests on a single hit, which counts as a whole family however lucky it was.
+STEEPEST_BETWEEN_STOPS = 3.0
 NO_HARMLESS_NOISE = (
     "Within their budget, pilots could not bound the effect of any clone noise, so brute force was used. "
     "Raise max_model_steps, or set method.clone_noise yourself."
@@ -57,9 +59,16 @@ def _summary(pilots: Pilots, chosen: Selection, bound: NoiseBound | None) -> lis
     return lines + ([bound.in_words(pilots)] if bound else [])
 
 
+def _climbs_between_stops(pilots: Pilots, chosen: Selection) -> bool:
+    """Then a few lucky paths carry the estimate, and a pilot has seldom seen them."""
+    problem = pilots.problem
+    climb = steepest_climb(problem.system, problem.observable, chosen.threshold, -problem.spec.spin_up)
+    return problem.is_first_passage and climb * problem.horizon / pilots.stops > STEEPEST_BETWEEN_STOPS
+
+
 def _candidate(pilots: Pilots, chosen: Selection, bound: NoiseBound | None = None) -> Candidate:
     cost = max(FIRST_ROUND * chosen.method.particles, WANTED_FAMILIES * chosen.paths_per_family)
-    cost *= FLUKE_PENALTY if chosen.families < 2 else 1
+    cost *= FLUKE_PENALTY if chosen.families < 2 or _climbs_between_stops(pilots, chosen) else 1
     return Candidate(
         [with_boosts(pilots.problem, group) for group in estimate_of(pilots.job, chosen.method)],
         _summary(pilots, chosen, bound),

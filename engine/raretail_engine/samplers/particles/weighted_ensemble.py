@@ -11,7 +11,7 @@ import numpy as np
 from raretail_engine.equations.proposals import MOST_STRATA
 from raretail_engine.samplers.particles import calls
 from raretail_engine.samplers.particles.native import helper, inlined
-from raretail_engine.samplers.particles.structures import Floats, Kernels, Population, Setup, Workspace
+from raretail_engine.samplers.particles.structures import Clock, Floats, Kernels, Population, Setup, Workspace
 from raretail_engine.samplers.particles.tilting import is_due, total_of
 
 # The shares of the particles that go to paths whose extreme is beyond a threshold. After a first passage they only
@@ -175,16 +175,18 @@ def _particles_for_strata(setup: Setup, now: Population, count: int) -> float:
 def _evenly_within_a_stratum(
     kernels: Kernels, setup: Setup, now: Population, work: Workspace, count: int, stratum: int, particles: float
 ) -> None:
+    """What lies beyond the score's ceiling is lumped, since a wide draw can go any distance."""
+    ceiling = setup.score_range[now.clock[Clock.STOP.value], 1]
     low, high = math.inf, -math.inf
     for i in range(count):
         work.bin[i] = now.stratum[i] == stratum and _is_boosted(setup, now, i)
         if work.bin[i]:
-            low, high = min(low, now.score[i]), max(high, now.score[i])
+            low, high = min(low, now.score[i]), max(high, min(now.score[i], ceiling))
     bins = min(particles / BOOSTED_PER_BIN, setup.bins - 1)
     per_score = bins / (high - low) if high - low > NO_WIDTH else 0.0
     for i in range(count):
         if work.bin[i]:
-            work.bin[i] += int((now.score[i] - low) * per_score)
+            work.bin[i] += int(max(min(now.score[i], high) - low, 0.0) * per_score)
     _share_out(kernels, now, work, count, particles, np.int64(1))
 
 

@@ -6,8 +6,22 @@ import numpy as np
 
 from raretail_engine.samplers.particles.native import entry_point, helper, hot_helper
 from raretail_engine.samplers.particles.structures import Floats, Integers
-from raretail_engine.samplers.splitting.structures import NONE, Counter, Ending, Extra, Lanes, Paths, Rules, Rungs
+from raretail_engine.samplers.splitting.structures import (
+    MAX_RUNGS,
+    NONE,
+    Counter,
+    Ending,
+    Extra,
+    Lanes,
+    Paths,
+    Rules,
+    Rungs,
+)
 
+RUNG_SPACING = 0.05  # Of the height gained since the branch.
+# After so many rungs, that share doubles with every few more. A score that always rises then has room.
+CLOSE_RUNGS = 40
+RUNGS_PER_DOUBLING = 4
 POINTS_IN_THE_PAST = 16  # Points lie about this many to the time so far.
 THINNED_SHARE = 0.6  # Of a path's room for points, at most, once it has run out.
 
@@ -50,19 +64,31 @@ def keep_records(lanes: Lanes, paths: Paths, slot: int) -> None:
 
 
 @hot_helper
+def _next_height(score: float, base: float, rungs: int) -> float:
+    """Rungs are spaced by height and not by time, so that a brief peak late in a long path still gets its own."""
+    if rungs >= MAX_RUNGS - 1:
+        return math.inf
+    doublings = max(rungs - CLOSE_RUNGS, 0) // RUNGS_PER_DOUBLING
+    return score + (score - base) * (RUNG_SPACING * (1 << doublings)) if score > base else score
+
+
+@hot_helper
 def add_rung(lanes: Lanes, paths: Paths, rungs: Rungs, slot: int, score: float, is_last: bool) -> None:
     path = lanes.path[slot]
     rung = _new_rung(lanes, rungs)
     store(lanes, rungs, slot, rung, is_last)
-    rungs.score[rung] = paths.height[path] = lanes.height[slot] = score
+    rungs.score[rung] = paths.height[path] = score
     rungs.stratum[rung] = lanes.stratum[slot]
-    if paths.first_rung[path] == NONE:
+    is_first = paths.first_rung[path] == NONE
+    if is_first or lanes.base[slot] == -math.inf or lanes.stratum[slot] > rungs.stratum[paths.last_rung[path]]:
+        lanes.base[slot] = score
+    if is_first:
         paths.first_rung[path] = rung
     else:
         rungs.next[paths.last_rung[path]] = rung
     paths.last_rung[path] = rung
     lanes.rungs[slot] += 1
-    lanes.rung_age[slot] = lanes.age[slot]
+    lanes.height[slot] = _next_height(score, lanes.base[slot], lanes.rungs[slot])
 
 
 @hot_helper

@@ -80,7 +80,7 @@ def _lanes(settings: SplittingSettings, make_states: StatesMaker) -> tuple[Lanes
     )
     written = [active, seen, clock, score, distance, outcome, stratum]
     written += [features, features[:0]] if settings.role == "relaxation" else [values, features]
-    own = [*np.zeros((8, slots)), *np.zeros((4, slots), np.int64)]
+    own = [*np.zeros((9, slots)), *np.zeros((3, slots), np.int64)]
     lanes = Lanes._make([context, counters, targets, states.tiles, states.so_far, *written, *own])
     context[[Context.AGE, Context.BRANCHED]] = address_of(lanes.age), address_of(lanes.branched)
     return lanes, states

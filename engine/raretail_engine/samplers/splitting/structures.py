@@ -6,7 +6,7 @@ from typing import NamedTuple
 from raretail_engine.samplers.particles.structures import Floats, Integers, Slots
 
 NONE = -1
-MAX_RUNGS = 48  # Of one path.
+MAX_RUNGS = 64  # Of one path.
 MAX_POINTS = 40
 SAMPLES = 2  # That a pilot keeps of each stretch of path.
 FIRST_TICK = 2**21  # Further from 0 than the longest delay.
@@ -85,11 +85,11 @@ class Lanes(NamedTuple):
     next_point: Floats
     next_sample: Floats
     rung_stratum: Floats
-    branched: Floats  # The clock at the path's branch.
+    branched: Floats  # The clock at the path's branch...
+    base: Floats  # ...and its score then, or when it came to its stratum.
     peak: Floats  # Of the observable, since the last sample.
     path: Integers
-    age: Integers  # Ticks since the path's branch...
-    rung_age: Integers  # ...and until its last rung.
+    age: Integers  # Ticks since the path's branch.
     rungs: Integers
 
 

@@ -8,9 +8,6 @@ from raretail_engine.samplers.particles.structures import Status
 from raretail_engine.samplers.splitting.ladders import add_point, add_rung, keep_records, load, next_point_due, store
 from raretail_engine.samplers.splitting.structures import MAX_RUNGS, NONE, Counter, Ending, Lanes, Paths, Rules, Rungs
 
-# After so many rungs, the ticks between them double with every few more. A score that always rises then has room.
-CLOSE_RUNGS = 12
-RUNGS_PER_DOUBLING = 3
 # Once paths are being cut, the estimate is spoiled anyway, and the rest are given ever less time.
 CUTS_PER_HALVING = 8
 SHORTEST_CUT = 1024
@@ -34,12 +31,6 @@ def _ending(rules: Rules, lanes: Lanes, slot: int) -> int:
         if clock >= lanes.deadline[slot]:
             return Ending.DEADLINE.value
     return Ending.CUT.value if lanes.age[slot] >= lanes.counters[Counter.LONGEST.value] else Ending.RUNNING.value
-
-
-@hot_helper
-def _has_room_for_a_rung(lanes: Lanes, slot: int) -> bool:
-    doublings = max(lanes.rungs[slot] - CLOSE_RUNGS, 0) // RUNGS_PER_DOUBLING
-    return bool(lanes.age[slot] - lanes.rung_age[slot] >= 1 << doublings and lanes.rungs[slot] < MAX_RUNGS - 1)
 
 
 @hot_helper
@@ -99,7 +90,7 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
         add_point(rules, lanes, paths, slot)
     if has_begun and lanes.age[slot] >= lanes.next_sample[slot]:
         _sample(rules, lanes, paths, slot)
-    is_higher = score > lanes.height[slot] and (is_last or _has_room_for_a_rung(lanes, slot))
+    is_higher = score > (paths.height[path] if is_last else lanes.height[slot])
     is_higher |= lanes.stratum[slot] > lanes.rung_stratum[slot] and lanes.rungs[slot] < MAX_RUNGS - 1
     lanes.rung_stratum[slot] = lanes.stratum[slot]
     if paths.first_rung[path] == NONE or (rules.splits and is_higher):
@@ -116,10 +107,11 @@ def _attend(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) -
 def _take(rules: Rules, lanes: Lanes, paths: Paths, slot: int, path: int) -> None:
     lanes.path[slot] = path
     lanes.active[slot] = 1
-    lanes.age[slot] = lanes.rung_age[slot] = 0
+    lanes.age[slot] = 0
     lanes.rungs[slot] = 1
     lanes.deadline[slot] = paths.deadline[path]
     lanes.next_point[slot] = next_point_due(rules, paths, path)
+    lanes.base[slot] = paths.height[path]
     lanes.height[slot] = paths.height[path] if rules.splits else math.inf
     lanes.next_sample[slot] = 1 if len(lanes.features) else math.inf
     _set_next_level(rules, lanes, paths, slot)
@@ -176,7 +168,7 @@ def _go_on(rules: Rules, lanes: Lanes, paths: Paths, rungs: Rungs, slot: int) ->
     """What `_attend` comes to for a path that goes on as it was."""
     if lanes.clock[slot] >= lanes.next_point[slot]:
         add_point(rules, lanes, paths, slot)
-    if lanes.score[slot] > lanes.height[slot] and lanes.clock[slot] >= 0 and _has_room_for_a_rung(lanes, slot):
+    if lanes.score[slot] > lanes.height[slot] and lanes.clock[slot] >= 0:
         add_rung(lanes, paths, rungs, slot, lanes.score[slot], False)
 
 
