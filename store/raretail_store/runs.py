@@ -16,7 +16,7 @@ from raretail_engine.storage.records import PARTS, Arrays, RunRecord, pack, unpa
 from raretail_store.errors import MissingError
 from raretail_store.tables import Estimate, Job, Run
 
-_POINT_COLUMNS = [name for name in TailPoint.model_fields if name not in ("interval", "routes")]
+_POINT_COLUMNS = [name for name in TailPoint.model_fields if name not in ("interval", "routes", "solved")]
 
 
 def as_row(job_number: int, record: RunRecord) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def stored_tail(session: Session, job: Job) -> Tail:
     points = [
         {name: getattr(row, name) for name in _POINT_COLUMNS}
         | {"interval": None if row.low is None else (row.low, row.high)}
-        | {"routes": plan.routes.get(row.threshold, [])}
+        | {"routes": plan.routes.get(row.threshold, []), "solved": plan.is_solved and row.families is not None}
         for row in rows
     ]
     return Tail.model_validate({"points": points, "notes": plan.notes, "still_running": plan.still_running})

@@ -10,9 +10,9 @@ from scipy import stats
 
 import raretail
 from raretail_engine.estimates import weight_tails
+from raretail_engine.estimates.traces import Generation
 from raretail_engine.models import tiles
 from raretail_engine.planning import budget
-from raretail_engine.planning.learning.regression import Generation
 from raretail_engine.samplers.particles import importance
 from raretail_engine.storage.records import pack, unpack
 from tests.exact import OU

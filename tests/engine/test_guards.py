@@ -199,7 +199,7 @@ def test_the_guard_on_levels_tunes_again_when_the_pilots_fell_short(monkeypatch)
 
 def test_the_bounds_of_a_listing_catch_an_estimate_that_misses_a_cause(monkeypatch):
     """Without boosts, selection misses the shock. The listing is made to count as unsettled."""
-    monkeypatch.setattr(Problem, "boosts", {})
+    monkeypatch.setattr(Problem, "boosts", {"boost_jumps": None, "boost_draws": None})
     switch_off(monkeypatch, "rare_causes")
     model = jumping({"n": 0}, (20, {"n": 1}), (1e-7, {"n": 1000}))
     spec = {"model": model, "horizon": 1, "thresholds": [60], "observable": {"over": "max"}}
@@ -307,6 +307,7 @@ def test_an_absurd_threshold_does_not_take_the_steps_of_the_others():
 def test_a_threshold_that_no_pilot_reaches_does_not_spoil_the_others():
     model = one_variable(step="uniform() + x")
     spec = {"model": model, "horizon": 12, "thresholds": [10.5, 13], "method": {"max_model_steps": 3e7}}
+    spec["method"]["target_relative_error"] = 0.024
     possible, impossible = estimate(spec).tail.points
     assert_agrees(possible, (1.5**12 - 12 * 0.5**12) / math.factorial(12))
     assert impossible.status == "not_reached"

@@ -187,7 +187,7 @@ def test_a_run_restored_after_every_tick_ends_with_the_same_bits(case):
 
 def test_auto_learns_a_score_and_reports_a_spec_that_runs_again():
     case = STOPPING["A tandem queue"]
-    result = raretail.estimate(case.spec | {"seed": 1, "method": {"target_relative_error": 0.02}})
+    result = raretail.estimate(case.spec | {"seed": 1, "method": {"target_relative_error": 0.02, "max_states": 0}})
     assert_agrees(result.tail.points[0], case.truths()[0])
     assert result.errors.points[0].gain > 100
     method = result.tuning.spec.method

@@ -137,7 +137,8 @@ def held_out(tallies: NDArray[np.float64]) -> NDArray[np.float64]:
     estimates = np.exp(logs - np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0))
     sums, squares = (_sums_of_the_others(terms) for terms in (estimates, estimates**2 / np.maximum(families, 1)))
     of_the_others = np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
-    return np.take_along_axis(tallies, of_the_others.argmax(axis=0)[None, :, None], axis=0)[0]
+    chosen: NDArray[np.float64] = np.take_along_axis(tallies, of_the_others.argmax(axis=0)[None, :, None], axis=0)[0]
+    return chosen
 
 
 def _sums_of_the_others(terms: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -125,7 +125,7 @@ def _steps_of_a_plain_path(evidence: Evidence, group: int) -> float:
 def _error_point(evidence: Evidence, threshold: float, estimates: dict[int, Pooled]) -> ErrorPoint:
     group, best = best_of(estimates)
     brute_force = gain = None
-    if best.reached and not best.bounds and (steps := _steps_of_a_plain_path(evidence, group)):
+    if best.reached and (steps := _steps_of_a_plain_path(evidence, group)):
         trajectories = evidence.model_steps / steps
         miss = 1 - (best.probability or 0.0)
         log_variance = math.log(miss / trajectories) - best.log_mean if miss else -math.inf

@@ -14,9 +14,9 @@ import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.quantiles import targets_of
+from raretail_engine.estimates.traces import history_of, outcomes_of
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.budget import Budget
-from raretail_engine.planning.learning.regression import history_of, outcomes_of
 from raretail_engine.results.jobs import Tuning
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.samplers.settings import Settings

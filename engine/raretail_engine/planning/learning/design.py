@@ -7,18 +7,11 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from raretail_engine.estimates.evidence import weighted_quantiles
+from raretail_engine.estimates.traces import Generation
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.learning.committor import LogCommittor, learn_committors
 from raretail_engine.planning.learning.features import Units
-from raretail_engine.planning.learning.regression import (
-    Floats,
-    Generation,
-    Score,
-    Transition,
-    is_open,
-    learn_scores,
-    transitions,
-)
+from raretail_engine.planning.learning.regression import Floats, Score, Transition, is_open, learn_scores, transitions
 from raretail_engine.planning.learning.route_scores import Planes
 from raretail_engine.planning.learning.stratifying import noise_direction
 from raretail_engine.spec.method import Genealogical

@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from raretail_engine.estimates.traces import Generation
 from raretail_engine.models.problem import Problem
-from raretail_engine.planning.learning.regression import ROUNDING, Floats, Generation
+from raretail_engine.planning.learning.regression import ROUNDING, Floats
 from raretail_engine.spec.job import sign_of
 
 RIDGE = 1e-3  # On the correlations.

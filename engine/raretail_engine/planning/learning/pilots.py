@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.estimates.evidence import Evidence, round_grid
+from raretail_engine.estimates.traces import Generation
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import FEWEST_PARTICLES, Job
 from raretail_engine.planning.learning.features import Units, choose_features
-from raretail_engine.planning.learning.regression import TRACE_PRECISION, Floats, Generation
+from raretail_engine.planning.learning.regression import TRACE_PRECISION, Floats
 from raretail_engine.samplers.settings import Settings
 from raretail_engine.spec.job import rarest_probability
 from raretail_engine.spec.method import BruteForce, Genealogical

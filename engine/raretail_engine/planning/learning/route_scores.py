@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
-from raretail_engine.planning.learning.regression import RIDGE, ROUNDING, Floats, Generation, Score, Transition
+from raretail_engine.estimates.traces import Generation
+from raretail_engine.planning.learning.regression import RIDGE, ROUNDING, Floats, Score, Transition
 
 LEAST_VARIANCE = 1e-3  # Of a plane's own. A route whose outcome is already known must not dwarf the others.
 LEAST_SHARE = 1e-8

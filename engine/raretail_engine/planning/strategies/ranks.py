@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from raretail_engine.estimates.traces import Generation
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.first_step import with_twins
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.features import state_as_scalars
 from raretail_engine.planning.learning.linear_forecast import Learner
 from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
-from raretail_engine.planning.learning.regression import Generation
 from raretail_engine.planning.strategies import Candidate, with_boosts
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import Auto, Genealogical

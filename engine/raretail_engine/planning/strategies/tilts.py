@@ -110,40 +110,42 @@ def _last_untilted(job: Job, untilted: _Trial, chosen: _Trial, levels: list[floa
     return max((level for level, starved in zip(levels, is_starved, strict=True) if starved), default=None)
 
 
+def _is_better(job: Job, chosen: _Trial, untilted: _Trial, goal: float) -> bool:
+    """A tilt that gives a clearly lower answer has lost a way to the event."""
+    plain, tilted = (job.evidence.pooled(trial.pilot, [job.evidence.sign * goal])[0] for trial in (untilted, chosen))
+    return chosen.promise > CLEAR_GAIN * untilted.promise and plain.excess_over(tilted) <= 0
+
+
+def _estimates(job: Job, estimate: Group, chosen: _Trial, last_untilted: float | None) -> list[Group]:
+    tilted = _with_a_tilt(estimate, chosen.tilt)
+    if isinstance(tilted.method, Selecting):
+        tilted = job.fitted(tilted.with_method(particles=particles_for(job, chosen.families / PARTICLES)))
+    if last_untilted is None:
+        return [tilted]
+    return [
+        tilted.changed(level_range=(math.nextafter(last_untilted, math.inf), -LOWEST), rule_index=None),
+        estimate.changed(level_range=(LOWEST, last_untilted), rule_index=None),
+    ]
+
+
 def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     job = pilots.job
-    best = min(
-        filter(partial(_takes_a_tilt, job), reversed(earlier)), key=lambda candidate: candidate.cost, default=None
-    )
+    best = min(filter(partial(_takes_a_tilt, job), reversed(earlier)), key=lambda each: each.cost, default=None)
     jumps = job.problem.system.dynamics.jumps
     is_cheap = jumps and not any(jumps.draws) and min(candidate.cost for candidate in earlier) <= CHEAP_ENOUGH
     if not best or is_cheap or any(candidate.is_trusted for candidate in earlier):
         return None
     levels = sorted(job.evidence.sign * threshold for threshold in best.thresholds or job.plan.thresholds)
     levels = [level for level in levels if level <= job.goal]
-    untilted, *trials = (levels and _trials(job, best, levels[-1])) or [None]
-    if not (untilted and trials):
+    if not levels or len(trials := _trials(job, best, levels[-1])) < 2:
         return None
-    chosen = max(trials)
-    plain, tilted_estimate = (
-        job.evidence.pooled(t.pilot, [job.evidence.sign * levels[-1]])[0] for t in (untilted, chosen)
-    )
-    if plain.excess_over(tilted_estimate) > 0:  # The tilt has lost a way to the event.
+    untilted, chosen = trials[0], max(trials[1:])
+    is_telling = chosen.families >= (TELLING_FAMILIES if best.cost < math.inf else 1)
+    if not (is_telling and _is_better(job, chosen, untilted, levels[-1])):
         return None
-    needed = TELLING_FAMILIES if best.cost < math.inf else 1
-    if chosen.families < needed or chosen.promise < CLEAR_GAIN * untilted.promise:
-        return None
-    tilted = _with_a_tilt(best.estimates[0], chosen.tilt)
-    if isinstance(tilted.method, Selecting):
-        tilted = job.fitted(tilted.with_method(particles=particles_for(job, chosen.families / PARTICLES)))
-    estimates = [tilted]
-    if (last := _last_untilted(job, untilted, chosen, levels)) is not None:
-        ranges = (math.nextafter(last, math.inf), -LOWEST), (LOWEST, last)
-        pairs = zip((tilted, best.estimates[0]), ranges, strict=True)
-        estimates = [group.changed(level_range=own, rule_index=None) for group, own in pairs]
     return replace(
         best,
-        estimates=estimates,
+        estimates=_estimates(job, best.estimates[0], chosen, _last_untilted(job, untilted, chosen, levels)),
         summary=[*best.summary, SUMMARY],
         cost=min(WANTED_FAMILIES / chosen.promise / job.problem.trajectory_steps, best.cost),
         frontier=None,

@@ -120,7 +120,7 @@ class Chain:
         states = self.states[chosen].T
         nodes = list(self.jumps.rates)
         rates = self._rows(interpreter_at(self.system, states, 0.0), nodes, [n.rows for n in nodes], len(chosen)).T
-        is_sound = ((rates >= 0) & (rates < np.inf)).all(axis=1)
+        is_sound = np.asarray(((rates >= 0) & (rates < np.inf)).all(axis=1))
         source, column = np.nonzero((rates > 0) & is_sound[:, None])
         entries = len(source) * (self.terms + self.jumps.rows + ENTRIES_PER_LOOKUP)
         self.effort.spend(seconds_for(calls=30 + self.terms, entries=entries))
@@ -149,7 +149,7 @@ class Chain:
         before = np.count_nonzero(self.is_expanded)
         while count > 0 and len(waiting):
             chances = self._columns["chances"][waiting]
-            likely = min(np.count_nonzero(chances >= NEARLY_AS_LIKELY * chances.max()), count, at_a_time)
+            likely = min(int(np.count_nonzero(chances >= NEARLY_AS_LIKELY * chances.max())), count, at_a_time)
             order = np.argsort(-chances, kind="stable")
             known = len(self)
             self._expand(waiting[order[:likely]])

@@ -63,7 +63,7 @@ class _Walkers:
         chain = self.chain
         here = self.state[paths]
         column = self.pick(chain.rates[here] * chances[chain.targets[here]])
-        self.put(paths, chain.targets[here, column], chain.jump_of_column[column])
+        self.put(paths, chain.targets[here, column].astype(np.intp), chain.jump_of_column[column])
 
     def drawn(self, end_times: Array) -> Drawn:
         columns = [np.concatenate(column) for column in zip(*self.changes, strict=True)]

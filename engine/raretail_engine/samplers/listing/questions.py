@@ -158,3 +158,7 @@ class Projection:
     def still_running(self, level: float) -> float:
         sets = self.sets(level)
         return float(self._flow_for(sets, self.spec.horizon).ended[sets.moves].sum())
+
+    def plain_jumps(self, level: float) -> float:
+        """Of one path, on average."""
+        return float(self._flow_for(self.sets(level), self.spec.horizon).time @ self.moves.sum(axis=1))

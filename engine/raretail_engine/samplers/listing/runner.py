@@ -33,7 +33,7 @@ def listed_chain(problem: Problem, method: Listing, levels: Array) -> Chain | No
 def levels_of(problem: Problem) -> Array:
     """Those of the spec. A job without any gets its thresholds from the solution."""
     thresholds = problem.spec.thresholds
-    return sign_of(problem.spec) * np.array(thresholds if isinstance(thresholds, list) else [], float)
+    return np.array([sign_of(problem.spec) * each for each in thresholds] if isinstance(thresholds, list) else [])
 
 
 class ListingRunner:

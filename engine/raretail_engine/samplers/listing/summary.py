@@ -150,7 +150,7 @@ def summarise(record: RunRecord, chain: Chain, levels: Array, paths: int) -> Run
     last = max(asked, default=math.inf)
     figures = {"listed_states": np.count_nonzero(chain.is_expanded), "tie_width": tie_width}
     if spec.until:
-        figures |= {"still_running": projection.still_running(last)}
+        figures |= {"plain_steps": projection.plain_jumps(last), "still_running": projection.still_running(last)}
     kept = {name: np.array([value], float) for name, value in figures.items()}
     kept["ties"] = levels[np.isin(levels, chain.values)]
     table = solved.table

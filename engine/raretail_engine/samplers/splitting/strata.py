@@ -39,7 +39,8 @@ def _spread(members: Integers, log_weights: Floats, count: int, uniform: float) 
     weights = np.exp(log_weights - log_weights.max())
     wanted = np.cumsum(np.maximum(weights / weights.sum() * (count + len(members)) - 1, 1e-12))
     picks = np.searchsorted(wanted, (np.arange(count) + uniform) / max(count, 1) * wanted[-1])
-    return members[np.minimum(picks, len(members) - 1)]
+    parents: Integers = members[np.minimum(picks, len(members) - 1)]
+    return parents
 
 
 def next_round(population: Population, log_shares: Floats, least_log_weight: float, uniform: float) -> Round:
