@@ -9,8 +9,8 @@ from scipy import stats
 import raretail
 from raretail_engine.estimates.bounds import Bounds
 from raretail_engine.estimates.verdict import doubt
-from raretail_engine.models.problem import Problem
 from raretail_engine.planning import guards
+from raretail_engine.samplers.settings import Settings
 from tests.specs import assert_agrees, brute_force, genealogical, jumping, one_variable
 
 HIGHEST = {"observable": {"expression": "x", "over": "max"}}
@@ -125,7 +125,7 @@ DOUBTS = {
         "could outweigh the estimate",
     ),
     "rare_causes, a dead end": (
-        COUNTING | {"model": jumping({"n": 0, "dead": 0}, *MORTAL), "thresholds": [12]} | UNLISTED,
+        COUNTING | {"model": jumping({"n": 0, "dead": 0}, *MORTAL), "thresholds": [15]} | UNLISTED,
         "traps",
         "after model.jumps[2], some paths never pass",
     ),
@@ -199,8 +199,8 @@ def test_the_guard_on_levels_tunes_again_when_the_pilots_fell_short(monkeypatch)
 
 def test_the_bounds_of_a_listing_catch_an_estimate_that_misses_a_cause(monkeypatch):
     """Without boosts, selection misses the shock. The listing is made to count as unsettled."""
-    monkeypatch.setattr(Problem, "boosts", {"boost_jumps": None, "boost_draws": None})
-    switch_off(monkeypatch, "rare_causes")
+    monkeypatch.setattr(Settings, "proposal", None)
+    monkeypatch.setattr("raretail_engine.planning.strategies.tilts.applies", lambda _: False)
     model = jumping({"n": 0}, (20, {"n": 1}), (1e-7, {"n": 1000}))
     spec = {"model": model, "horizon": 1, "thresholds": [60], "observable": {"over": "max"}}
     monkeypatch.setattr(Bounds, "is_settled", lambda *_: False)

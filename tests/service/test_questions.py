@@ -10,12 +10,13 @@ from raretail_engine.spec.writing import as_toml
 from tests.exact import OU
 from tests.servers import Server
 from tests.specs import one_variable
+from validation.causes import LISTABLE
 from validation.stopping import STOPPING
 
 WAITING = {"model": one_variable(drift="-x", noise=1), "passage_time": True, "thresholds": [1, 3.5], "seed": 1}
 LEVELS = OU | {"dt": 1 / 16, "probabilities": [1e-3, 1e-6], "seed": 1}
 SPECS = {
-    "tail": STOPPING["A tandem queue"].spec | {"horizon": 2, "seed": 1},
+    "tail": STOPPING["A tandem queue"].spec | {"horizon": 2, "seed": 1, "method": {"max_states": 0}},
     "passage_times": WAITING,
     "quantiles": LEVELS,
 }
@@ -42,6 +43,18 @@ def test_two_workers_a_saved_file_and_one_thread_give_the_same_bits(client, ques
     assert local.to_xarray()["threshold"].values.tolist() == [point.threshold for point in points]
     assert local.plot(kind="return_levels").axes[0].get_xscale() == "log"
     assert "95% interval" in local._repr_html_()
+
+
+def test_a_solved_job_is_served_like_any_other(client):
+    spec = LISTABLE["A queue in a storm"].spec | {"seed": 1}
+    job = client.submit(spec)
+    served, local = job.wait(), raretail.estimate(spec)
+    assert served.tail.points[0].solved
+    assert (served.tail, served.audit, served.paths()) == (local.tail, local.audit, local.paths())
+    assert served.trajectories(count=5) == local.trajectories(count=5)
+    assert job.extend().wait().tail == local.tail
+    for kind in ("tail", "errors", "paths", "crossing", "state", "return_levels"):
+        assert local.plot(kind=kind).axes
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raretail_engine.equations.causes import (
-    RARE_CAUSE,
-    START,
     Cause,
     JumpRoutes,
     causes_of,
@@ -162,15 +160,6 @@ class Problem:
         if not self.traits.has_equations or (self.traits.is_deterministic and not self.spec.passage_time):
             return []
         return causes_of(self.model.equations, self.system, -self.spec.spin_up)
-
-    @property
-    def boosts(self) -> dict[str, bool | None]:
-        """The keys of a method that make each of those causes come now and then. Shifted draws need none."""
-        has_jumps = self.traits.has_jumps
-        is_rare = [cause.rate * self.horizon < RARE_CAUSE for cause in self.causes if cause.test]
-        has_a_start = any(cause.name == START for cause in self.causes) and (has_jumps or self.always_splits)
-        boosts_draws = any(is_rare) or (has_a_start and not self.spec.passage_time)
-        return {"boost_jumps": has_jumps or None, "boost_draws": boosts_draws or None}
 
     @property
     def has_skewed_steps(self) -> bool:

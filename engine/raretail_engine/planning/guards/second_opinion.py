@@ -58,7 +58,7 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
             features=method.features, coefficients=method.coefficients, score=method.score, tilt=None
         )
     group = Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None)
-    return with_boosts(job.problem, group) if isinstance(method, Selecting) else group
+    return with_boosts(job, group) if isinstance(method, Selecting) else group
 
 
 def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Protocol, cast
 
+from raretail_engine.equations.causes import START
 from raretail_engine.estimates.pooling import MIN_FAMILIES
-from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.samplers.settings import BOOSTS
 from raretail_engine.spec.method import FixedMethod, Importance, Selecting, Splitting
 from raretail_engine.storage.plan import Group
 
@@ -73,10 +74,27 @@ def estimate_of(job: Job, method: FixedMethod) -> list[Group]:
     return [job.fitted(Group(role="estimate", method=method, rule_index=0 if isinstance(method, Selecting) else None))]
 
 
-def with_boosts(problem: Problem, group: Group) -> Group:
+def boosts_for(job: Job) -> dict[str, bool | None]:
+    """The keys of a method that make each of the model's rare causes come now and then.
+
+    Half of the paths would go to wide first draws, so those are left to a search that has covered them, and are left
+    out where trajectories are few or a mean time depends on every start.
+    """
+    problem = job.problem
+    has_a_rare_branch = any(cause.test and cause.rate * problem.horizon < BOOSTS for cause in problem.causes)
+    can_widen = job.budget.has_a_target and not (job.plan.has_searched or problem.spec.passage_time)
+    widens_the_start = can_widen and any(cause.name == START for cause in problem.causes)
+    return {
+        "boost_jumps": problem.traits.has_jumps or None,
+        "boost_draws": has_a_rare_branch or widens_the_start or None,
+    }
+
+
+def with_boosts(job: Job, group: Group) -> Group:
     """Wide draws would spoil the sums that stratified noise deals out."""
-    unstratified = {"stratified_noise": None} if problem.boosts["boost_draws"] else {}
-    return group.with_method(**problem.boosts, **(unstratified if isinstance(group.method, Selecting) else {}))
+    boosts = boosts_for(job)
+    is_stratified = boosts["boost_draws"] and isinstance(group.method, Selecting)
+    return group.with_method(**boosts, **({"stratified_noise": None} if is_stratified else {}))
 
 
 def first_round(method: FixedMethod) -> int:

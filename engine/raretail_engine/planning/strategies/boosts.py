@@ -13,7 +13,7 @@ from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
 from raretail_engine.planning.learning.score_trials import particles_for
 from raretail_engine.planning.learning.scores import Scores
 from raretail_engine.planning.learning.survey import obstacle_to_selection
-from raretail_engine.planning.strategies import WANTED_FAMILIES, Candidate, can_tune, estimate_of
+from raretail_engine.planning.strategies import WANTED_FAMILIES, Candidate, boosts_for, can_tune, estimate_of
 from raretail_engine.spec.method import Genealogical
 from raretail_engine.spec.rules import Exponential, Flat
 from raretail_engine.storage.plan import Group
@@ -44,7 +44,7 @@ def _trials(pilots: Pilots, level: float) -> list[_Trial]:
     }
     trials = []
     for how, method in methods.items():
-        boosted = method.model_copy(update=job.problem.boosts | {"particles": pilots.size, "replicas": TRIAL_SIZE})
+        boosted = method.model_copy(update=boosts_for(job) | {"particles": pilots.size, "replicas": TRIAL_SIZE})
         group = Group(role="pilot", method=boosted, tentative=True)
         if (pilot := pilots.run(f"boosts: {how}", group.changed, TRIAL_SIZE * pilots.size)) is not None:
             trials.append(_Trial(pilot, job.evidence.pooled(pilot, [job.evidence.sign * level])[0], boosted, how))

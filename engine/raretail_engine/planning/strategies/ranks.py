@@ -115,7 +115,7 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate:
             rule = _rule(problem, auto, job.history(pilot), job.plan.thresholds).aimed_at(problem.spec.probabilities)
             method = method.model_copy(update={"selections": _selections(problem), "weights": [rule], **noise})
     steps = int(job.budget.to_spare)
-    unsized = with_twins(problem, job.plan, with_boosts(problem, Group(role="estimate", method=method, rule_index=0)))
+    unsized = with_twins(problem, job.plan, with_boosts(job, Group(role="estimate", method=method, rule_index=0)))
     groups = (unsized.with_method(particles=count) for count in range(steps // problem.trajectory_steps, 2, -1))
     group = next((each for each in groups if each.steps_per_run(problem) <= steps), unsized.with_method(particles=2))
     selections = len(stop_steps(method.selections, problem.horizon, problem.steps)) - 2

@@ -70,7 +70,7 @@ def _candidate(pilots: Pilots, chosen: Selection, bound: NoiseBound | None = Non
     cost = max(FIRST_ROUND * chosen.method.particles, WANTED_FAMILIES * chosen.paths_per_family)
     cost *= FLUKE_PENALTY if chosen.families < 2 or _climbs_between_stops(pilots, chosen) else 1
     return Candidate(
-        [with_boosts(pilots.problem, group) for group in estimate_of(pilots.job, chosen.method)],
+        [with_boosts(pilots.job, group) for group in estimate_of(pilots.job, chosen.method)],
         _summary(pilots, chosen, bound),
         cost=cost,
         # Splitting is not held to the share of each route.

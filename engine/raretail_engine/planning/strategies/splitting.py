@@ -19,7 +19,7 @@ from raretail_engine.planning.learning.splitting_scores import (
     first_trial,
     learn_a_score,
 )
-from raretail_engine.planning.strategies import DEAR, Candidate
+from raretail_engine.planning.strategies import DEAR, Candidate, boosts_for
 from raretail_engine.samplers.limits import Limits
 from raretail_engine.spec.method import Auto, BruteForce, Cycles, Splitting
 from raretail_engine.storage.plan import Group
@@ -98,11 +98,11 @@ def _boosted(pilots: SplittingPilots, trial: Trial, particles: int) -> list[Tria
     """That trial again with boosts, if the model has any and pilots can spare the steps."""
     job = pilots.job
     particles = min(max(particles, BOOSTED_PARTICLES), BOOSTED_GROWTH * pilots.particles)
-    method = trial.method.model_copy(update=job.problem.boosts | {"particles": particles})
+    method = trial.method.model_copy(update=boosts_for(job) | {"particles": particles})
     steps = trial.steps * particles / trial.method.particles
     group = pilots.group(method, max(method.max_model_steps or 0, AMPLE * steps))
     purpose = f"group {trial.group} with boosts"
-    index = job.pilot(purpose, lambda: group, steps) if any(job.problem.boosts.values()) else None
+    index = job.pilot(purpose, lambda: group, steps) if any(boosts_for(job).values()) else None
     return [] if index is None else [Trial.of(pilots, index)]
 
 
@@ -131,7 +131,7 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
     noise = {"clone_noise": auto.clone_noise or 0.0, "clone_scales": auto.clone_scales}
     first = Splitting(particles=pilots.particles, killed_fraction=KILLED_FRACTION * _can_split(job.problem))
     trials, best = _trials(pilots, first.model_copy(update=with_cycles | noise))
-    method = _sized(pilots, best, refinement).model_copy(update=job.problem.boosts)
+    method = _sized(pilots, best, refinement).model_copy(update=boosts_for(job))
     is_learned = sum(map(bool, method.coefficients or [])) > 1
     score = (
         "a forecast from the whole state of how far a path will get" if is_learned else "the spec's, or the observable"
@@ -159,7 +159,7 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
 def _plain_waits(job: Job, last: float) -> Group:
     method = Splitting(particles=PLAIN_PARTICLES, replicas=1, killed_fraction=0)
     if auto := job.budget.auto:
-        method = method.model_copy(update=job.problem.boosts)
+        method = method.model_copy(update=boosts_for(job))
         method = _within_the_budget(job, method, (auto.max_seconds or math.inf) / seconds_per_tick(job.problem))
     else:
         method = method.model_copy(update=_given(job).model_dump(include={"particles", "max_model_steps"}))

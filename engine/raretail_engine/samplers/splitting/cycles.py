@@ -12,7 +12,7 @@ import numpy as np
 from raretail_engine.samplers.particles.structures import Floats
 from raretail_engine.samplers.splitting.ledger import Ledger
 from raretail_engine.samplers.splitting.population import Population
-from raretail_engine.samplers.splitting.structures import Ending
+from raretail_engine.samplers.splitting.structures import ENDLESS, Ending
 
 # The usual states are the nearer half, less those of them with the highest scores.
 NEAR_SHARE = 0.5
@@ -69,8 +69,8 @@ def rate_tally(ledger: Ledger, index: int, level: float, dt: float) -> tuple[flo
 
 
 def time_tally(passed_at: Floats, clock: Floats, ratios: Floats, dt: float) -> tuple[float, float]:
-    """Of plain paths: the log of the mean time, and its effective number of terms."""
-    steps = (np.minimum(passed_at, clock) * ratios).clip(1e-100)
+    """Of plain paths: the log of the mean time, and its effective number of terms. One that is stuck counts 0."""
+    steps = (np.minimum(passed_at, clock * (clock < ENDLESS)) * ratios).clip(1e-100)
     if not np.isfinite(passed_at).any():
         return NOTHING
     return math.log(steps.mean() * dt), float(steps.sum() ** 2 / np.square(steps).sum())

@@ -11,7 +11,7 @@ from raretail_engine.equations.schemes.span import TIME_SCALES
 from raretail_engine.models.kind import Blueprint
 from raretail_engine.samplers.particles.structures import Floats
 from raretail_engine.samplers.settings import BYTES_PER_SLOT, WIDEST_VECTOR_BYTES, Settings
-from raretail_engine.samplers.splitting.structures import MAX_POINTS, MAX_RUNGS, SAMPLES, Extra
+from raretail_engine.samplers.splitting.structures import ENDLESS, MAX_POINTS, MAX_RUNGS, SAMPLES, Extra
 from raretail_engine.spec.job import sign_of
 from raretail_engine.spec.method import Splitting
 
@@ -19,7 +19,7 @@ from raretail_engine.spec.method import Splitting
 RETIRED_BYTES = 50 * 32
 SURVEYED_POINTS = 32
 REPLAYED_POINTS = 400
-LONGEST_PAUSE = 2.0**20  # In steps.
+PAUSES_WITHOUT_END = 256
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class SplittingSettings(Settings):
         problem = self.problem
         needs_steps = problem.spec.horizon or self.method.cycles or problem.spec.observable.over == "sum"
         is_still = problem.traits.has_jumps and not (problem.has_step_bias or problem.depends_on_time)
-        return LONGEST_PAUSE * (is_still and not needs_steps)
+        return ENDLESS / PAUSES_WITHOUT_END * (is_still and not needs_steps)
 
     @property
     def pace(self) -> float:

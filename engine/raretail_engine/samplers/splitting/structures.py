@@ -9,6 +9,7 @@ NONE = -1
 MAX_RUNGS = 64  # Of one path.
 MAX_POINTS = 40
 SAMPLES = 2  # That a pilot keeps of each stretch of path.
+ENDLESS = 2.0**46  # Steps. A path that has paused for so long is cut, since its clock would lose its digits.
 FIRST_TICK = 2**21  # Further from 0 than the longest delay.
 
 

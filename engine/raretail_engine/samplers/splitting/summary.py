@@ -20,7 +20,7 @@ from raretail_engine.samplers.splitting.cycles import NOTHING, rate_tally, time_
 from raretail_engine.samplers.splitting.ledger import Ledger
 from raretail_engine.samplers.splitting.population import Population
 from raretail_engine.samplers.splitting.settings import SURVEYED_POINTS
-from raretail_engine.samplers.splitting.structures import Ending, Paths
+from raretail_engine.samplers.splitting.structures import ENDLESS, Ending, Paths
 from raretail_engine.storage.records import PATH_REPLICAS, Arrays, Contributions, RunRecord, as_text, narrowed
 
 REPLAYED_PATHS = 256
@@ -80,7 +80,7 @@ def _endings(population: Population, ledger: Ledger) -> Arrays:
         "log_cut": logsumexp(ledger["log_weight"][is_cut]) if is_cut.any() else -math.inf,
         "least_cut": ledger["high"][is_cut].min(initial=math.inf),
         "lingering": steps[is_lingering].sum() / (steps.sum() or 1.0),
-        "duration": steps.sum(),
+        "duration": steps[ledger["clock"] < ENDLESS].sum(),
         "plain_steps": ledger["plain_steps"].sum(),
     }
     return {name: np.array([value], float) for name, value in figures.items()} | {"all_tied": ledger["all_tied"]}

@@ -6,7 +6,17 @@ from raretail_engine.equations.kernels.layout import SUCCESS, Seen
 from raretail_engine.samplers.particles.native import call, entry_point, hot_helper
 from raretail_engine.samplers.particles.structures import Status
 from raretail_engine.samplers.splitting.ladders import add_point, add_rung, keep_records, load, next_point_due, store
-from raretail_engine.samplers.splitting.structures import MAX_RUNGS, NONE, Counter, Ending, Lanes, Paths, Rules, Rungs
+from raretail_engine.samplers.splitting.structures import (
+    ENDLESS,
+    MAX_RUNGS,
+    NONE,
+    Counter,
+    Ending,
+    Lanes,
+    Paths,
+    Rules,
+    Rungs,
+)
 
 # Once paths are being cut, the estimate is spoiled anyway, and the rest are given ever less time.
 CUTS_PER_HALVING = 8
@@ -29,7 +39,7 @@ def _ending(rules: Rules, lanes: Lanes, slot: int) -> int:
         if is_back or lanes.seen[slot] == Seen.ENDED.value:
             return Ending.UNTIL.value
         if clock >= lanes.deadline[slot]:
-            return Ending.DEADLINE.value
+            return Ending.CUT.value if clock >= ENDLESS else Ending.DEADLINE.value
     return Ending.CUT.value if lanes.age[slot] >= lanes.counters[Counter.LONGEST.value] else Ending.RUNNING.value
 
 
@@ -59,7 +69,7 @@ def _end(rules: Rules, lanes: Lanes, paths: Paths, slot: int, ending: int, outco
         is_by_peak = rules.is_first_passage and ending != Ending.PASSED.value
         paths.samples[path, 1, -1] = lanes.peak[slot] if is_by_peak else outcome
         paths.samples[path, 0, -1] = max(paths.samples[path, 0, -1], lanes.peak[slot]) if is_by_peak else outcome
-    if ending == Ending.CUT.value:
+    if ending == Ending.CUT.value and lanes.clock[slot] < ENDLESS:
         counters = lanes.counters
         counters[Counter.CUTS.value] += 1
         if counters[Counter.CUTS.value] % CUTS_PER_HALVING == 0 and counters[Counter.LONGEST.value] > SHORTEST_CUT:
@@ -109,7 +119,7 @@ def _take(rules: Rules, lanes: Lanes, paths: Paths, slot: int, path: int) -> Non
     lanes.active[slot] = 1
     lanes.age[slot] = 0
     lanes.rungs[slot] = 1
-    lanes.deadline[slot] = paths.deadline[path]
+    lanes.deadline[slot] = min(paths.deadline[path], ENDLESS)
     lanes.next_point[slot] = next_point_due(rules, paths, path)
     lanes.base[slot] = paths.height[path]
     lanes.height[slot] = paths.height[path] if rules.splits else math.inf
