@@ -12,8 +12,8 @@ with tempfile.NamedTemporaryFile("w", suffix=".sm") as file:
     file.write(question["program"])
     file.flush()
     began = time.process_time()
-    program = stormpy.parse_prism_program(file.name, True)
-    properties = stormpy.parse_properties_for_prism_program(question["query"], program)
+    program = stormpy.parse_prism_program(file.name, prism_compatibility=True)
+    properties = stormpy.parse_properties(question["query"], program)
     model = stormpy.build_model(program, properties)
-    answer = stormpy.model_checking(model, properties[0], only_initial_states=True).at(model.initial_states[0])
+    answer = stormpy.model_checking(model, properties[0], only_initial_states=True)[model.initial_states[0]]
     print(time.process_time() - began, answer, model.nr_states)

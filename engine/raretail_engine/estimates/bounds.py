@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from raretail_engine.estimates.pooling import Pooled
 
 MOST_FAMILIES = 1e12  # A solved point has as many as would sample it equally well, up to these.
-# A path that leaves the list is taken to stay away at most this many times the mean wait, or the slowest jump's.
-LONGEST_ABSENCE = 1e6
+# A path that leaves the list is taken to wait at most so many times the mean passage time. In the long run, it is taken
+# to stay away at most so many times the wait for the slowest jump.
+LONGEST_WAIT = 1e6
+LONGEST_ABSENCE = 1e3
 LEAST_PROBABILITY = 1e-290
 HARMLESS_REMAINDER = 1e-4  # Of a probability: what may lie beyond the last listed outcome, for a shortfall.
 

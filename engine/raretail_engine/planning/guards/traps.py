@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from raretail_engine.estimates.bounds import LONGEST_ABSENCE
+from raretail_engine.estimates.bounds import LONGEST_WAIT
 from raretail_engine.estimates.endings import cut_weight, mean_figure
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import log_weight_beyond
@@ -75,7 +75,7 @@ def examine_a_solution(job: Job) -> Iterator[Finding]:
         if never := bounds.never(level):
             detail = f"paths with a weight of {never:.2g} never pass, so there is no mean"
             return doubt("traps", f"{detail}; ask for a probability within a horizon instead")
-        absence = f"any that leave them may wait {LONGEST_ABSENCE:.0e} times the mean within the bounds"
+        absence = f"any that leave them may wait {LONGEST_WAIT:.0e} times the mean within the bounds"
         return cleared("traps", f"paths pass from each of the listed states, and {absence}")
 
     yield from job.at_each_level(at)

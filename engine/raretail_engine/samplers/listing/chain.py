@@ -161,6 +161,11 @@ class Chain:
             count -= likely
         return bool(np.count_nonzero(self.is_expanded) > before)
 
+    def shrink_to(self, expanded: Mask) -> None:
+        """Forgets the moves of the states that have been expanded since then."""
+        self.is_expanded[:] = np.pad(expanded, (0, len(self) - len(expanded)))
+        self.rates[~self.is_expanded] = 0
+
     def moves(self, rates: Array) -> Any:
         """As a sparse matrix, from the row's state to the column's."""
         self.effort.spend(seconds_for(calls=30, entries=5 * rates.size))

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from raretail_engine.equations.interpreter import Array
-from raretail_engine.estimates.bounds import LONGEST_ABSENCE
+from raretail_engine.estimates.bounds import LONGEST_ABSENCE, LONGEST_WAIT
 from raretail_engine.samplers.listing.chain import Chain, Mask
 from raretail_engine.samplers.listing.elimination import Elimination
 from raretail_engine.samplers.listing.transients import Transient
@@ -142,7 +142,7 @@ class Projection:
         time = float(flow.time.sum())
         if flow.endless > 1e-9:
             return Solution(math.inf, 0.0, 0 * leaks)
-        return Solution(time, time * float(leaks.sum()) * LONGEST_ABSENCE, leaks, float(flow.ended[is_stuck].sum()))
+        return Solution(time, time * float(leaks.sum()) * LONGEST_WAIT, leaks, float(flow.ended[is_stuck].sum()))
 
     def solve(self, level: float, share_of_the_horizon: float = 1.0) -> Solution:
         sets = self.sets(level)

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from raretail_engine.estimates.bounds import LEAST_PROBABILITY
 from raretail_engine.models.problem import Problem
 from raretail_engine.samplers.listing.chain import Chain
 from raretail_engine.samplers.listing.effort import TooDearError
@@ -12,19 +13,19 @@ from raretail_engine.samplers.listing.questions import Projection, Solution
 from raretail_engine.spec.job import rarest_probability
 
 FIRST_STATES = 32
-TIGHT = 1e-6  # Of the answer: what may be missing from it.
-NOTHING = 1e-290
+# Of the answer: what may be missing from it. The first holds while listing is quick.
+TIGHT, LOOSE = 1e-6, 1e-3
 # Where nothing bounds what lies beyond the list, it goes much further while that is quick, to find any second well.
 FAR_TIGHTER = 1e-60
 QUICK_SECONDS = 0.15
-# After its first moments it goes on only while what leaks out falls fast, or the list's edge is a small part of it.
+# After its first moments it goes on only while less leaks out at each doubling, or that goes through few states.
 TRIAL_SECONDS = 0.02
-FALLING = 0.2
-NARROW_EDGE = 0.1
+FALLING = 0.7
+NARROW_EDGE = 0.03
 
 
 def _gap(problem: Problem, solution: Solution) -> float:
-    if solution.never or solution.missing < NOTHING:
+    if solution.never or solution.missing < LEAST_PROBABILITY:
         return 0.0
     if not problem.spec.thresholds:
         return solution.missing / rarest_probability(problem.spec)
@@ -35,9 +36,10 @@ def _first_open(projection: Projection, levels: list[float]) -> Solution | None:
     """The first solution whose bounds are too far apart."""
     chain = projection.chain
     spec = chain.problem.spec
-    is_unbounded = (spec.passage_time or spec.long_run) and chain.effort.spent < QUICK_SECONDS
+    tightest = FAR_TIGHTER if spec.passage_time or spec.long_run else TIGHT
+    wanted = tightest if chain.effort.spent < QUICK_SECONDS else LOOSE
     solutions = map(projection.solve, levels)
-    return next((s for s in solutions if _gap(chain.problem, s) > (FAR_TIGHTER if is_unbounded else TIGHT)), None)
+    return next((s for s in solutions if _gap(chain.problem, s) > wanted), None)
 
 
 def _range_that_matters(problem: Problem, levels: list[float]) -> tuple[float, float] | None:
@@ -53,14 +55,17 @@ def list_states(chain: Chain, levels: list[float]) -> bool:
     within = _range_that_matters(problem, hardest_first)
     leaks = np.ones(1)
     leaked = math.inf
+    solvable = chain.is_expanded.copy()
     with suppress(TooDearError):
-        while chain.grow(leaks, max(int(chain.is_expanded.sum()), FIRST_STATES), within):
+        while chain.grow(leaks, max(int(solvable.sum()), FIRST_STATES), within):
             if not (solution := _first_open(Projection(chain), hardest_first)):
                 return True
+            solvable = chain.is_expanded.copy()
             leaks = solution.leaks
-            is_narrow = np.count_nonzero(leaks) < NARROW_EDGE * np.count_nonzero(chain.is_expanded)
             is_falling = leaks.sum() < FALLING * leaked
             leaked = float(leaks.sum())
+            is_narrow = 1 / np.square(leaks / leaked).sum() < NARROW_EDGE * solvable.sum()
             if not (is_narrow or is_falling or chain.effort.spent < TRIAL_SECONDS):
                 break
+    chain.shrink_to(solvable)
     return leaked < FALLING
