@@ -18,6 +18,7 @@ from tests.conftest import ROOT, needs
 from tests.servers import Server
 from tests.specs import assert_agrees
 from validation.stopping import STOPPING
+from validation.trust.causes import steady_state
 
 EXAMPLES = ROOT / "examples"
 
@@ -96,6 +97,15 @@ def reaction_diffusion():
     return highest_by_heun(lambda u, _: u @ laplacian / 2 + u - u * u * u, 0.6, start, lambda u: u.mean(1), 0.02, 250)
 
 
+def unavailability(_):
+    """The pumps and the valves are independent, and each is a small chain."""
+    pumps = np.diag(0.0014 * np.arange(4, 0, -1), 1) + np.diag([2.5] * 4, -1)
+    pumps[:4, 4] += 1e-7
+    valves = np.diag([6e-5, 3e-5], 1) + np.diag([0.16] * 2, -1)
+    down = [steady_state(rates - np.diag(rates.sum(axis=1)), 0)[-1] for rates in (pumps, valves)]
+    return sum(down) - math.prod(down)
+
+
 BRUTE_FORCE = {"enso": enso, "reaction_diffusion": reaction_diffusion}
 DEMOS = ("lorenz96", "lorenz96_by_hand")
 TRUTHS = {
@@ -103,6 +113,7 @@ TRUTHS = {
     "epidemic": epidemic,
     "overflow": lambda _: STOPPING["A tandem queue"].truths()[0],
     "gene_switch": gene_switch,
+    "unavailability": unavailability,
     "heat_wave": heat_wave,
     "ruin": lambda threshold: ruin(30 - threshold),
     "oscillator": oscillator,

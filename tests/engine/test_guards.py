@@ -117,7 +117,13 @@ DOUBTS = {
         {"model": one_variable(step="x + 0.1*normal()"), "long_run": True, "thresholds": [3]}
         | {"method": {"max_model_steps": 3e7}},
         "stationarity",
-        "there may be no steady state",
+        "no steady state",
+    ),
+    "long_run, with a phase": (
+        {"model": {"state": {"s": {"initial": 1, "step": "-s"}, "x": {"initial": 0, "step": "s + normal()"}}}}
+        | {"long_run": True, "observable": "x", "thresholds": [3]},
+        "stationarity",
+        "still swings with time",
     ),
     "rare_causes": (
         {"model": SHOCKED, "horizon": 1, "dt": 0.02, "thresholds": [4], "method": genealogical(8, replicas=24)},

@@ -193,3 +193,38 @@ def test_the_long_run_of_a_sampled_model(spec, truth):
     (point,) = solve({"long_run": True, "thresholds": [4.5], "method": {"max_states": 0}} | spec).tail.points
     assert (point.status, point.solved) == ("ok", False)
     assert abs(point.probability / truth - 1) < STANDARD_ERRORS * point.relative_error
+
+
+def test_a_deeper_well_thousands_of_states_away_is_found():
+    """Schlögl's model. The start lies in the shallow well."""
+    model = jumping({"n": 1000}, ("1000*(8*(n/1000)^2 + 10)", {"n": 1}), ("1000*((n/1000)^3 + 17*n/1000)", {"n": -1}))
+    x = np.arange(8000) / 1000
+    logs = np.cumsum(np.append(0, np.log((8 * x[:-1] ** 2 + 10) / (x[1:] ** 3 + 17 * x[1:]))))
+    weights = np.exp(logs - logs.max())
+    point = solve({"model": model, "long_run": True, "tail": "lower", "thresholds": [900]}).tail.points[0]
+    assert_bounded(point, weights[:900].sum() / weights.sum(), slack=1e-6)
+
+
+def test_an_end_that_four_rare_jumps_lead_to_decides_the_long_run():
+    queues = [jump for name in "ab" for jump in ((1, {name: 1}), (f"30*({name} > 0)", {name: -1}))]
+    wear = ("1e-4*(f < 4)", {"f": 1}), ("(f > 0)*(f < 4)", {"f": -1})
+    model = jumping(dict.fromkeys("abf", 0), *queues, *wear)
+    point = solve(
+        {"model": model, "long_run": True, "observable": "a + 100*(f == 4)", "thresholds": [2.5]}
+    ).tail.points[0]
+    assert point.probability == pytest.approx(1, rel=1e-2)
+
+
+def test_a_state_that_every_path_leaves_has_no_share_of_the_long_run():
+    model = jumping({"n": 10}, ("n", {"n": -1}))
+    assert solve({"model": model, "long_run": True, "thresholds": [0]}).tail.points[0].status == "not_reached"
+
+
+def test_a_shortfall_that_unlisted_outcomes_decide_is_not_given():
+    spec = {"model": COUNTER, "horizon": 5, "observable": "3^n", "probabilities": [0.01]}
+    assert solve(spec).quantiles.points[0].expected_shortfall is None
+
+
+def test_return_times_need_thresholds_for_their_check():
+    points = solve({"model": QUEUE, "horizon": 100} | HIGHEST).return_times.points
+    assert {point.status for point in points} == {"unreliable"}

@@ -109,6 +109,18 @@ def test_a_tilt_does_not_starve_the_common_thresholds():
         assert_agrees(point, stats.chi2.sf(point.threshold, 20), resolves=0.4)
 
 
+@pytest.mark.slow
+def test_tilted_splitting_leaves_the_nearer_thresholds_to_untilted_runs():
+    """Claims against a premium of 2, until the insurer is 5 ahead. exp(x/2) is a martingale."""
+    model = jumping({"x": {"initial": 0, "drift": -2}}, (1, {"x": "exponential()"}))
+    result = raretail.estimate({"model": model, "until": "x < -5", "thresholds": [20, 100], "seed": 1} | HIGHEST)
+    assert "tilted" in result.tuning.summary[-1]
+    for point in result.tail.points:
+        truth = -math.expm1(-2.5) / (2 * math.exp(point.threshold / 2) - math.exp(-2.5))
+        assert_agrees(point, truth, resolves=0.45)
+    assert result.tail_at([10]).points[0].probability == pytest.approx(3.1e-3, rel=0.4)
+
+
 CAUSES = without_listing(LISTABLE) | {name: case for name, case in SAMPLED.items() if "heavy tail" not in name}
 
 

@@ -28,6 +28,7 @@ from tests.specs import (
     one_variable,
     runner_of,
 )
+from validation.causes import LISTABLE
 from validation.stopping import FURTHER_STOPPING, HIGHEST, STOPPING
 
 GAMBLER = {
@@ -167,6 +168,7 @@ CYCLES = {"features": ["x", "x*x"], "coefficients": [1, 0], "cycles": {"burn_in"
 PAUSED = {
     "a chain": (GAMBLER | {"thresholds": [5]}, {}, None),
     "jumps": (STOPPING["A tandem queue"].spec | {"thresholds": [3]}, {}, None),
+    "strata": (LISTABLE["Unlike parts"].spec, {"boost_jumps": True}, None),
     "python": (GAMBLER | {"model": {}, "until": "observed == 0", "thresholds": [3]}, {}, Gambler()),
     "a delay": ({"model": one_variable(step="normal() - lag(x, 3)/2"), "horizon": 9, "thresholds": [3]}, {}, None),
     "cycles": ({"model": one_variable(step="x/2 + normal()"), "passage_time": True, "thresholds": [4]}, CYCLES, None),

@@ -34,4 +34,7 @@ def check_long_run(problem: Problem) -> None:
     if not isinstance(spec.method, Auto) or has_few_trajectories(spec):
         raise refusal("method", f"the long run needs the method auto, with {FEW_TRAJECTORIES:,} trajectories or more")
     if problem.depends_on_time:
-        raise refusal("long_run", "the model depends on t, so it has no steady state; use a variable for a phase")
+        raise refusal(
+            "long_run",
+            "the model depends on t, so it has no steady state; use a variable with a random phase",
+        )

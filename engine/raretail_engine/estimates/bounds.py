@@ -13,8 +13,9 @@ MOST_FAMILIES = 1e12  # A solved point has as many as would sample it equally we
 # to stay away at most so many times the wait for the slowest jump.
 LONGEST_WAIT = 1e6
 LONGEST_ABSENCE = 1e3
+SEARCHED = 1e-60  # Of such an answer. If no more may be missing, the list counts as a search for a second well.
 LEAST_PROBABILITY = 1e-290
-HARMLESS_REMAINDER = 1e-4  # Of a probability: what may lie beyond the last listed outcome, for a shortfall.
+HARMLESS_REMAINDER = 1e-4  # Of a shortfall: what may lie beyond the last listed outcome.
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,13 @@ class Bounds:
         surely = float(last[low >= probability].max(initial=-math.inf))
         return surely, float(first[high < probability].min(initial=math.inf))
 
-    def excess_over(self, level: float, probability: float) -> tuple[float, float] | None:
+    def excess_over(self, level: float) -> tuple[float, float] | None:
         """The mean of how far the outcome goes beyond the level, counting 0 where it does not."""
         edges = np.unique(self.table[:, :2])
         edges = edges[(edges >= level) & np.isfinite(edges)]
-        if not len(edges) or self.at(edges[-1])[1] > HARMLESS_REMAINDER * probability:
+        if not len(edges):
             return None
         low, high = np.diff(edges) @ np.array([self.at(edge) for edge in edges[:-1]]).reshape(-1, 2)
-        return float(low), float(high)
+        beyond = self.at(edges[-1])[1]
+        is_whole = beyond < LEAST_PROBABILITY or 0 < beyond * (edges[-1] - level) <= HARMLESS_REMAINDER * low
+        return (float(low), float(high)) if is_whole else None

@@ -144,6 +144,8 @@ class Evidence:
         if bounds := self.bounds(group):
             return [bounds.pooled(self.sign * threshold) for threshold in thresholds]
         tallies = self.tallies(group, thresholds)
+        first, last = self.plan.groups[group].level_range or (-math.inf, math.inf)
+        tallies[:, [not first <= self.sign * threshold <= last for threshold in thresholds]] = -np.inf, 0
         return [pool(tallies[:, k], self.plan.groups[group].method) for k in range(len(thresholds))]
 
     def by_threshold(self, thresholds: Sequence[float], role: Role = "estimate") -> list[dict[int, Pooled]]:

@@ -131,7 +131,7 @@ def _solved_level(evidence: Evidence, probability: float) -> tuple[QuantilePoint
     ((point, verdict),) = judged_tail(evidence, [evidence.sign * math.nextafter(level, -math.inf)])
     if bounds.at(level)[1] > probability * (1 + HARMLESS_STOPS):
         verdict = verdict.adding(doubt("sampling", "the listed states do not show that the level is no further"))
-    excesses = bounds.excess_over(level, probability) or ()
+    excesses = bounds.excess_over(level) or ()
     shortfalls = sorted(_as_threshold(evidence, level + excess / probability) for excess in excesses)
     fields = {
         "threshold": _as_threshold(evidence, level),

@@ -206,6 +206,11 @@ class Problem:
         )
 
     @property
+    def is_endless(self) -> bool:
+        """Whether a path may stay for any time in a place that few reach, and so decide the answer."""
+        return bool(self.spec.passage_time or self.spec.long_run)
+
+    @property
     def always_splits(self) -> bool:
         """Whether each path has a clock of its own, as only splitting allows."""
         return stops_early(self.spec) or isinstance(self.spec.method, Splitting)

@@ -19,10 +19,10 @@ def _plain_outcomes(job: Job, lead_in: int) -> Floats | None:
     return None if pilot is None else job.evidence.summaries(pilot)[0].high
 
 
-def _has_moved(early: Floats, late: Floats) -> bool:
+def has_moved(early: Floats, late: Floats, allowed: float) -> bool:
     """Outcomes that few paths have say little, so each of those counts as part of the spread."""
     scale = max(early.std(), late.std(), np.ptp(late) / 8)
-    return bool(max(abs(early.mean() - late.mean()), abs(early.std() - late.std())) > SETTLED * scale)
+    return bool(max(abs(early.mean() - late.mean()), abs(early.std() - late.std())) > allowed * scale)
 
 
 def may_lengthen(job: Job) -> bool:
@@ -32,6 +32,6 @@ def may_lengthen(job: Job) -> bool:
 def settle_horizon(job: Job) -> None:
     while job.problem.spec.long_run and job.plan.step.dt is None and may_lengthen(job):
         early, late = _plain_outcomes(job, 0), _plain_outcomes(job, LEAD_IN)
-        if early is None or late is None or not _has_moved(early, late):
+        if early is None or late is None or not has_moved(early, late, SETTLED):
             return
         job.record(horizon=(1 + LEAD_IN) * job.problem.horizon)

@@ -87,10 +87,10 @@ class Group(Stored):
     twins: list[TwinKind] = []
     fluctuation_paths: list[Curve] = []  # The observable's, then one for each of the spec's `paths`.
     coarsening: int = 1  # Its step is this many times the job's.
-    lead_in: int = 0  # Horizons that are added to its spin-up.
+    lead_in: float = 0  # Horizons that are added to its spin-up.
     exaggeration: Exaggeration | None = None
-    # For splitting:
     level_range: tuple[float, float] | None = None  # The first and the last level that it answers for.
+    # For splitting:
     least_log_weight: float | None = None  # Its runs end once all their paths together weigh less.
 
     @property
@@ -108,7 +108,7 @@ class Group(Stored):
         particles = self.method.particles
         replayed = sum(TWINS[kind].paths(particles) * (1 + TWINS[kind].substeps) for kind in self.twins)
         particles += particles // SCOUTS_PER_TURN * isinstance(self.method, Symmetric)
-        steps = timeline.trajectory_steps + self.lead_in * timeline.steps
+        steps = timeline.trajectory_steps + round(self.lead_in * timeline.steps)
         of_a_particle = self.substeps * (steps + self._looked_steps(timeline))
         return particles * of_a_particle // self.coarsening + replayed * steps
 

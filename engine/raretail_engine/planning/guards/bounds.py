@@ -3,10 +3,13 @@
 import math
 from collections.abc import Iterator
 
+from raretail_engine.estimates.bounds import SEARCHED
+from raretail_engine.estimates.endings import mean_figure
 from raretail_engine.estimates.passages import direction_of
-from raretail_engine.estimates.verdict import cleared, doubt
+from raretail_engine.estimates.verdict import cleared, doubt, unchecked
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import Job
+from raretail_engine.results.audit import Hazard
 from raretail_engine.storage.plan import Finding
 
 HALF_WIDTHS = 2.0  # Of the estimate's interval, by which it may lie outside them.
@@ -35,6 +38,16 @@ def examine(job: Job) -> Iterator[Finding]:
         )
 
     yield from job.at_each_level(at)
+
+
+def beyond_the_list(job: Job, hazard: Hazard) -> Finding:
+    """The bounds of a mean time or of the long run assume that no trap lies there."""
+    missing = mean_figure(job.evidence, job.estimates[0], "missing")
+    if missing <= SEARCHED and job.problem.spec.thresholds:
+        return cleared(
+            hazard, f"states were listed until those beyond could change the answer by only {missing:.0e} of it"
+        )
+    return unchecked(hazard, "the bounds assume that no state beyond those listed holds paths for very long")
 
 
 def examine_a_solution(job: Job) -> Iterator[Finding]:

@@ -54,6 +54,7 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
     estimate = job.plan.groups[job.estimates[0]]
     method = job.plan.groups[pilot].method
     if isinstance(method, Splitting) and isinstance(estimate.method, Splitting):
+        estimate = estimate.changed(level_range=None) if estimate.method.tilt else estimate
         return estimate.with_method(
             features=method.features, coefficients=method.coefficients, score=method.score, tilt=None
         )

@@ -43,3 +43,6 @@ def examine(job: Job) -> Iterator[Finding]:
 def examine_a_solution(job: Job) -> Iterator[Finding]:
     if job.problem.spec.passage_time:
         yield cleared("stationarity", "the wait was solved for from the start, which needs no steady state")
+    elif "early_tallies" not in job.evidence.part(job.estimates[0], "paths")[0]:
+        detail = "it was not checked that passages come at an even rate; give thresholds, or ask for passage_time"
+        yield doubt("stationarity", detail).changed(only_for="return_times")

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
-from raretail_engine.estimates.bounds import LONGEST_WAIT
 from raretail_engine.estimates.endings import cut_weight, mean_figure
 from raretail_engine.estimates.quantiles import joined
 from raretail_engine.estimates.tallies import log_weight_beyond
 from raretail_engine.estimates.verdict import cleared, doubt
 from raretail_engine.models.problem import Problem
+from raretail_engine.planning.guards.bounds import beyond_the_list
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.splitting_pilots import SplittingPilots
 from raretail_engine.spec.method import Splitting
@@ -75,7 +75,6 @@ def examine_a_solution(job: Job) -> Iterator[Finding]:
         if never := bounds.never(level):
             detail = f"paths with a weight of {never:.2g} never pass, so there is no mean"
             return doubt("traps", f"{detail}; ask for a probability within a horizon instead")
-        absence = f"any that leave them may wait {LONGEST_WAIT:.0e} times the mean within the bounds"
-        return cleared("traps", f"paths pass from each of the listed states, and {absence}")
+        return beyond_the_list(job, "traps")
 
     yield from job.at_each_level(at)

@@ -101,13 +101,20 @@ def _takes_a_tilt(job: Job, candidate: Candidate) -> bool:
 
 
 def _last_untilted(job: Job, untilted: _Trial, chosen: _Trial, levels: list[float]) -> float | None:
-    """A tilt towards the rarest level starves the common ones. This is the highest that is better off without it."""
+    """A tilt towards the rarest level starves the common ones. This is the highest that is better off without it.
+
+    Splitting weighs a path at its end. Tilted, it would not see the paths that pass a lower level and go no further.
+    """
+    if isinstance(job.plan.groups[chosen.pilot].method, Splitting):
+        return math.nextafter(levels[-1], -math.inf)
     thresholds = [job.evidence.sign * level for level in levels]
     plain, tilted = (job.evidence.pooled(trial.pilot, thresholds) for trial in (untilted, chosen))
-    is_starved = [
-        ours.families < min(chosen.families / 2, theirs.families) for ours, theirs in zip(tilted, plain, strict=True)
-    ]
-    return max((level for level, starved in zip(levels, is_starved, strict=True) if starved), default=None)
+    starved = (
+        level
+        for level, ours, theirs in zip(levels, tilted, plain, strict=True)
+        if ours.families < min(chosen.families / 2, theirs.families) or theirs.excess_over(ours) > 0
+    )
+    return max(starved, default=None)
 
 
 def _is_better(job: Job, chosen: _Trial, untilted: _Trial, goal: float) -> bool:

@@ -1,5 +1,6 @@
 """The states of a model of counts that have been listed so far, and the moves between them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Chain:
         self.jumps = jumps
         self.effort = effort
         self.most_states = most_states
+        self.within: tuple[float, float] | None = None  # If set, paths stop outside these values, and by `until`.
         self.system, self.until = problem.until_test
         self.jump_of_column = np.repeat(np.arange(len(jumps.rates)), [rate.rows for rate in jumps.rates])
         self.terms = sum(1 for _ in self.system.dynamics.nodes(*self.system.dynamics.jump_roots))
@@ -44,6 +46,7 @@ class Chain:
             "rates": np.empty((0, jumps.rows)),
             "values": np.empty(0),
             "chances": np.empty(0),
+            "depths": np.empty(0, np.int32),  # The moves from the start, by the way that it was first found.
             "ends": np.empty(0, bool),
             "is_expanded": np.empty(0, bool),
         }
@@ -127,8 +130,12 @@ class Chain:
         evaluate = interpreter_at(self.system, states[:, source], 0.0)
         evaluate.inputs["fired"] = (np.arange(self.jumps.rows)[:, None] == column).astype(float), None
         landing = self.jumps.landing
+        known = len(self)
         targets = self._number(
             self._rows(evaluate, [e.change for e in landing], [e.rows for e in landing], len(source))
+        )
+        self._columns["depths"][targets[targets >= known]] = (
+            self._columns["depths"][chosen[source[targets >= known]]] + 1
         )
         rate = rates[source, column] * (targets != chosen[source])
         self.targets[chosen[source], column] = targets
@@ -138,28 +145,40 @@ class Chain:
         shares = rate / rates.sum(axis=1)[source]
         np.add.at(chances, targets, np.maximum(chances[chosen[source]] * shares, LEAST_CHANCE))
 
-    def grow(self, leaks: Array, count: int, within: tuple[float, float] | None) -> bool:
-        """Expands so many more states, likeliest first, given the weight that leaks into each. False if it has none.
+    def _may_move(self, states: Indices) -> Indices:
+        """Those of them that a path can leave."""
+        if not self.within:
+            return states
+        low, high = self.within
+        return states[~self.ends[states] & (self.values[states] > low) & (self.values[states] <= high)]
 
-        With `within`, paths stop where `until` holds, or where the value is not between those two.
-        """
-        self._columns["chances"][: len(self)] = leaks
-        (waiting,) = np.nonzero(leaks > 0)
+    def _expand_in_turns(self, waiting: Indices, count: int, priorities: Callable[[Indices], Array]) -> None:
         at_a_time = max(NUMBERS_AT_A_TIME // (self.jumps.rows * (self.jumps.rows + self.states.shape[1])), 1)
-        before = np.count_nonzero(self.is_expanded)
         while count > 0 and len(waiting):
-            chances = self._columns["chances"][waiting]
-            likely = min(int(np.count_nonzero(chances >= NEARLY_AS_LIKELY * chances.max())), count, at_a_time)
-            order = np.argsort(-chances, kind="stable")
+            own = priorities(waiting)
+            first = min(int(np.count_nonzero(own >= NEARLY_AS_LIKELY * own.max())), count, at_a_time)
+            order = np.argsort(-own, kind="stable")
             known = len(self)
-            self._expand(waiting[order[:likely]])
-            new = np.arange(known, len(self))
-            if within:
-                new = new[~self.ends[new] & (self.values[new] > within[0]) & (self.values[new] <= within[1])]
-            waiting = np.concatenate([waiting[order[likely:]], new])
+            self._expand(waiting[order[:first]])
+            waiting = np.concatenate([waiting[order[first:]], self._may_move(np.arange(known, len(self)))])
             self.effort.spend(seconds_for(entries=20 * len(waiting)))
-            count -= likely
+            count -= first
+
+    def grow(self, leaks: Array, count: int) -> bool:
+        """Expands so many more states, likeliest first, given the weight that leaks into each. False if it has none."""
+        self._columns["chances"][: len(self)] = leaks
+        before = np.count_nonzero(self.is_expanded)
+        self._expand_in_turns(np.flatnonzero(leaks > 0), count, lambda states: self._columns["chances"][states])
         return bool(np.count_nonzero(self.is_expanded) > before)
+
+    def broaden(self, count: int) -> None:
+        """Expands so many more, nearest to the start first, however unlikely they are."""
+
+        def is_nearest(states: Indices) -> Array:
+            depths = self._columns["depths"][states]
+            return np.asarray(depths == depths.min(), float)
+
+        self._expand_in_turns(self._may_move(np.flatnonzero(~self.is_expanded)), count, is_nearest)
 
     def shrink_to(self, expanded: Mask) -> None:
         """Forgets the moves of the states that have been expanded since then."""

@@ -19,6 +19,7 @@ from raretail_engine.samplers.listing.transients import Transient
 
 # Every path is ended at this share of the fastest rate. So one that never leaves a set of states needs no special care.
 ENDING_RATE = 1e-280
+NEGLIGIBLE = 1e-9  # Within what the bounds allow for rounding.
 
 
 class Flow(NamedTuple):
@@ -100,9 +101,10 @@ class Projection:
         time = np.zeros(len(chain))
         first = (np.flatnonzero(listed) == 0).astype(float)
         time[listed] = self.eliminated(rates, np.zeros(len(first))).time_in_each(first)
-        shares = time / time.sum()
         slowest = self.moves.data.min(initial=self.fastest)
         is_recurrent = _is_recurrent(rates)
+        shares = np.zeros(len(chain))
+        shares[listed] = time[listed] * is_recurrent / (time[listed] @ is_recurrent)
         exposure = shares * (LONGEST_ABSENCE / slowest)
         exposure[np.flatnonzero(listed)[~is_recurrent]] = time[listed][~is_recurrent] / self.fastest
         return shares, (exposure @ self.moves) * ~listed
@@ -134,15 +136,30 @@ class Projection:
             self._last = sets.moves.tobytes() + repr(time).encode(), self.flow(sets.moves, self.start[0], time)
         return self._last[1]
 
+    def _held_back(self, moves: Mask, is_unknown: Mask) -> tuple[float, Array]:
+        """The mean time if moves out of the list never came, and how often they would, by the state that they lead to.
+
+        A trap then shows by its long wait, though few paths enter it and little of it is listed.
+        """
+        rates, _ = self.within(moves)
+        leaving = self.moves[moves] @ (~moves & ~is_unknown).astype(float)
+        time = np.zeros(len(moves))
+        time[moves] = self.eliminated(rates, leaving).time_in_each(self.start[0][moves]) / self.fastest
+        return float(time.sum()), (time @ self.moves) * is_unknown
+
     def _mean_time(self, sets: Sets) -> Solution:
         """Nothing bounds the wait of a path that leaves the list, so it is taken to be long, but not endless."""
         is_stuck = sets.moves & ~can_reach(sparse.diags_array(sets.moves * 1.0) @ self.moves, ~sets.moves)
         flow = self.flow(sets.moves & ~is_stuck, self.start[0], None)
         leaks = flow.ended * sets.is_unknown + self.start[1]
-        time = float(flow.time.sum())
-        if flow.endless > 1e-9:
+        longest = time = float(flow.time.sum())
+        if flow.endless > NEGLIGIBLE:
             return Solution(math.inf, 0.0, 0 * leaks)
-        return Solution(time, time * float(leaks.sum()) * LONGEST_WAIT, leaks, float(flow.ended[is_stuck].sum()))
+        if 0 < leaks.sum() < 1 / LONGEST_WAIT:
+            longest, held = self._held_back(sets.moves & ~is_stuck, sets.is_unknown)
+            leaks = np.minimum(held, 1) + self.start[1]
+        missing = longest * float(leaks.sum()) * LONGEST_WAIT + (longest - time) * (longest > time * (1 + NEGLIGIBLE))
+        return Solution(time, missing, leaks, float(flow.ended[is_stuck].sum()))
 
     def solve(self, level: float, share_of_the_horizon: float = 1.0) -> Solution:
         sets = self.sets(level)

@@ -36,11 +36,13 @@ class _Levels:
         self.projection = projection
         self.edges = np.concatenate([[-math.inf], np.unique(projection.chain.values), [math.inf]])
         self.rows: dict[int, list[float]] = {}
+        self.missing: dict[int, float] = {}  # As a share of the answer, before any rounding.
 
     def at(self, level: float) -> list[float]:
         place = int(np.searchsorted(self.edges, level, "right")) - 1
         if place not in self.rows:
             solution = self.projection.solve(level)
+            self.missing[place] = solution.missing / solution.value if 0 < solution.value < math.inf else 0.0
             low = _rounded(solution.value * (1 - ROUNDING))
             high = math.inf if solution.never else _rounded((solution.value + solution.missing) * (1 + ROUNDING))
             high = high if self.projection.spec.passage_time else min(high, 1.0)
@@ -129,7 +131,7 @@ def _routes(projection: Projection, levels: list[float]) -> Arrays:
 def _early(projection: Projection, levels: list[float]) -> Arrays:
     """Return times need passages to come at an even rate."""
     spec = projection.spec
-    if not (projection.chain.problem.is_first_passage and spec.horizon) or spec.until:
+    if not (projection.chain.problem.is_first_passage and spec.horizon and levels) or spec.until:
         return {}
     early = np.array([projection.solve(level, 0.5).value for level in levels])
     return {"early_tallies": _as_tallies(early), "early_fraction": np.array([0.5])}
@@ -145,10 +147,11 @@ def summarise(record: RunRecord, chain: Chain, levels: Array, paths: int) -> Run
     for level in asked:
         for side in (0, -1, 1):
             solved.at(level + side * tie_width)
+    missing = max(solved.missing.values(), default=0.0)
     if not asked:
         solved.fill(math.inf)
     last = max(asked, default=math.inf)
-    figures = {"listed_states": np.count_nonzero(chain.is_expanded), "tie_width": tie_width}
+    figures = {"listed_states": np.count_nonzero(chain.is_expanded), "tie_width": tie_width, "missing": missing}
     if spec.until:
         figures |= {"plain_steps": projection.plain_jumps(last), "still_running": projection.still_running(last)}
     kept = {name: np.array([value], float) for name, value in figures.items()}
