@@ -18,7 +18,7 @@ from tests.exact import MAXIMUM, OU, OU_EQUATIONS, OU_MAXIMUM, ou_tail
 from tests.specs import genealogical
 from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, FINAL_ENERGY, LORENZ96, OTHER_SYSTEMS, ROUTES, SITE_PEAK, TARGETS
-from validation.causes import LISTABLE, SAMPLED, TOO_LARGE, without_listing
+from validation.causes import LISTABLE, SAMPLED, TOO_LARGE, sampled, without_listing
 from validation.chaos import FURTHER_CHAOS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
@@ -53,8 +53,11 @@ HAND_SET = {
 
 
 def one_job(spec, truths, seed):
-    """For each point: is it ok, its ratio to the truth, does its interval hold that, and the job's cost."""
-    result = raretail.estimate(spec | {"seed": seed}, threads=1)
+    """For each point: is it ok, its ratio to the truth, does its interval hold that, and the job's cost.
+
+    No states are listed, since these parts judge the samplers. `causes` and `trust` judge the listing.
+    """
+    result = raretail.estimate(sampled(spec) | {"seed": seed}, threads=1)
     is_timed = result.spec.passage_time
     return [
         (

@@ -230,5 +230,10 @@ TOO_LARGE = {
 # fmt: on
 
 
+def sampled(spec):
+    method = spec.get("method", {})
+    return spec | {"method": method | {"max_states": 0}} if method.get("name", "auto") == "auto" else spec
+
+
 def without_listing(cases):
-    return {name: case._replace(spec=case.spec | {"method": {"max_states": 0}}) for name, case in cases.items()}
+    return {name: case._replace(spec=sampled(case.spec)) for name, case in cases.items()}
