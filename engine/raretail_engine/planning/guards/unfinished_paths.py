@@ -21,7 +21,7 @@ def applies(problem: Problem) -> bool:
 
 def _why_cut(spec: JobSpec) -> str:
     if spec.passage_time:
-        return "they did not pass within the budget; if some paths never pass, there is no mean"
+        return "they did not pass within their share of the budget; raise it, but if some never pass, there is no mean"
     if spec.until and not spec.horizon:
         advice = "make sure that every path meets it, or give a horizon"
         return f"`until` had not come within the budget, so this is only a lower bound; {advice}"
