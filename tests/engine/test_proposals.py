@@ -102,6 +102,24 @@ def test_auto_learns_a_tilt_for_gamma_draws_and_its_choices_make_a_spec():
     assert_agrees(raretail.estimate(result.tuning.spec).tail.points[0], *case.truths(), resolves=0.15)
 
 
+@pytest.mark.slow
+def test_a_few_skewed_draws_of_which_any_may_be_the_large_one():
+    """Selection would kill the paths whose large draw comes last."""
+    spec = {"model": one_variable(initial=0, step="x + gamma(0.57, 1)"), "horizon": 5, "thresholds": [27]}
+    ratios = [point_of(spec | {"seed": seed}).probability / stats.gamma.sf(27, 5 * 0.57) for seed in range(20)]
+    assert abs(np.mean(ratios) - 1) < 3.5 * stats.sem(ratios) < 0.1
+
+
+@pytest.mark.slow
+def test_an_opinion_that_is_twice_as_high_but_uncertain_is_heard_further():
+    """With this seed, boosts without selection are chosen first, and they miss the way through the noise."""
+    model = jumping({"x": {"initial": 0, "drift": "-x", "noise": 1.41}}, (9.8e-7, {"x": 5.7}))
+    spec = {"model": model, "horizon": 2, "thresholds": [4.9], "seed": 41556, "method": {"max_trajectories": 100_000}}
+    deviation = 1.41 * math.sqrt(-math.expm1(-4) / 2)
+    after_a_shock = stats.norm.sf((4.9 - 5.7 * np.exp(-np.linspace(0, 2, 20_001))) / deviation).mean()
+    assert_agrees(point_of(spec), stats.norm.sf(4.9 / deviation) + 2 * 9.8e-7 * after_a_shock, resolves=0.45)
+
+
 def test_a_tilt_does_not_starve_the_common_thresholds():
     thresholds = [10, 25, 50, 80, 110]
     spec = FURTHER_MODELS["A sum of gamma draws"].spec | {"thresholds": thresholds, "seed": 1}

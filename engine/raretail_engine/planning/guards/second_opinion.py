@@ -27,7 +27,7 @@ CONCLUSIVE_FAMILIES = 25
 # Runs for a second opinion end at this many times the estimate's cost, or at so many times their pilot's.
 MOST_COST = 3
 LEAST_RUNS = 12
-# If they then have too few families, they are dismissed below the first factor and believed above the second.
+# If they have then settled nothing, they are dismissed below the first factor and believed above the second.
 AGREEING = 1.5
 OVERRULING = 4.0
 DISAGREE = "an independent tuning finds a larger probability, so this one may miss a way to the event"
@@ -62,9 +62,22 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
     return with_boosts(job, group) if isinstance(method, Selecting) else group
 
 
+def _opinion_of(job: Job, pilot: int) -> Group:
+    return _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}")
+
+
+def _dissents(job: Job, pilot: int, thresholds: list[float]) -> list[list[float]]:
+    """The excess at each threshold: of the pilot, and of its further runs, which see further than it did."""
+    runs = job.find(_opinion_of(job, pilot))
+    speakers = [pilot] if runs is None or not job.evidence.summaries(runs) else [pilot, runs]
+    excesses = ([_excess(job, speaker, threshold) for threshold in thresholds] for speaker in speakers)
+    return [row for row in excesses if max(row, default=0) > 0]
+
+
 def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:
+    """An opinion that is higher, but not yet beyond doubt, is not dismissed for that."""
     evidence = job.evidence
-    group = _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}")
+    group = _opinion_of(job, pilot)
     first_runs = FIRST_RUNS * job.plan.groups[pilot].method.replicas
     if (runs := job.request(group.with_replicas(first_runs))) is None or job.is_growing(runs):
         return "open"
@@ -72,8 +85,10 @@ def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open"
     ((index, estimate),) = evidence.reported([threshold])
     log_ratio = opinion.log_mean - estimate.log_mean if opinion.reached else -math.inf
     if opinion.families >= CONCLUSIVE_FAMILIES:
-        is_higher = log_ratio > math.log(CLEARLY_HIGHER) and compare(threshold, opinion, estimate, 1).distorted
-        return "right" if is_higher else "dismissed"
+        if log_ratio <= math.log(CLEARLY_HIGHER):
+            return "dismissed"
+        if compare(threshold, opinion, estimate, 1).distorted:
+            return "right"
     if GROWTH * evidence.steps_of(runs) <= max(
         MOST_COST * evidence.steps_of(index), LEAST_RUNS * evidence.steps_of(pilot)
     ):
@@ -122,14 +137,12 @@ def examine(job: Job) -> Iterator[Finding]:
         yield doubt("missed_routes", "the job has not yet compared its estimate with other tunings")
         return
     for pilot in job.plan.alternatives:
-        excesses = [_excess(job, pilot, threshold) for threshold in thresholds]
-        if max(excesses, default=0) <= 0:
+        dissents = _dissents(job, pilot, thresholds)
+        heard = {_hear(job, pilot, thresholds[excesses.index(max(excesses))]) for excesses in dissents}
+        if heard <= {"dismissed"}:
             continue
-        heard = _hear(job, pilot, thresholds[excesses.index(max(excesses))])
-        if heard == "dismissed":
-            continue
-        if heard == "right":
+        if "right" in heard:
             _take_over(job, pilot)
-        first = next(k for k, excess in enumerate(excesses) if excess > 0)
+        first = min(k for excesses in dissents for k, excess in enumerate(excesses) if excess > 0)
         yield doubt("missed_routes", DISAGREE).changed(above=levels[first - 1] if first else None)
         return

@@ -52,8 +52,11 @@ def fitted_tilt(proposal: Proposal, means: Floats, paths: float) -> Tilt:
     rates = np.where(is_common, _shrunk(fired, exposure, np.maximum(fired, exposure), 1.0), 1.0).clip(*FACTORS)
     count, total, squares = (of_draws[:, k::3] for k in range(3))
     shifts = _shrunk(total, count, count, 0.0)
-    deviations = squares - 2 * shifts * total + shifts**2 * count
-    variances = _shrunk(deviations, count, 2 * np.maximum(deviations, count) ** 2 / np.maximum(count, 1e-300), 1.0)
+    # Too narrow a law starves the paths whose other draws did the work, and too wide a one only costs time.
+    wide = 1 + shifts**2 / 2
+    deviations = (squares - 2 * shifts * total + shifts**2 * count) / wide
+    scatter = 2 * np.maximum(deviations, count) ** 2 / np.maximum(count, 1e-300)
+    variances = wide * _shrunk(deviations, count, scatter, 1.0)
     is_noise = np.array([block.moment == "noise" for block in proposal.blocks], bool)  # Its scale is the model's.
     scales = np.where(is_noise, 1.0, np.sqrt(variances.clip(1, LARGEST_SCALE**2)))
     rows = ([[rounded(number, DIGITS) for number in row] for row in each.tolist()] for each in (rates, shifts, scales))

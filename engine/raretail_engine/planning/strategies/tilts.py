@@ -13,13 +13,14 @@ import numpy as np
 from raretail_engine.equations.proposals import Proposal
 from raretail_engine.estimates.endings import LOWEST
 from raretail_engine.planning.job import Job
-from raretail_engine.planning.learning.pilots import Pilots
+from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
 from raretail_engine.planning.learning.score_trials import particles_for
 from raretail_engine.planning.learning.tilts import fitted_tilt, no_tilt, spans_for
 from raretail_engine.planning.strategies import WANTED_FAMILIES, Candidate
 from raretail_engine.planning.strategies.plain import is_plain
 from raretail_engine.samplers.settings import Settings
 from raretail_engine.spec.method import Selecting, Splitting, Tilt, routes_of
+from raretail_engine.spec.rules import Exponential
 from raretail_engine.storage.plan import Group
 
 MOST_FITS = 4
@@ -28,6 +29,7 @@ TELLING_FAMILIES = 8
 AMPLE_FAMILIES = 40  # In one pilot. A further fit would cost more than it could save.
 CHEAP_ENOUGH = 10_000  # Trajectories. Only where no draw can be large does a pilot's cost show the true one.
 CLEAR_GAIN = 1.5
+WORTH_SELECTING = 3.0  # Times the families of the tilt alone.
 SUMMARY = "Rates and draws are tilted towards those of the pilots' furthest paths, with weights that undo it."
 
 
@@ -63,6 +65,11 @@ def _next_tilt(job: Job, proposal: Proposal, pilot: int) -> Tilt | None:
     return fitted_tilt(proposal, traces[0]["sums"], float(traces[0]["sums_weight"][1]))
 
 
+def _trial(job: Job, pilot: int, tilt: Tilt, goal: float) -> _Trial:
+    families = job.evidence.pooled(pilot, [job.evidence.sign * goal])[0].families
+    return _Trial(families / job.evidence.steps_of(pilot), families, pilot, tilt)
+
+
 def _is_stalled(trials: list[_Trial]) -> bool:
     """Whether the last two did no better than an earlier one that was telling."""
     best = max(trials[:-2], default=None)
@@ -86,10 +93,26 @@ def _trials(job: Job, best: Candidate, goal: float) -> list[_Trial]:
     while tilt and len(trials) <= MOST_FITS and all(tilt != trial.tilt for trial in trials):
         if (pilot := job.pilot(f"tilt {len(trials)}", partial(_pilot, estimate, tilt, goal), steps)) is None:
             break
-        families = job.evidence.pooled(pilot, [job.evidence.sign * goal])[0].families
-        trials.append(_Trial(families / job.evidence.steps_of(pilot), families, pilot, tilt))
-        tilt = None if families >= AMPLE_FAMILIES or _is_stalled(trials) else _next_tilt(job, proposal, pilot)
+        trials.append(_trial(job, pilot, tilt, goal))
+        is_last = trials[-1].families >= AMPLE_FAMILIES or _is_stalled(trials)
+        tilt = None if is_last else _next_tilt(job, proposal, pilot)
     return trials
+
+
+def _without_selection(job: Job, estimate: Group, chosen: _Trial, goal: float) -> tuple[Group, _Trial]:
+    """Selection learned its score from untilted paths, and kills those that only the tilt could bring to the event.
+
+    No pilot shows that loss. So where the tilt does about as well by itself, it is left to.
+    """
+    if not isinstance(estimate.method, Selecting):
+        return estimate, chosen
+    unselected = estimate.with_method(weights=[Exponential(c=0)], ess_threshold=NEVER_SELECT)
+    steps = PARTICLES * job.problem.trajectory_steps
+    if (pilot := job.pilot("a tilt alone", partial(_pilot, unselected, chosen.tilt, goal), steps)) is None:
+        return estimate, chosen
+    alone = _trial(job, pilot, chosen.tilt, goal)
+    is_as_good = alone.families >= TELLING_FAMILIES and WORTH_SELECTING * alone.promise > chosen.promise
+    return (unselected, alone) if is_as_good else (estimate, chosen)
 
 
 def _takes_a_tilt(job: Job, candidate: Candidate) -> bool:
@@ -123,8 +146,7 @@ def _is_better(job: Job, chosen: _Trial, untilted: _Trial, goal: float) -> bool:
     return chosen.promise > CLEAR_GAIN * untilted.promise and plain.excess_over(tilted) <= 0
 
 
-def _estimates(job: Job, estimate: Group, chosen: _Trial, last_untilted: float | None) -> list[Group]:
-    tilted = _with_a_tilt(estimate, chosen.tilt)
+def _estimates(job: Job, estimate: Group, tilted: Group, chosen: _Trial, last_untilted: float | None) -> list[Group]:
     if isinstance(tilted.method, Selecting):
         tilted = job.fitted(tilted.with_method(particles=particles_for(job, chosen.families / PARTICLES)))
     if last_untilted is None:
@@ -150,9 +172,11 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     is_telling = chosen.families >= (TELLING_FAMILIES if best.cost < math.inf else 1)
     if not (is_telling and _is_better(job, chosen, untilted, levels[-1])):
         return None
+    estimate, chosen = _without_selection(job, best.estimates[0], chosen, levels[-1])
+    last_untilted = _last_untilted(job, untilted, chosen, levels)
     return replace(
         best,
-        estimates=_estimates(job, best.estimates[0], chosen, _last_untilted(job, untilted, chosen, levels)),
+        estimates=_estimates(job, best.estimates[0], _with_a_tilt(estimate, chosen.tilt), chosen, last_untilted),
         summary=[*best.summary, SUMMARY],
         cost=min(WANTED_FAMILIES / chosen.promise / job.problem.trajectory_steps, best.cost),
         frontier=None,
