@@ -10,6 +10,7 @@ import raretail
 from raretail_engine.equations.proposals import DrawBlock, Proposal
 from raretail_engine.equations.tree import Node
 from raretail_engine.planning.learning.tilts import fitted_tilt
+from raretail_engine.planning.strategies import boosts
 from tests.specs import assert_agrees, fault_in, genealogical, jumping, one_variable
 from validation.causes import LISTABLE, SAMPLED, without_listing
 from validation.models import FURTHER_MODELS
@@ -111,8 +112,9 @@ def test_a_few_skewed_draws_of_which_any_may_be_the_large_one():
 
 
 @pytest.mark.slow
-def test_an_opinion_that_is_twice_as_high_but_uncertain_is_heard_further():
+def test_an_opinion_that_is_twice_as_high_but_uncertain_is_heard_further(monkeypatch):
     """With this seed, boosts without selection are chosen first, and they miss the way through the noise."""
+    monkeypatch.setattr(boosts, "NOTABLE_SHARE", 1e9)
     model = jumping({"x": {"initial": 0, "drift": "-x", "noise": 1.41}}, (9.8e-7, {"x": 5.7}))
     spec = {"model": model, "horizon": 2, "thresholds": [4.9], "seed": 41556, "method": {"max_trajectories": 100_000}}
     deviation = 1.41 * math.sqrt(-math.expm1(-4) / 2)

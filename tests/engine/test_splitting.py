@@ -211,7 +211,7 @@ def test_auto_changes_to_splitting_where_selection_cannot_follow(monkeypatch):
     monkeypatch.setattr(exploration, "looking_more_often", lambda pilots: None)
     model = jumping({"n": 0}, (1, {"n": 1}), ("3*(n > 0)", {"n": -1}))
     spec = {"model": model, "horizon": 40, "dt": 20, "thresholds": [20], "inclusive": True, "seed": 1} | HIGHEST
-    result = raretail.estimate(spec | {"method": {"max_model_steps": 1e8}})
+    result = raretail.estimate(spec | {"method": {"max_model_steps": 1e8, "max_states": 0}})
     assert result.tuning.spec.method.name == "splitting"
     jumps = [(lambda n: 1, [1]), (lambda n: 3 * (n > 0), [-1])]
     assert_agrees(result.tail.points[0], exact.master_equation([0], jumps, 40, lambda s: s[0] >= 20), resolves=0.4)

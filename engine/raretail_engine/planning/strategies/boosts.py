@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from raretail_engine.estimates.pooling import Pooled
+from raretail_engine.estimates.routes import by_route
 from raretail_engine.planning.job import Job
 from raretail_engine.planning.learning.exploration import explore
 from raretail_engine.planning.learning.pilots import NEVER_SELECT, Pilots
@@ -20,6 +21,7 @@ from raretail_engine.storage.plan import Group
 
 TRIAL_SIZE = 2  # Times a pilot's.
 ENOUGH_FAMILIES = 8  # With these, going on as the trial did costs about as much as learning to do better.
+NOTABLE_SHARE = 0.03  # Of a trial's estimate, for a route that it misses to count.
 UNTRUSTED_PENALTY = 1000  # With fewer, it is chosen only if selection fails.
 
 
@@ -51,6 +53,20 @@ def _trials(pilots: Pilots, level: float) -> list[_Trial]:
     return trials
 
 
+def _misses_a_route(job: Job, trial: _Trial, other: _Trial, level: float) -> bool:
+    """Totals may agree within their noise although one trial has no path at all along a route."""
+    thresholds = job.plan.thresholds
+    threshold = job.evidence.sign * level
+    routes = zip(by_route(job.evidence, trial.pilot), by_route(job.evidence, other.pilot), strict=True)
+    k = thresholds.index(threshold) if threshold in thresholds else None
+    parts = [] if k is None else [(ours[k], theirs[k]) for ours, theirs in routes]
+    notable = trial.found.log_mean + math.log(NOTABLE_SHARE)
+    return any(
+        theirs.log_mean > notable and theirs.excess_over(ours) > 0
+        for ours, theirs in [(trial.found, other.found), *parts]
+    )
+
+
 def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     job = pilots.job
     # Selection's own exploration finds how many stops the event needs, and is a second opinion.
@@ -59,7 +75,7 @@ def propose(pilots: Pilots, earlier: list[Candidate]) -> Candidate | None:
     if not math.isfinite(level := pilots.goal(pilots.survey)):
         return None
     trials = _trials(pilots, level)
-    complete = [trial for trial in trials if all(other.found.excess_over(trial.found) <= 0 for other in trials)]
+    complete = [trial for trial in trials if not any(_misses_a_route(job, trial, other, level) for other in trials)]
     best = max(complete, key=lambda trial: trial.found.families, default=None)
     if not (best and best.found.reached):
         return None
