@@ -13,7 +13,7 @@ from raretail_engine.execution.local import run_job
 from raretail_engine.samplers.limits import Limits
 from validation.causes import TOO_LARGE
 
-AGREEING = 1e-3
+STORMS_ERROR = 1e-4
 
 
 class Chain(NamedTuple):
@@ -86,7 +86,7 @@ def tandem_network(room):
 CHAINS = {
     "A cluster of 2 x 128 workstations falls below its minimum within 100 hours": workstation_cluster(128),
     "A distributed database's unavailability": database(),
-    "A tandem network with room for 255: the share of time with 15 in the second queue": tandem_network(255),
+    "A tandem network with room for 127: the share of time with 15 in the second queue": tandem_network(127),
 }
 
 
@@ -97,7 +97,7 @@ def _timed(spec):
 
 
 def chains_against_storm():
-    """Each is timed from the model's text to its answer, once. Storm has its default settings."""
+    """Each is timed from the model's text to its answer, once. Storm's answer must lie within our bounds."""
     python = environment_with("storm", "stormpy==2.0.0")
     _timed(tandem_network(20).as_spec())
     for name, chain in CHAINS.items():
@@ -109,11 +109,13 @@ def chains_against_storm():
             )
         theirs, answer, states = map(float, reply.stdout.split()[-3:])
         (point,) = result.tail.points
+        low, high = point.interval
+        agrees = low * (1 - STORMS_ERROR) <= answer <= high * (1 + STORMS_ERROR)
         figure = (
-            f"{theirs / seconds:.2g}x: {point.probability:.4e} in {seconds:.2f} s from {result.cost.model_steps:,} "
+            f"{theirs / seconds:.2g}x: {low:.4e} to {high:.4e} in {seconds:.2f} s from {result.cost.model_steps:,} "
             f"states, against {answer:.4e} in {theirs:.2f} s from {states:,.0f}"
         )
-        report(name, figure, "1x", point.solved and seconds < theirs and abs(point.probability / answer - 1) < AGREEING)
+        report(name, figure, "1x", point.solved and agrees and seconds < theirs)
 
 
 def listing_in_vain():

@@ -16,4 +16,6 @@ with tempfile.NamedTemporaryFile("w", suffix=".sm") as file:
     properties = stormpy.parse_properties(question["query"], program)
     model = stormpy.build_model(program, properties)
     answer = stormpy.model_checking(model, properties[0], only_initial_states=True)[model.initial_states[0]]
-    print(time.process_time() - began, answer, model.nr_states)
+    seconds = time.process_time() - began
+    value, *_bounds = str(answer).split()
+    print(seconds, value, model.nr_states)
