@@ -136,7 +136,12 @@ def run(service, jobs, seed, longest_gap=4):
         job = client.submit(_spec(number))
         while True:
             try:
-                return _bits(job.wait(1800, progress=False))
+                result = job.wait(1800, progress=False)
+                ended_at = job.info.ended_at
+                bits = _bits(result)
+                # A result is read in several requests, and a restore between them makes the job unfinished again.
+                if job.refresh().info.ended_at == ended_at:
+                    return bits
             except raretail.NotFoundError:  # It came after the backup that has been restored.
                 job = client.submit(_spec(number))
 
@@ -148,7 +153,8 @@ def run(service, jobs, seed, longest_gap=4):
             service.faults[fault := order.pop()]()
             kills[fault] += 1
     for number, future in enumerate(futures):
-        assert future.result() == _undisturbed(number), f"job {number} differs"
+        for found, expected in zip(future.result(), _undisturbed(number), strict=True):
+            assert found == expected, f"job {number} gave {found}, and {expected} when it was undisturbed"
     names = Counter(job.name for job in client.jobs())
     assert max(names.values()) == 1, "a retried submission made a second job"
     return kills
