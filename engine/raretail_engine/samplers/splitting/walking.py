@@ -21,6 +21,8 @@ from raretail_engine.samplers.splitting.structures import (
 # Once paths are being cut, the estimate is spoiled anyway, and the rest are given ever less time.
 CUTS_PER_HALVING = 8
 SHORTEST_CUT = 1024
+# Until then, and while the run's budget lasts, a path may grow so many times as old as any that has ended.
+PATIENCE = 8
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
@@ -69,8 +71,10 @@ def _end(rules: Rules, lanes: Lanes, paths: Paths, slot: int, ending: int, outco
         is_by_peak = rules.is_first_passage and ending != Ending.PASSED.value
         paths.samples[path, 1, -1] = lanes.peak[slot] if is_by_peak else outcome
         paths.samples[path, 0, -1] = max(paths.samples[path, 0, -1], lanes.peak[slot]) if is_by_peak else outcome
+    counters = lanes.counters
+    if ending != Ending.CUT.value and not counters[Counter.CUTS.value]:
+        counters[Counter.LONGEST.value] = max(counters[Counter.LONGEST.value], PATIENCE * int(lanes.age[slot]))
     if ending == Ending.CUT.value and lanes.clock[slot] < ENDLESS:
-        counters = lanes.counters
         counters[Counter.CUTS.value] += 1
         if counters[Counter.CUTS.value] % CUTS_PER_HALVING == 0 and counters[Counter.LONGEST.value] > SHORTEST_CUT:
             counters[Counter.LONGEST.value] //= 2
