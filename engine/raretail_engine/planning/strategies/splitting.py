@@ -33,6 +33,8 @@ MIN_PARTICLES = 500
 MAX_PARTICLES = 20_000
 BOOSTED_PARTICLES = 1000  # In a pilot, whose strata must share them...
 BOOSTED_GROWTH = 10  # ...but at most so many times the usual number.
+ONLY_BY_BOOSTS = 0.97  # Of the probability, for boosts to be tried without splitting...
+UNSPLIT_GAIN = 4  # ...with so many times the particles. They must bring as many times the families for each step.
 SAME = 1.5  # A factor within which pilots agree.
 PLAIN_PARTICLES = 128  # For a passage time.
 RUNS_AFFORDED = 16  # What is left of the budget must hold so many runs of the usual cost.
@@ -106,12 +108,29 @@ def _boosted(pilots: SplittingPilots, trial: Trial, particles: int) -> list[Tria
     return [] if index is None else [Trial.of(pilots, index)]
 
 
+def _unsplit(pilots: SplittingPilots, boosted: Trial) -> list[Trial]:
+    """Where the cause alone makes the event, branches only repeat what is settled. Empty unless that shows clearly."""
+    if boosted.boosted_share < ONLY_BY_BOOSTS or not boosted.method.killed_fraction or boosted.method.cycles:
+        return []
+    method = boosted.method.model_copy(
+        update={"killed_fraction": 0, "particles": UNSPLIT_GAIN * boosted.method.particles}
+    )
+    group = pilots.group(method, method.max_model_steps or 0)
+    if (index := pilots.job.pilot(f"group {boosted.group} without branches", lambda: group, boosted.steps)) is None:
+        return []
+    trial = Trial.of(pilots, index)
+    is_as_high = trial.log_probability >= boosted.log_probability - math.log(SAME)
+    is_cheaper = trial.families / trial.steps > UNSPLIT_GAIN * boosted.families / boosted.steps
+    return [trial] * (trial.rests_on_boosts and is_as_high and is_cheaper)
+
+
 def _trials(pilots: SplittingPilots, first: Splitting) -> tuple[list[Trial], Trial]:
     """And the best. Scores are learned from the model's own law, which never shows what follows a rare cause."""
     plain = first_trial(pilots, first)
     boosted = _boosted(pilots, plain, 0)
     if pilots.job.problem.has_one_way and any(trial.rests_on_boosts for trial in boosted):
-        return [plain, *boosted], boosted[0]
+        boosted += _unsplit(pilots, boosted[0])
+        return [plain, *boosted], boosted[-1]
     trials = learn_a_score(pilots, plain)
     best = best_of(trials)
     boosted += [] if best is plain else _boosted(pilots, best, best.method.particles)
@@ -142,12 +161,13 @@ def _tuned(pilots: SplittingPilots, cycles: Cycles | None, refinement: int) -> C
         f"The score is {score}.",
         *([f"Paths forget their start within {cycles.burn_in:.3g}, and then go in cycles."] if cycles else []),
     ]
+    why_unsplit = "a rare cause alone makes the event" if first.killed_fraction else "those would not part"
     steps_per_family = refinement * best.steps / best.families if best.families else math.inf
     return Candidate(
         [job.fitted(Group(role="estimate", method=method))],
         summary
         if method.killed_fraction
-        else ["Plain paths, each followed to its end, since branches would not part."],
+        else [f"Paths are followed to their ends without branches, since {why_unsplit}."],
         cost=2 * FIRST_FAMILIES * steps_per_family / job.problem.trajectory_steps,
         alternatives=[trial.group for trial in trials if trial.method.coefficients != best.method.coefficients],
         rests_on_boosts=best.rests_on_boosts,
