@@ -13,9 +13,18 @@ from raretail_engine.spec.reading import SpecLike, decode, document_of, validate
 MAX_CSV_BYTES = 50_000_000
 
 
-def _column(source: Mapping[str, Any], folder: Path, field: str) -> list[float]:
-    if set(source) != {"file", "column"} or not isinstance(source["file"], str | os.PathLike):
-        raise refusal(field, 'a list from a file is written {file = "data.csv", column = "name"}')
+def _rows(text: str, names: list[Any]) -> list[list[float]]:
+    columns = [read_column(text, str(name)) for name in names]
+    if len({len(column) for column in columns}) > 1:
+        raise ColumnError("has columns of unlike lengths, so its rows are not whole")
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _from_a_file(source: Mapping[str, Any], folder: Path, field: str) -> list[float] | list[list[float]]:
+    has_rows = set(source) == {"file", "columns"} and isinstance(source["columns"], list | tuple)
+    if not (has_rows or set(source) == {"file", "column"}) or not isinstance(source["file"], str | os.PathLike):
+        form = '{file = "data.csv", column = "name"}, or for a list of rows with columns = ["a", "b"]'
+        raise refusal(field, f"a list from a file is written {form}")
     name = printable(os.fspath(source["file"]), 200)
     try:
         with (folder / Path(source["file"]).expanduser()).open("rb") as file:
@@ -27,7 +36,8 @@ def _column(source: Mapping[str, Any], folder: Path, field: str) -> list[float]:
     if len(data) > MAX_CSV_BYTES:
         raise refusal(field, f"{name} is larger than the limit of {MAX_CSV_BYTES:,} bytes")
     try:
-        return read_column(decode(data), str(source["column"]))
+        text = decode(data)
+        return _rows(text, source["columns"]) if has_rows else read_column(text, str(source["column"]))
     except (ColumnError, SpecError) as error:
         raise refusal(field, f"{name}: {error}") from None
 
@@ -36,15 +46,19 @@ def _with_columns(document: Any, folder: Path) -> Any:
     if isinstance(document, Mapping) and isinstance(document.get("spec"), Mapping):  # A sweep.
         return {**document, "spec": _with_columns(document["spec"], folder)}
     model = document.get("model") if isinstance(document, Mapping) else None
-    if not (isinstance(model, Mapping) and isinstance(model.get("parameters"), Mapping)):
+    if not isinstance(model, Mapping):
         return document
-    parameters = {
-        name: _column(value, folder, f"model.parameters.{printable(str(name), 64)}")
-        if isinstance(value, Mapping)
-        else value
-        for name, value in model["parameters"].items()
+    read = {
+        key: {
+            name: _from_a_file(value, folder, f"model.{key}.{printable(str(name), 64)}")
+            if isinstance(value, Mapping)
+            else value
+            for name, value in model[key].items()
+        }
+        for key in ("parameters", "ensemble")
+        if isinstance(model.get(key), Mapping)
     }
-    return {**document, "model": {**model, "parameters": parameters}}
+    return {**document, "model": {**model, **read}}
 
 
 def read_document(spec: SpecLike) -> Any:

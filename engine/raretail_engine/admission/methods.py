@@ -130,7 +130,7 @@ def _check_shifts(problem: Problem, method: Importance) -> None:
     dynamics = problem.system.dynamics
     if not problem.traits.has_equations:
         raise refusal("method.name", "importance needs equations, whose draws can be seen")
-    if not problem.traits.is_differentiable:
+    if dynamics.jumps or dynamics.histories:
         raise refusal("method.name", "importance does not take jumps or delays; use the auto method")
     if sum(shift.share for shift in method.shifts) > 1 - LEAST_PLAIN_SHARE:
         raise refusal("method.shifts", f"must leave {LEAST_PLAIN_SHARE:g} of the particles to the model's own law")

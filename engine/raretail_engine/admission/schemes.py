@@ -21,10 +21,7 @@ def asks_for_continuous_time(spec: JobSpec, model: ModelKind) -> bool:
 
 def _check_free_of_dt(problem: Problem) -> None:
     model = problem.model.equations
-    texts = {f"model.let.{name}": text for name, text in model.let.items()}
-    texts |= {f"model.state.{name}": str(variable.model_dump().values()) for name, variable in model.state.items()}
-    texts |= {f"model.parameters.{name}": str(value) for name, value in model.parameters.items()}
-    texts |= {f"model.jumps[{k}]": str([jump.rate, *jump.change.values()]) for k, jump in enumerate(model.jumps or [])}
+    texts = model.expressions | {f"model.parameters.{name}": str(value) for name, value in model.parameters.items()}
     if problem.spec.observable.over == "sum":
         raise refusal("dt", 'is required with over = "sum", which adds up steps; for an integral, use mean')
     for field, text in (

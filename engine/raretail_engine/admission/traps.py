@@ -1,12 +1,12 @@
 """What is easily typed, and seldom meant."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from raretail_engine.equations.reading import jump_field
 from raretail_engine.equations.schemes.start import initial_rates
 from raretail_engine.equations.schemes.until import written_out
-from raretail_engine.equations.structure import STAIRCASES
+from raretail_engine.equations.structure import STAIRCASES, moves_with_the_flow
 from raretail_engine.equations.syntax import names_in
 from raretail_engine.equations.tree import DRAWS, Dynamics, Node
 from raretail_engine.errors import refusal
@@ -14,9 +14,11 @@ from raretail_engine.models.problem import Problem
 from raretail_engine.samplers.particles.jump_failures import NEGATIVE_RATE
 from raretail_engine.spec.fields import JOB_KEYS
 from raretail_engine.spec.job import JobSpec
+from raretail_engine.spec.model import field_of
 
 MAX_REMEMBERED = 1_000_000  # Numbers of one particle's history.
 FEW_STEPS = 1000  # Beyond these, the trapezoid's ends change a probability of 1e-6 by less than 2%.
+NEVER_EQUAL = "a variable with drift or noise is never exactly equal to anything; write <= or >="
 BINARY_DIGITS = 20  # Multiples of a step with no more after the point are exact.
 
 
@@ -25,7 +27,15 @@ def check_delays_and_rates(problem: Problem) -> None:
     dynamics = system.dynamics
     if system.memories and not problem.traits.has_equations:
         raise refusal("observable", "lag needs equations; keep the past in the model's own state")
-    lags = (node for node in dynamics.nodes(*dynamics.step_roots) if node.op == "lag")
+    if dynamics.extremes and not problem.traits.has_equations:
+        raise refusal("observable", "a running extreme needs equations; keep it in the model's own state")
+    if problem.dt * (1 - 1e-9) > (period := min(system.scope.event_periods, default=problem.dt)):
+        raise refusal("dt", f"must be at most the shortest time between an event's firings, {period:.6g}")
+    for index, event in enumerate(dynamics.events.each if dynamics.events else ()):
+        if event.test and problem.is_differential and _slides(dynamics, event.test, "t"):
+            field = field_of("events", index, (problem.spec.model.events or [])[index])
+            raise refusal(f"{field}.when", f"{NEVER_EQUAL}, or for a given time `at`")
+    lags = (node for node in dynamics.nodes(*dynamics.step_roots) if node.op == "lag" and not node.uses("delay"))
     shortest = min((system.scope.constants[node.args[0].index] for node in lags), default=problem.dt)
     if problem.is_differential and shortest < problem.dt * (1 - 1e-9):
         raise refusal("dt", f"must be at most the shortest delay, {shortest:.6g}; or leave it out")
@@ -37,7 +47,9 @@ def check_delays_and_rates(problem: Problem) -> None:
     pairs = zip(problem.spec.model.jumps or [], initial_rates(system, -problem.spec.spin_up), strict=True)
     for index, (jump, rates) in enumerate(pairs):
         if (rates < 0).any():
-            raise refusal(f"{jump_field(index, jump)}.rate", f"is {rates.min():.6g} at the start. {NEGATIVE_RATE}")
+            raise refusal(
+                f"{field_of('jumps', index, jump)}.rate", f"is {rates.min():.6g} at the start. {NEGATIVE_RATE}"
+            )
 
 
 def _names(value: Any) -> set[str]:
@@ -49,9 +61,9 @@ def _names(value: Any) -> set[str]:
 
 def names_used(spec: JobSpec) -> set[str]:
     model = spec.model
-    jumps = [[jump.rate, *jump.change, *jump.change.values()] for jump in model.jumps or []]
+    jumps = [[*(each.change or ()), *(each.set or ())] for each in (*(model.jumps or []), *(model.events or []))]
     used = _names([spec.model_dump(include={"observable", "until", "paths", "method"}), jumps])
-    return used | _names(model.model_dump(include={"parameters", "state", "let"}))
+    return used | _names(model.model_dump(include={"parameters", "copula"})) | _names(model.expressions)
 
 
 def _unused(spec: JobSpec) -> Iterator[str]:
@@ -85,14 +97,19 @@ def _has_a_sliding_equality(dynamics: Dynamics, root: Node, slides: Callable[[No
     return any(node.op in ("==", "!=") and any(map(runs_with_it, node.args)) for node in root.walk())
 
 
+def _slides(dynamics: Dynamics, test: Node, *leaves: str) -> bool:
+    """Whether the test needs a variable with drift or noise, or one of these leaves, to equal something."""
+
+    def slides(node: Node) -> bool:
+        return node.op in leaves or (node.op == "state" and moves_with_the_flow(dynamics, node))
+
+    return _has_a_sliding_equality(dynamics, written_out(dynamics.lets, test), slides)
+
+
 def check_equalities_in_until(problem: Problem) -> None:
-    dynamics = problem.system.dynamics
-    if not (problem.is_differential and problem.spec.until and problem.stepping.until):
-        return
-    flowing = {equation.row for equation in dynamics.equations if equation.noises or equation.change != Node("number")}
-    test = written_out(dynamics.lets, problem.stepping.until.holds)
-    if _has_a_sliding_equality(dynamics, test, lambda node: node.op == "state" and node.index in flowing):
-        raise refusal("until", "a variable with drift or noise is never exactly equal to anything; write <= or >=")
+    until = problem.stepping.until
+    if problem.is_differential and until and _slides(problem.system.dynamics, until.holds):
+        raise refusal("until", NEVER_EQUAL)
 
 
 def _equality_on_time(problem: Problem) -> Iterator[str]:
@@ -122,8 +139,32 @@ def _about_steps(problem: Problem, given: JobSpec) -> Iterator[str]:
         )
 
 
+def _about_events(problem: Problem) -> Iterator[str]:
+    if not problem.hits_its_events:
+        yield (
+            f"Some events' times fall between steps of {problem.dt:.6g}, so those fire at the end of their step. Times "
+            "with fewer digits, as shares of the horizon, are met exactly."
+        )
+
+
+def _about_tails(given: JobSpec) -> Iterator[str]:
+    for field, text in (given.model.expressions | {"observable": given.observable.expression or ""}).items():
+        if re.search(r"\b1(\.0?)?\s*([-+]\s*erf|-\s*normal_cdf)\s*\(", text):
+            yield (
+                f"{field} takes a tail of the normal law as a difference from 1, which loses it beyond about 1e-16. "
+                "Write normal_cdf(x) for the lower tail and normal_cdf(-x) for the upper. model.copula joins draws."
+            )
+
+
 def traps_in(problem: Problem, given: JobSpec) -> list[str]:
     """Warnings, for equations that were typed."""
     if not given.model.state:
         return []
-    return [*_unused(given), *_equality_on_time(problem), *_about_steps(problem, given)]
+    return [
+        *_unused(given),
+        *_equality_on_time(problem),
+        *_about_steps(problem, given),
+        *_about_events(problem),
+        *_about_tails(given),
+        *dict.fromkeys(problem.system.scope.hints),
+    ]

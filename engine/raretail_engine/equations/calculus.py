@@ -13,6 +13,8 @@ _ARITHMETIC = ("+", "-", "*", "negative")
 
 
 def _partials(node: Node) -> list[Term]:
+    if node.op == "lag":  # As in the interpreter, the past does not move with the present.
+        return [Term(0)]
     if node.op in ("interp", "interp_slope"):
         return [Term(replace(node, op="interp_slope") if node.op == "interp" else 0)]
     return [Term(partial) for partial in OPERATIONS[node.op].derivative(Term(node), *map(Term, node.args))]
@@ -117,7 +119,7 @@ def gradient(algebra: Algebra, root: Node) -> Vector:
     return algebra.each_named({row: found[variable.node] for row, variable in algebra.state.items()})
 
 
-def _by_the_same_site(algebra: Algebra, root: Node, row: int) -> Term:
+def by_the_same_site(algebra: Algebra, root: Node, row: int) -> Term:
     """At each site i: the derivative of the root there by the variable at site i."""
     size = algebra.sizes[row] or 1
 
@@ -157,7 +159,7 @@ def self_advection(algebra: Algebra) -> Vector:
             if draw.size is None:
                 terms[row].append(slope(factor.node))
             else:  # Each site's noise moves that site alone.
-                slopes = {other: _by_the_same_site(algebra, factor.node, other) for other in column}
+                slopes = {other: by_the_same_site(algebra, factor.node, other) for other in column}
                 terms[row] += [where(named[other] != 0, slopes[other] * named[other], 0) for other in column]
     return {row: sum_of(found) for row, found in terms.items()}
 

@@ -6,14 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from raretail_engine.equations import tables
+from raretail_engine.equations import draws, tables
 from raretail_engine.equations.functions import FUNCTIONS, REDUCTIONS
-from raretail_engine.equations.indexing import HERE, Viewpoint
+from raretail_engine.equations.indexing import HERE, Viewpoint, whole
 from raretail_engine.equations.laws import LAWS
-from raretail_engine.equations.scope import KNOWN
+from raretail_engine.equations.scope import KNOWN, parameter
 from raretail_engine.equations.sites import Extent
 from raretail_engine.equations.tree import DRAWS, Node, apply
-from raretail_engine.equations.words import ALWAYS_CALLED, CALLABLE, SPELLINGS, about_a_function, without_prefix
+from raretail_engine.equations.words import (
+    ALWAYS_CALLED,
+    CALLABLE,
+    RUNNING,
+    SPELLINGS,
+    about_a_function,
+    without_prefix,
+)
 
 if TYPE_CHECKING:
     from raretail_engine.equations.checking import Checker
@@ -41,37 +48,11 @@ def _reduction(checker: "Checker", at: ast.Call, name: str) -> Node:
         return checker.known(at, REDUCTIONS[name].numpy(checker.scope.value_of(ring)))
 
 
-def _is_valid(checker: "Checker", at: ast.Call, tree: Node) -> bool:
-    """Whether a law whose arguments are known has a value, at an ordinary draw."""
-
-    def folded(node: Node) -> Node:
-        if node.op in DRAWS:
-            return checker.known(at, 0.5)
-        return checker.combine(at, node.op, *map(folded, node.args)) if node.args else node
-
-    return checker.scope.is_finite(folded(tree))
-
-
-def _draw(checker: "Checker", at: ast.Call, name: str) -> Node:
-    law = LAWS[name]
-    if checker.viewpoint != Viewpoint():
-        raise checker.fault(at, "a random draw has no past, and no value beyond an edge; keep it in a variable")
-    left_out = len(law.arguments) - len(at.args)
-    if left_out not in (0, len(law.defaults)):
-        form = f"{name}({', '.join(law.arguments)})"
-        raise checker.fault(at, f"{form} is a random draw, and takes {len(law.arguments)} argument(s)")
-    drawn = Node(law.draw, index=-1)
-    if name in DRAWS and left_out:
-        return drawn
-    given = [checker.visit(arg) for arg in at.args]
-    checker.same_extent(at, *given)
-    given += [checker.known(at, default) for default in law.defaults[: left_out or 0]]
-    # As parameters, so that a bad number is named below, and not as a constant that overflows.
-    given = [checker.known(at, arg.number) if arg.op == "number" else arg for arg in given]
-    tree = law.tree(drawn, *given)
-    if all(arg.op in KNOWN for arg in given) and not _is_valid(checker, at, tree):
-        raise checker.fault(at, f"{name}({', '.join(law.arguments)}) needs {law.needs}")
-    return tree
+def _truncated(checker: "Checker", at: ast.Call) -> Node:
+    inner = at.args[0] if len(at.args) == 3 else None
+    if not isinstance(inner, ast.Call) or (name := _name_called(checker, inner)) not in LAWS:
+        raise checker.fault(at, "truncated takes one draw and its bounds, as in truncated(normal(1, 0.5), 0, inf)")
+    return draws.truncated(checker, at, inner, name)
 
 
 def _interp(checker: "Checker", at: ast.Call) -> Node:
@@ -96,13 +77,31 @@ def _interp(checker: "Checker", at: ast.Call) -> Node:
 
 
 def _lag(checker: "Checker", at: ast.Call) -> Node:
-    if len(at.args) != 2:
-        raise checker.fault(at, "lag takes 2 arguments: lag(x, delay)")
-    delay = checker.visit(at.args[1])
-    if delay.op not in ("number", "parameter") or not 0 <= delay.number < 1e100:
-        raise checker.fault(at.args[1], "a delay is a number or an expression of parameters, and not negative")
-    with checker.looking(checker.viewpoint._replace(delay=checker.viewpoint.delay + delay.number)):
+    if len(at.args) not in (2, 3):
+        raise checker.fault(at, "lag takes 2 arguments, lag(x, delay), and a third for the longest if the delay varies")
+    delay, longest = checker.visit(at.args[1]), checker.visit(at.args[-1])
+    if longest.op not in ("number", "parameter") or not 0 <= longest.number < 1e100:
+        hint = "; for one that varies, give the longest too, as in lag(x, delay, 5)" * (len(at.args) == 2)
+        raise checker.fault(at.args[-1], f"a delay is a number or an expression of parameters, and not negative{hint}")
+    if delay.size or delay.uses(*DRAWS, "axis"):
+        raise checker.fault(at.args[1], "a delay is a single number, with no draw in it; keep a draw in a variable")
+    if delay.op in KNOWN and not 0 <= delay.number <= longest.number:
+        raise checker.fault(at.args[1], f"this delay is not between 0 and the longest, {longest.number:g}")
+    seen = checker.viewpoint
+    if delay.op in KNOWN:
+        seen = seen._replace(delay=seen.delay + delay.number)
+    else:
+        seen = seen._replace(varying=(*seen.varying, apply("delay", delay, parameter(longest.number))))
+    with checker.looking(seen):
         return checker.visit(at.args[0])
+
+
+def _running_extreme(checker: "Checker", at: ast.Call, name: str) -> Node:
+    if len(at.args) != 1:
+        raise checker.fault(at, f"{name} takes 1 argument")
+    if not (variable := checker.scope.extremes.get(checker.syntax.spelling(at))):
+        raise checker.fault(at, f"this {name} must also be in the model's equations, the observable or `until`")
+    return whole(checker, variable, at)
 
 
 def _begins_with_time(checker: "Checker", at: ast.Call) -> bool:
@@ -122,13 +121,17 @@ def _name_called(checker: "Checker", at: ast.Call) -> str:
         raise checker.fault(at, f"this is not a function; write * for a product, or [ ] for a site{hint}")
     if name not in CALLABLE:
         raise checker.fault(at, about_a_function(bare))
-    if at.keywords:
+    if any(keyword.arg is None for keyword in at.keywords):
         raise checker.fault(at, "** cannot begin an argument")
+    if at.keywords and name not in LAWS:
+        raise checker.fault(at, "only random draws take the keywords mean and sd")
     # NumPy's take an axis or a size where ours would take a value.
     is_numpy = typed.startswith(("np.", "numpy."))
     if (is_numpy and name in ("min", "max") and len(at.args) > 1) or (name != bare and name in LAWS and at.args[1:]):
         raise checker.fault(at, f"{typed} takes other arguments in NumPy; write {name}")
-    if (is_numpy and name == "weibull" and at.args[1:]) or typed in ("np.random.power", "numpy.random.power"):
+    if (is_numpy and name == "weibull" and at.args[1:]) or (
+        is_numpy and ".random." in typed and bare in ("power", "pareto")
+    ):
         raise checker.fault(at, f"{typed} means something else in NumPy; see the manual's list of draws")
     return name
 
@@ -140,7 +143,11 @@ def call(checker: "Checker", at: ast.Call) -> Node:
     if name in REDUCTIONS:
         return _reduction(checker, at, name)
     if name in LAWS:
-        return _draw(checker, at, name)
+        return draws.draw(checker, at, name)
+    if name == "truncated":
+        return _truncated(checker, at)
+    if name in RUNNING:
+        return _running_extreme(checker, at, name)
     if name in ("interp", "lag"):
         return (_interp if name == "interp" else _lag)(checker, at)
     if name == "pow":

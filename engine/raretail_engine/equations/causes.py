@@ -12,14 +12,13 @@ from scipy.special import ndtr, ndtri
 
 from raretail_engine.equations.algebra import Algebra, Term, where
 from raretail_engine.equations.interpreter import Array
-from raretail_engine.equations.reading import jump_field
 from raretail_engine.equations.schemes.start import initial_state, interpreter_at
 from raretail_engine.equations.scope import parameter
 from raretail_engine.equations.structure import ORDERINGS
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import DRAWS, DT, HORIZON, Dynamics, Node
 from raretail_engine.errors import printable
-from raretail_engine.spec.model import Model
+from raretail_engine.spec.model import Model, field_of
 
 START = "a first draw far out in its tail"
 MOST_FIRST_DRAWS = 16  # Among more, one that is far out seldom decides anything.
@@ -77,7 +76,9 @@ def causes_of(model: Model, system: System, start: float) -> list[Cause]:
     rates = dynamics.jumps.rates if dynamics.jumps else ()
     causes = [
         Cause(
-            jump_field(k, jump), float(_near_the_start(system, start, rate).clip(0).sum(axis=0).mean(axis=1).max()), k
+            field_of("jumps", k, jump),
+            float(_near_the_start(system, start, rate).clip(0).sum(axis=0).mean(axis=1).max()),
+            k,
         )
         for k, (jump, rate) in enumerate(zip(model.jumps or [], rates, strict=True))
     ]

@@ -8,7 +8,7 @@ from raretail_engine.equations.checking import check
 from raretail_engine.equations.indexing import AXES
 from raretail_engine.equations.parameters import declare_parameters, in_order, known_value
 from raretail_engine.equations.scope import KNOWN, Scope, parameter
-from raretail_engine.equations.sites import Boundary, Extent
+from raretail_engine.equations.sites import PERIODIC, Boundary, Edge, Extent
 from raretail_engine.equations.syntax import KEYWORDS, Syntax, names_in
 from raretail_engine.equations.tree import Node
 from raretail_engine.errors import quoted, refusal
@@ -42,15 +42,17 @@ def _side(scope: Scope, model: Model, given: int | str, field: str) -> int:
 
 
 def _extent(scope: Scope, model: Model, name: str, variable: Variable) -> Extent:
-    """Without a size, that of the list that it starts from."""
+    """Without a size, that of the list or the member that it starts from."""
     field = f"model.state.{name}"
     initial = variable.initial
     listed: tuple[int, ...] = ()
-    if isinstance(initial, list):
+    if members := (model.ensemble or {}).get(name):
+        listed = np.shape(members[0])
+    elif isinstance(initial, list):
         if len({np.size(row) for row in initial}) > 1:
             raise refusal(f"{field}.initial", "its rows must be equally long")
         listed = np.shape(initial)
-    elif initial.strip() in model.parameters and variable.size is None:
+    elif initial and initial.strip() in model.parameters and variable.size is None:
         listed = Extent.of(scope.names[initial.strip()]).sides
     given = variable.size if isinstance(variable.size, list) else [variable.size] if variable.size else []
     sides = tuple(_side(scope, model, side, f"{field}.size") for side in given) or listed
@@ -59,19 +61,37 @@ def _extent(scope: Scope, model: Model, name: str, variable: Variable) -> Extent
     extent = Extent(math.prod(sides), sides[-1] * (len(sides) > 1))
     if math.prod(sides) > MAX_SITES:
         raise refusal(f"{field}.size", f"a grid has at most {MAX_SITES:,} sites, not {extent}")
-    if listed not in ((), sides):
+    if members and listed not in (sides, (extent.size,)):
+        raise refusal(f"model.ensemble.{name}", f"each member needs a row of {extent} numbers, one for each site")
+    if listed not in ((), sides) and not members:
         raise refusal(f"{field}.initial", f"has {' x '.join(map(str, listed))} numbers for {extent} sites")
     return extent
 
 
-def _boundary(scope: Scope, model: Model, text: str | None, field: str) -> Boundary:
-    if text is None or text == "periodic":
+def _edge(scope: Scope, model: Model, text: str, field: str) -> Edge:
+    if text == "periodic":
         return "periodic"
     if text == "no_flux":
         return "no_flux"
     if not names_in(text) <= {*model.parameters, "pi"}:
         raise refusal(field, "is periodic, no_flux, or the value beyond the edge: a number or a parameter")
     return parameter(known_value(scope, scope.parse(text, field), is_single=True).number)
+
+
+def _boundary(scope: Scope, model: Model, name: str, extent: Extent) -> Boundary:
+    field = f"model.state.{name}.boundary"
+    given = model.state[name].boundary or "periodic"
+    is_by_axis = isinstance(given, list) and any(isinstance(each, list) for each in given)
+    if isinstance(given, list) and is_by_axis != bool(extent.columns):
+        form = "a pair for each axis, as in [[0, 1], ['no_flux', 'no_flux']]" if extent.columns else "[low, high]"
+        raise refusal(field, f"a {'grid' if extent.columns else 'line'} takes one boundary for all edges, or {form}")
+    axes = []
+    for axis in given if is_by_axis else [given] * len(extent.sides):
+        low, high = (_edge(scope, model, str(text), field) for text in (axis if isinstance(axis, list) else [axis] * 2))
+        if (low == "periodic") != (high == "periodic"):
+            raise refusal(field, "periodic joins the two edges of an axis, so it must be given for both")
+        axes.append((low, high))
+    return (*axes, *PERIODIC)[:2]
 
 
 def declare(model: Model, dt: float, horizon: float) -> Scope:
@@ -91,7 +111,7 @@ def declare(model: Model, dt: float, horizon: float) -> Scope:
         extent = _extent(scope, model, name, variable)
         scope.names[name] = Node("state", size=extent.size, index=row, columns=extent.columns)
         if extent.size:
-            scope.boundaries[row] = extent, _boundary(scope, model, variable.boundary, f"model.state.{name}.boundary")
+            scope.boundaries[row] = extent, _boundary(scope, model, name, extent)
         elif variable.boundary:
             raise refusal(f"model.state.{name}.boundary", f"{name} is a single number, with no edge; give it a size")
         row += extent.size or 1

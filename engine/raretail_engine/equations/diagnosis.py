@@ -20,6 +20,7 @@ class Cause(Enum):
     DIVISION = auto()
     DOMAIN = auto()
     LAW = auto()
+    DELAY = auto()
     OVERFLOW = auto()
 
 
@@ -36,6 +37,8 @@ def _cause(op: str, arguments: list[float]) -> Cause:
     first, last = arguments[0], arguments[-1]
     if op == "/" and last == 0:
         return Cause.DIVISION if first else Cause.ZERO_OVER_ZERO
+    if op == "delay":
+        return Cause.DELAY
     if op == "**" and first <= 0:
         return Cause.POWER
     if op in PARTS_OF_LAWS and op != "between" and abs(last) < math.inf:

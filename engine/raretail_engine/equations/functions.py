@@ -2,8 +2,8 @@
 
 An entry has its name, its number of arguments, and three forms:
 
-- `vector(x, ...)` writes machine code for a vector of particles, with the arithmetic of `kernels.vector.Value` and the
-  functions of `kernels.maths` and `kernels.special`.
+- `vector(x, ...)` writes machine code for a vector of particles, with the arithmetic of `vectors.values.Value` and the
+  functions of `vectors.maths` and `vectors.special`.
 - `numpy(x, ...)` is the same on arrays. It folds constants, and serves planning.
 - `derivative(y, x, ...)` gives a tuple with the derivative by each argument, where y is the function's value. It is
   used on arrays and on trees, so it may call only NumPy functions that are themselves entries here.
@@ -96,16 +96,34 @@ def _traceable(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _continuous_law(name: str, vector: Callable[..., Value], numpy: Callable[..., Any]) -> Function:
-    """Of a normal draw and a positive parameter. Its derivatives are differences."""
+def _continuous_law(name: str, arguments: int, vector: Callable[..., Value], numpy: Callable[..., Any]) -> Function:
+    """Of a normal draw and positive parameters. Its derivatives are differences."""
     quantile = _traceable(numpy)
 
-    def derivative(_: Any, z: Any, parameter: Any) -> tuple[Any, Any]:
-        by_draw = quantile(z + DIFFERENCE, parameter) - quantile(z - DIFFERENCE, parameter)
-        by_parameter = quantile(z, parameter * (1 + DIFFERENCE)) - quantile(z, parameter * (1 - DIFFERENCE))
-        return by_draw / (2 * DIFFERENCE), by_parameter / (2 * DIFFERENCE * parameter)
+    def derivative(_: Any, z: Any, *parameters: Any) -> tuple[Any, ...]:
+        def scaled(place: int, factor: float) -> Any:
+            return quantile(z, *(each * factor if k == place else each for k, each in enumerate(parameters)))
 
-    return Function(name, 2, vector=vector, numpy=quantile, derivative=derivative, cost=4000)
+        by_draw = (quantile(z + DIFFERENCE, *parameters) - quantile(z - DIFFERENCE, *parameters)) / (2 * DIFFERENCE)
+        rises = (scaled(k, 1 + DIFFERENCE) - scaled(k, 1 - DIFFERENCE) for k in range(len(parameters)))
+        return by_draw, *(rise / (2 * DIFFERENCE * each) for rise, each in zip(rises, parameters, strict=True))
+
+    return Function(name, arguments, vector=vector, numpy=quantile, derivative=derivative, cost=4000)
+
+
+def _truncated_slopes(y: Any, z: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """Densities are taken as ratios to that at y, which do not underflow."""
+    log_cdf = scipy.special.log_ndtr
+    side = 1.0 - 2.0 * (low + high > 0)
+    near, far = log_cdf(np.maximum(side * low, side * high)), log_cdf(np.minimum(side * low, side * high))
+    log_mass = near + np.log1p(-np.exp(far - near))
+    parts = (z, log_mass), (low, log_cdf(-z)), (high, log_cdf(z))
+    by_draw, by_low, by_high = (np.exp(log_share + (y - x) * (y + x) / 2) for x, log_share in parts)
+    return by_draw, by_low, by_high
+
+
+def _shaped_slopes(_: Any, x: Any, shape: Any) -> tuple[Any, Any]:
+    return np.exp(shape * x), x * x * _exprel_slope(scipy.special.exprel(shape * x), shape * x)[0]
 
 
 def _by_name(*entries: Function) -> dict[str, Function]:
@@ -149,6 +167,8 @@ FUNCTIONS = _by_name(
              derivative=lambda y, x: (ERF_SLOPE * np.exp(-x * x),)),
     Function("erfc", 1, vector=special.erfc, numpy=scipy.special.erfc, cost=130,
              derivative=lambda y, x: (-ERF_SLOPE * np.exp(-x * x),)),
+    Function("normal_cdf", 1, vector=special.normal_cdf, numpy=scipy.special.ndtr, cost=100,
+             derivative=lambda y, x: (np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi),)),
     _rounding("floor", "floor", np.floor),
     _rounding("ceil", "ceil", np.ceil),
     _rounding("round", "rint", np.rint),
@@ -179,6 +199,9 @@ OPERATORS = _by_name(
              derivative=piecewise_constant, takes_float32=True),
     Function("not", 1, vector=lambda x: x.test("==", 0), numpy=np.logical_not,
              derivative=piecewise_constant, takes_float32=True),
+    Function("delay", 2, vector=lambda x, longest: (x.test(">=", 0) & x.test("<=", longest)).choose(x, math.nan),
+             numpy=lambda x, longest: np.where((x >= 0) & (x <= longest), x, np.nan),
+             derivative=lambda y, x, _: (1, 0)),
     _comparison("<", np.less),
     _comparison("<=", np.less_equal),
     _comparison(">", np.greater),
@@ -195,8 +218,13 @@ PARTS_OF_LAWS = _by_name(
              numpy=lambda x, scale: np.where(scale >= 0, x * scale, np.nan), derivative=lambda y, x, scale: (scale, x)),
     Function("log_normal_cdf", 1, vector=special.log_normal_cdf, numpy=scipy.special.log_ndtr, cost=200,
              derivative=lambda y, z: (np.exp(-0.5 * z * z - y) / math.sqrt(2 * math.pi),)),
-    _continuous_law("gamma", vector_quantiles.gamma, quantiles.gamma),
-    _continuous_law("student_t", vector_quantiles.student_t, quantiles.student_t),
+    Function("shaped", 2, vector=lambda x, shape: x * special.exprel(shape * x), derivative=_shaped_slopes, cost=40,
+             numpy=lambda x, shape: x * scipy.special.exprel(shape * x)),
+    Function("truncated", 3, vector=vector_quantiles.truncated, numpy=quantiles.truncated, cost=3000,
+             derivative=_truncated_slopes),
+    _continuous_law("gamma", 2, vector_quantiles.gamma, quantiles.gamma),
+    _continuous_law("beta", 3, vector_quantiles.beta, quantiles.beta),
+    _continuous_law("student_t", 2, vector_quantiles.student_t, quantiles.student_t),
     Function("poisson", 2, vector=vector_quantiles.poisson, numpy=quantiles.poisson, cost=1000, is_smoothed=True,
              derivative=lambda y, z, mean: (np.sqrt((y + mean) / 2), np.sqrt((y + 0.5) / (mean + 0.5)))),
     Function("binomial", 3, vector=vector_quantiles.binomial, numpy=quantiles.binomial, cost=1000, is_smoothed=True,

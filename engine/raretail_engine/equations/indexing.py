@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from raretail_engine.equations.scope import parameter
-from raretail_engine.equations.sites import FURTHEST_MIRRORED, Boundary, Extent, neighbour
-from raretail_engine.equations.tree import Node
+from raretail_engine.equations.sites import FURTHEST_MIRRORED, PERIODIC, Extent, neighbour
+from raretail_engine.equations.tree import DT, Node, apply, total
 
 if TYPE_CHECKING:
     from raretail_engine.equations.checking import Checker
@@ -23,67 +23,82 @@ class Viewpoint(NamedTuple):
 
     offsets: tuple[int, ...] = HERE
     delay: float = 0.0
+    varying: tuple[Node, ...] = ()  # Further delays, each a `delay` node with its longest.
+
+    @property
+    def is_past(self) -> bool:
+        return bool(self.delay or self.varying)
+
+    @property
+    def whole_delay(self) -> Node:
+        return total([parameter(self.delay), *self.varying])
 
 
-def _boundary_like(checker: "Checker", node: Node, at: ast.expr) -> Boundary:
-    """For a list: it wraps round, or is mirrored at the edge, as the variables of its shape have edges or not."""
-    wraps = {edge == "periodic" for extent, edge in checker.scope.boundaries.values() if extent == Extent.of(node)}
+def _wraps_round(checker: "Checker", node: Node, axis: int, at: ast.expr) -> bool:
+    """A list wraps round, or is mirrored at the edge, as the variables of its shape have edges or not."""
+    alike = (edges for extent, edges in checker.scope.boundaries.values() if extent == Extent.of(node))
+    wraps = {edges[axis] == PERIODIC[axis] for edges in alike}
     if len(wraps) > 1:
         raise checker.fault(
             at, "some variables of this size wrap round and some do not, so this list has no neighbours"
         )
-    return "no_flux" if wraps == {False} else "periodic"
+    return wraps != {False}
 
 
 def _shifted_list(checker: "Checker", node: Node, offsets: tuple[int, ...], at: ast.expr) -> Node:
     values: Any = checker.scope.value_of(node)
-    is_periodic = _boundary_like(checker, node, at) == "periodic"
     for axis, side in enumerate(values.shape):
-        sites = (np.arange(side) + offsets[axis]) % (side if is_periodic else 2 * side)
+        sites = (np.arange(side) + offsets[axis]) % (side if _wraps_round(checker, node, axis, at) else 2 * side)
         values = values.take(np.minimum(sites, 2 * side - 1 - sites), axis)
     return checker.known(at, values)
 
 
 def _delayed(checker: "Checker", variable: Node) -> Node:
-    if not (delay := checker.viewpoint.delay):
+    """A delay that varies is at least a step, unless the model is a map: the step that is being taken has no past."""
+    seen = checker.viewpoint
+    if not seen.is_past:
         return variable
-    checker.scope.delays.add((variable.index, delay))
-    return replace(variable, op="lag", args=(parameter(delay),))
+    checker.scope.delays.add((variable.index, seen.delay + sum(part.args[1].number for part in seen.varying)))
+    is_raised = seen.varying and not checker.scope.is_discrete
+    delay = apply("maximum", seen.whole_delay, Node("constant", index=DT)) if is_raised else seen.whole_delay
+    return replace(variable, op="lag", args=(delay,))
 
 
 def _has_edges(checker: "Checker", node: Node) -> bool:
-    return any(extent == Extent.of(node) and edge != "periodic" for extent, edge in checker.scope.boundaries.values())
+    return any(extent == Extent.of(node) and edges != PERIODIC for extent, edges in checker.scope.boundaries.values())
 
 
 def _seen(checker: "Checker", name: str, node: Node, offsets: tuple[int, ...], at: ast.expr) -> Node:
     is_moved = node.size is not None and any(offsets)
     if node.op == "state" and is_moved:
         boundary = checker.scope.boundaries[node.index][1]
-        if boundary == "no_flux" and max(map(abs, offsets)) > FURTHEST_MIRRORED:
+        if any(
+            abs(way) > FURTHEST_MIRRORED and "no_flux" in edges for way, edges in zip(offsets, boundary, strict=True)
+        ):
             raise checker.fault(at, f"with no_flux, a neighbour is at most {FURTHEST_MIRRORED} sites away")
         found = neighbour(_delayed(checker, node), offsets, boundary)
         checker.visits += sum(1 for _ in found.walk()) // 4
         return found
     if node.op == "state":
         return _delayed(checker, node)
-    if node.op == "let" and (checker.viewpoint.delay or (is_moved and _has_edges(checker, node))):
+    if node.op == "let" and (checker.viewpoint.is_past or (is_moved and _has_edges(checker, node))):
         let = checker.scope.lets[name]
         with checker.looking(checker.viewpoint._replace(offsets=offsets if is_moved else HERE), let):
             return checker.settle(checker.visit(let.root), Extent.of(node))
     if not is_moved:
         return node
-    return _shifted_list(checker, node, offsets, at) if node.op == "array" else neighbour(node, offsets, "periodic")
+    return _shifted_list(checker, node, offsets, at) if node.op == "array" else neighbour(node, offsets, PERIODIC)
 
 
 def whole(checker: "Checker", name: str, at: ast.expr) -> Node:
     """A name without an index."""
     node = checker.lookup(name, at)
-    offsets, delay = checker.viewpoint
+    offsets = checker.viewpoint.offsets
     if node.op == "axis" and offsets[node.index]:
         return checker.combine(at, "+", node, Node("number", number=offsets[node.index]))
-    if node.op == "t" and delay:
-        return checker.combine(at, "-", node, parameter(delay))
-    if node.op == "so_far" and delay:
+    if node.op == "t" and checker.viewpoint.is_past:
+        return checker.combine(at, "-", node, checker.viewpoint.whole_delay)
+    if node.op == "so_far" and checker.viewpoint.is_past:
         raise checker.fault(at, "so_far cannot be delayed")
     return _seen(checker, name, node, offsets, at)
 
@@ -115,7 +130,7 @@ def _index(checker: "Checker", index: ast.expr, axis: int, side: int) -> tuple[b
 def _picked(checker: "Checker", node: Node, site: int, at: ast.expr) -> Node:
     if node.op == "array":
         return parameter(checker.scope.value_of(node).flat[site])
-    if node.op == "let" and checker.viewpoint.delay:
+    if node.op == "let" and checker.viewpoint.is_past:
         raise checker.fault(at, "one site of a let cannot be delayed; write it in terms of the variables' sites")
     return replace(_delayed(checker, node), size=None, number=float(site), columns=0)
 

@@ -39,7 +39,7 @@ class Interpreter:
         if node.op in REDUCTIONS:
             return self.reduce(REDUCTIONS[node.op], *self.visit(node.args[0]))
         if node.op == "lag":  # The past is not known here. It is taken to be as the present, but not to move with it.
-            return self.leaf(replace(node, op="state"))[0], None
+            return self.leaf(replace(node, op="state"))[0] + 0 * self.visit(node.args[0])[0], None
         if not node.args:
             return self.leaf(node)
         if node.op == "@":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from raretail_engine.equations.checking import check
+from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.scope import KNOWN, Scope
 from raretail_engine.equations.syntax import Syntax
 from raretail_engine.equations.tree import Node
@@ -55,6 +56,21 @@ def known_value(scope: Scope, syntax: Syntax, is_single: bool = False) -> Node:
     return node
 
 
+def known_numbers(scope: Scope, given: Parameter, field: str) -> Array:
+    """A number, a list or a matrix, any of which may be an expression of parameters."""
+    is_listed = isinstance(given, list)
+    listed = list(entries(given, field))
+    if sum(isinstance(entry, str) for _, entry in listed) > MAX_LISTED_EXPRESSIONS:
+        raise refusal(field, f"at most {MAX_LISTED_EXPRESSIONS:,} of these may be expressions")
+    values = [
+        scope.value_of(known_value(scope, scope.parse(entry, place), is_listed)) if isinstance(entry, str) else entry
+        for place, entry in listed
+    ]
+    return (
+        np.reshape(values, np.shape(np.array(given, object))).astype(float) if is_listed else np.array(values[0], float)
+    )
+
+
 def declare_parameters(parameters: Mapping[str, Parameter], scope: Scope) -> None:
     listed = {name: list(entries(value, f"model.parameters.{name}")) for name, value in parameters.items()}
     every = [entry for own in listed.values() for _, entry in own]
@@ -66,11 +82,7 @@ def declare_parameters(parameters: Mapping[str, Parameter], scope: Scope) -> Non
         for name, own in listed.items()
     }
     for name in in_order({name: list(own.values()) for name, own in parsed.items()}, "parameters"):
-        is_listed = isinstance(parameters[name], list)
-        found = {field: known_value(scope, syntax, is_listed) for field, syntax in parsed[name].items()}
-        values = np.array([scope.value_of(found[field]) if field in found else entry for field, entry in listed[name]])
-        shape = np.shape(np.array(parameters[name], object))
-        scope.names[name] = scope.known(values.reshape(shape) if is_listed else values[0])
+        scope.names[name] = scope.known(known_numbers(scope, parameters[name], f"model.parameters.{name}"))
 
 
 def worked_out(parameters: Mapping[str, Parameter]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from raretail_engine.equations.tree import Dynamics, Node
 
-Moment = Literal["start", "step", "noise", "size"]
+Moment = Literal["start", "step", "noise", "size", "event"]
 STRATUM_WIDTH = 4.0  # In the logarithm of how much likelier boosts have made a path.
 MOST_STRATA = 9
 
@@ -21,6 +21,7 @@ class Record(IntEnum):
     LOG_RATIO = 0  # Only where paths have clocks of their own. Otherwise it is in the particle's weight.
     RARITY = 1  # The logarithm of how much likelier its boosts made it.
     ROUTE = 2
+    EVENT_DRAWS = 3  # How often events have drawn.
 
 
 class DrawBlock(NamedTuple):
@@ -28,11 +29,11 @@ class DrawBlock(NamedTuple):
 
     moment: Moment
     node: Node
-    fired_rows: tuple[tuple[int, int], ...] = ()  # For a size: the first row and the rows of each jump that uses it.
+    fired_rows: tuple[tuple[int, int], ...] = ()  # The first row and the rows of each jump or event that uses it.
 
 
 def draw_blocks(dynamics: Dynamics) -> tuple[DrawBlock, ...]:
-    """In the order that a tilt lists them: first draws, those of a step, and those of the jumps' sizes."""
+    """In the order that a tilt lists them: first draws, those of a step, of the jumps' sizes and of events."""
     first = dynamics.draws_in([equation.initial for equation in dynamics.equations])
     of_a_step: Moment = "step" if dynamics.scheme == "map" else "noise"
     users: dict[Node, list[tuple[int, int]]] = {}
@@ -41,10 +42,13 @@ def draw_blocks(dynamics: Dynamics) -> tuple[DrawBlock, ...]:
         for node in draws:
             users.setdefault(node, []).append((row, rate.rows))
         row += rate.rows
+    events = dynamics.events.each if dynamics.events else ()
+    of_events = {node: [(e.due.index, e.due.rows) for e in events if node in e.draws] for node in dynamics.event_draws}
     return (
         *(DrawBlock("start", node) for node in first),
         *(DrawBlock(of_a_step, node) for node in dynamics.draws_in(dynamics.step_roots)),
         *(DrawBlock("size", node, tuple(rows)) for node, rows in users.items()),
+        *(DrawBlock("event", node, tuple(rows)) for node, rows in of_events.items()),
     )
 
 

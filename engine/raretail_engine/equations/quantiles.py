@@ -1,4 +1,4 @@
-"""What `kernels/quantiles.py` computes, with SciPy, for planning."""
+"""What `vectors/quantiles.py` computes, with SciPy, for planning."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,30 @@ import numpy as np
 from scipy import special
 
 BISECTIONS = 64
+
+
+def bisected(is_before: Callable[[Any], Any], low: Any, high: Any) -> Any:
+    """Where a test that holds at first stops holding."""
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        holds = is_before(middle)
+        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
+    return high
+
+
+def truncated(z: Any, low: Any, high: Any) -> Any:
+    def log_tail(z: Any, low: Any, high: Any) -> Any:
+        return np.logaddexp(special.log_ndtr(low) + special.log_ndtr(-z), special.log_ndtr(high) + special.log_ndtr(z))
+
+    below, above = log_tail(z, low, high), log_tail(-z, -high, -low)
+    return np.where(low < high, np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)), np.nan)
+
+
+def beta(z: Any, a: Any, b: Any) -> Any:
+    tail = special.ndtr(-np.abs(z))
+    return np.where(
+        (a > 0) & (b > 0), np.where(z > 0, special.betainccinv(a, b, tail), special.betaincinv(a, b, tail)), np.nan
+    )
 
 
 def gamma(z: Any, shape: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Checks the expressions of each variable and each jump, and gives noises their draws."""
+"""Checks the expressions of each variable, jump and event, and gives noises their draws."""
 
 import re
 import unicodedata
@@ -6,18 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from raretail_engine.equations.changes import Change
 from raretail_engine.equations.checking import SINGLE, check
 from raretail_engine.equations.declarations import finished
-from raretail_engine.equations.jumps import Change, Reaction
+from raretail_engine.equations.jumps import Reaction
 from raretail_engine.equations.scope import KNOWN, Scope
 from raretail_engine.equations.sites import Extent
 from raretail_engine.equations.syntax import Syntax
 from raretail_engine.equations.tree import DRAWS, Dynamics, Node, Noise, apply
 from raretail_engine.errors import printable, quoted, refusal
-from raretail_engine.spec.model import MAX_NOISES, Jump, Model
+from raretail_engine.spec.model import MAX_NOISES, Event, Jump, Model, field_of
 
 _REASONS = {
-    **dict.fromkeys(DRAWS, "random draws belong in initial, step and a jump's change; a drift has `noise`"),
+    **dict.fromkeys(
+        DRAWS, "random draws belong in initial, step and what a jump or event changes; a drift has `noise`"
+    ),
     **dict.fromkeys(("state", "lag"), "an initial value cannot depend on the state"),
     "so_far": "so_far is the observable up to now, which only scores, potentials and paths can use",
 }
@@ -27,10 +30,6 @@ def forbid(dynamics: Dynamics, syntax: Syntax, node: Node, ops: tuple[str, ...])
     for used in dynamics.nodes(node):
         if used.op in ops:
             raise syntax.fault(syntax.root, _REASONS[used.op])
-
-
-def jump_field(index: int, jump: Jump) -> str:
-    return f"model.jumps[{index}]" + (f" ({printable(jump.name, 64)})" if jump.name else "")
 
 
 class Reader:
@@ -43,7 +42,7 @@ class Reader:
         self.fields = {f"model.let.{name}": node for name, node in scope.names.items() if node.op == "let"}
         self.shared: dict[str, Node] = {}
 
-    def _finished(self, syntax: Syntax, node: Node, *forbidden: str) -> Node:
+    def finished(self, syntax: Syntax, node: Node, *forbidden: str) -> Node:
         forbid(self.with_lets, syntax, node, ("so_far", *forbidden))
         self.fields[syntax.field] = finished(self.scope, syntax, node)
         return self.fields[syntax.field]
@@ -57,12 +56,12 @@ class Reader:
     def checked(self, name: str, key: str, text: str, *forbidden: str) -> Node:
         extent = Extent.of(self.scope.names[name])
         syntax = self.scope.parse(text, f"model.state.{name}.{key}")
-        return self._finished(
-            syntax, self._fitting(syntax, check(self.scope, syntax, extent), name, extent), *forbidden
-        )
+        return self.finished(syntax, self._fitting(syntax, check(self.scope, syntax, extent), name, extent), *forbidden)
 
     def initial(self, name: str) -> Node:
         given = self.model.state[name].initial
+        if given is None:
+            raise refusal(f"model.state.{name}.initial", "is required")
         if isinstance(given, list):
             return self.scope.lift(self.scope.known(np.array(given)))
         return self.checked(name, "initial", given, "state", "lag")
@@ -102,7 +101,7 @@ class Reader:
 
         if matrix.columns > MAX_NOISES:
             raise syntax.fault(syntax.root, f"a matrix of noise has at most {MAX_NOISES} columns")
-        factors = [self._finished(syntax, column(matrix, index), *DRAWS) for index in range(matrix.columns)]
+        factors = [self.finished(syntax, column(matrix, index), *DRAWS) for index in range(matrix.columns)]
         return tuple(Noise(factor, self.scope.draw("normal", SINGLE)) for factor in factors)
 
     def _own_noise(self, name: str, text: str) -> tuple[Noise, ...]:
@@ -111,7 +110,7 @@ class Reader:
         node = check(self.scope, syntax, extent)
         if node.columns and Extent.of(node).sides[:1] == extent.sides:
             return self._columns(syntax, node)
-        factor = self._finished(syntax, self._fitting(syntax, node, name, extent), *DRAWS)
+        factor = self.finished(syntax, self._fitting(syntax, node, name, extent), *DRAWS)
         return () if factor == Node("number") else (Noise(factor, self.scope.draw("normal", extent)),)
 
     def noises(self, name: str) -> tuple[Noise, ...]:
@@ -134,22 +133,34 @@ class Reader:
             raise refusal(field, f"{quoted(key)} is not a variable; the model has {', '.join(self.model.state)[:200]}")
         return self.scope.lift(check(self.scope, syntax))
 
-    def _change_by_a_jump(self, field: str, rate: Node, key: str, text: str) -> Change:
-        field = f"{field}.change.{printable(key, 64)}"
+    def _change(self, field: str, cause: Node, key: str, text: str) -> tuple[Node, Node]:
+        field = f"{field}.{printable(key, 64)}"
         target = self._target(key, field)
-        if rate.size and target.size and Extent.of(rate) != Extent.of(target):
-            raise refusal(field, f"the rate has {Extent.of(rate)} sites, but {key} has {Extent.of(target)}")
-        extent = Extent.of(rate if rate.size else target)
+        if cause.size and target.size and Extent.of(cause) != Extent.of(target):
+            raise refusal(field, f"the rate or test has {Extent.of(cause)} sites, but {key} has {Extent.of(target)}")
+        extent = Extent.of(cause if cause.size else target)
         syntax = self.scope.parse(text, field)
         amount = self._fitting(syntax, check(self.scope, syntax, extent), key, extent)
-        return Change(target, self._finished(syntax, amount))
+        return target, self.finished(syntax, amount)
+
+    def changes(self, field: str, cause: Node, given: Jump | Event) -> list[Change]:
+        """`cause` is the rate or the test. Where that is a ring, the changes are made at each site."""
+        tables = {"change": given.change or {}, "set": given.set or {}}
+        if not any(tables.values()):
+            raise refusal(f"{field}.change", "is required, unless `set` gives new values")
+        if both := sorted(tables["change"].keys() & tables["set"].keys()):
+            raise refusal(field, f"{quoted(both[0])} is under both change and set; give it once")
+        return [
+            Change(*self._change(f"{field}.{kind}", cause, key, text), replaces=kind == "set")
+            for kind, table in tables.items()
+            for key, text in sorted(table.items())
+        ]
 
     def reaction(self, index: int, jump: Jump) -> Reaction:
-        field = jump_field(index, jump)
+        field = field_of("jumps", index, jump)
         syntax = self.scope.parse(jump.rate, f"{field}.rate")
         rate = check(self.scope, syntax)
         if rate.op in KNOWN and (lowest := self.scope.value_of(rate).min()) < 0:
             raise syntax.fault(syntax.root, f"a rate cannot be negative, and this is {lowest:.6g}")
-        lifted = replace(self._finished(syntax, rate, *DRAWS), columns=rate.columns)
-        changes = [self._change_by_a_jump(field, lifted, *pair) for pair in sorted(jump.change.items())]
-        return Reaction(syntax.field, lifted, changes)
+        lifted = replace(self.finished(syntax, rate, *DRAWS), columns=rate.columns)
+        return Reaction(syntax.field, lifted, self.changes(field, lifted, jump))

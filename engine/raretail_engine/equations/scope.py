@@ -29,6 +29,11 @@ class Scope:
     boundaries: dict[int, tuple[Extent, Boundary]] = field(default_factory=dict)  # Of rings and grids, by first row.
     drawn: dict[str, int] = field(default_factory=lambda: dict.fromkeys(DRAWS, 0))
     delays: set[tuple[int, float]] = field(default_factory=set)  # With the first row of the variable.
+    extremes: dict[str, str] = field(default_factory=dict)  # The variable that holds each running one, by spelling.
+    event_times: list[float] = field(default_factory=list)
+    event_periods: list[float] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)  # About what is legal, and seldom meant.
+    is_discrete: bool = False
     arrays: list[Array] = field(default_factory=list)  # What `array` nodes stand for...
     places: dict[tuple[str, int, int], int] = field(default_factory=dict)  # ...and where among the constants.
 

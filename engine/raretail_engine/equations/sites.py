@@ -9,7 +9,9 @@ from typing import Literal, NamedTuple
 
 from raretail_engine.equations.tree import Node, apply
 
-Boundary = Literal["periodic", "no_flux"] | Node  # Or the value of every site beyond the edge.
+Edge = Literal["periodic", "no_flux"] | Node  # Or the value of every site beyond the edge.
+Boundary = tuple[tuple[Edge, Edge], ...]  # The low and the high edge of each of two axes. A ring's second wraps round.
+PERIODIC: Boundary = (("periodic", "periodic"),) * 2
 FURTHEST_MIRRORED = 8  # Each site further is one more choice.
 
 
@@ -56,7 +58,7 @@ def _is_before(extent: Extent, axis: int, bound: int) -> Node:
     return apply("<", coordinate(extent, axis), _number(bound))
 
 
-def _stretches(side: int, offset: int, boundary: Boundary, wraps_by_itself: bool) -> list[tuple[int, int | None]]:
+def _stretches(side: int, offset: int, boundary: Edge, wraps_by_itself: bool) -> list[tuple[int, int | None]]:
     """Where each stretch of an axis ends, and its way to the neighbour: None if that is the boundary's value."""
     if boundary == "periodic":
         offset %= side
@@ -85,8 +87,9 @@ def neighbour(whole: Node, offsets: tuple[int, ...], boundary: Boundary) -> Node
             return replace(whole, number=float(moved % whole.rows))
         stride = extent.columns if extent.columns and axis == 0 else 1
         chosen = None
-        for end, way in reversed(_stretches(extent.sides[axis], offsets[axis], boundary, wraps_by_itself=axis == 0)):
-            there = boundary if way is None else along(axis + 1, moved + way * stride)
+        edge = boundary[axis][offsets[axis] > 0]
+        for end, way in reversed(_stretches(extent.sides[axis], offsets[axis], edge, wraps_by_itself=axis == 0)):
+            there = edge if way is None else along(axis + 1, moved + way * stride)
             assert isinstance(there, Node)
             chosen = there if chosen is None else apply("where", _is_before(extent, axis, end), there, chosen)
         assert chosen

@@ -45,6 +45,8 @@ def _are_linear(dynamics: Dynamics, roots: list[Node], degree_of_time: float) ->
             return max(args)
         if node.op == "*" or (node.op == "/" and not args[1]):
             return sum(args)
+        if node.op == "lag" and any(args):
+            return math.inf
         leaves = {"state": 1, "normal": 1, "uniform": math.inf, "t": degree_of_time, "lag": max(degree_of_time, 1)}
         return leaves.get(node.op, math.inf if any(args) else 0)
 
@@ -63,11 +65,13 @@ def is_linear_in_the_state(dynamics: Dynamics, node: Node) -> bool:
 def is_linear(dynamics: Dynamics) -> bool:
     """In the normal draws, at every time. Then the state is Gaussian, and only the observable can branch."""
     roots = [*dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
-    return not dynamics.jumps and _are_linear(dynamics, roots, 0)
+    return not (dynamics.jumps or dynamics.has_events) and _are_linear(dynamics, roots, 0)
 
 
 def cannot_be_chaotic(dynamics: Dynamics) -> bool:
     """Chaos needs equations that bend. In continuous time it also needs three dimensions, of which t may be one."""
+    if dynamics.events:  # A reset folds even linear equations, in any dimension.
+        return False
     dimensions = dynamics.stored_rows + dynamics.depends_on(dynamics.step_roots, "t")
     return _are_linear(dynamics, dynamics.step_roots, 0) or (dynamics.scheme != "map" and dimensions < 3)
 
@@ -76,6 +80,13 @@ def moves_with_the_flow(dynamics: Dynamics, node: Node) -> bool:
     """Whether it depends on a variable that has drift or noise."""
     flowing = {e.row for e in dynamics.equations if e.noises or e.change != Node("number")}
     return any(part.op in ("state", "lag") and part.index in flowing for part in dynamics.nodes(node))
+
+
+def has_events_on_the_way(dynamics: Dynamics) -> bool:
+    """Whether an event's test, or a running extreme, can change between two steps or jumps."""
+    tests = [event.level for event in dynamics.events.each if event.test] if dynamics.events else []
+    roots = [*tests, *(extreme.value for extreme in dynamics.extremes)]
+    return dynamics.depends_on(roots, "t") or any(moves_with_the_flow(dynamics, root) for root in roots)
 
 
 def has_switches(dynamics: Dynamics, roots: list[Node]) -> bool:

@@ -32,7 +32,7 @@ _SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
 _LOWERED = str.maketrans(_RAISED + "⁺⁻", "0123456789+-")
 _HINTS = {
     ".": "attributes are not allowed; only np. and math. may come before a name",
-    "=": "write == to compare; an expression has no assignment, and arguments have no keywords",
+    "=": "write == to compare; an expression has no assignment, and the only keywords are a draw's mean and sd",
     "&": "write 'and'",
     "|": "write 'or', or abs(x)",
     "!": "write 'not'",
@@ -59,6 +59,10 @@ class Syntax:
         leaf = self.leaves[node.id] if isinstance(node, ast.Name) else None
         return leaf if isinstance(leaf, str) else None
 
+    def spelling(self, node: ast.expr) -> str:
+        """The same for parts of any two expressions that differ only in spaces and brackets."""
+        return re.sub(r"v\d+", lambda found: str(self.leaves[found[0]]), ast.unparse(node))
+
     def names(self) -> list[tuple[str, ast.expr]]:
         """The names that are used as values, not called."""
         called = {node.func for node in ast.walk(self.root) if isinstance(node, ast.Call)}
@@ -73,6 +77,11 @@ def _depth(root: ast.AST) -> int:
         depth += 1
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     return depth
+
+
+def _after_a_keyword(source: str, leaves: dict[str, str | float]) -> bool:
+    *_, before, last = "", "", *source.split()
+    return before in ("(", ",") and leaves.get(last) in ("mean", "sd")
 
 
 def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list[int]]:
@@ -90,7 +99,7 @@ def _translate(text: str, field: str) -> tuple[str, dict[str, str | float], list
         token = found[0]
         column = found.start() + 1
         is_value = found.lastgroup in ("number", "name") and token not in KEYWORDS
-        if found["other"]:
+        if found["other"] and not (token == "=" and _after_a_keyword(source, leaves)):
             raise refusal(field, _HINTS.get(token, f"{quoted(token)} is not allowed in an expression"), column)
         if token == "/" and source.endswith("/ "):
             raise refusal(field, "there is no //; write floor(a/b)", column)

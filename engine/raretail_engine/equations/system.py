@@ -9,11 +9,14 @@ from raretail_engine.equations.algebra import with_named_operands
 from raretail_engine.equations.calculus import from_stratonovich
 from raretail_engine.equations.checking import MAX_NODES, check
 from raretail_engine.equations.declarations import MAX_SITES, declare, declare_lets, finished
+from raretail_engine.equations.events import trigger_of, with_events
+from raretail_engine.equations.extremes import extreme_of, running_extremes_in, with_extremes, with_their_variables
 from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.jumps import with_jumps
 from raretail_engine.equations.reading import Reader, forbid
 from raretail_engine.equations.scope import Scope
 from raretail_engine.equations.sites import Extent
+from raretail_engine.equations.starts import initial_values
 from raretail_engine.equations.tree import DRAWS, DT, Dynamics, Equation, History, Node
 from raretail_engine.errors import refusal
 from raretail_engine.spec.model import Model
@@ -94,7 +97,9 @@ def is_discrete(model: Model) -> bool:
 
 def is_static(model: Model) -> bool:
     variables = model.state.values()
-    return not model.jumps and all(variable.drift is variable.noise is variable.step is None for variable in variables)
+    return not (model.jumps or model.events) and all(
+        variable.drift is variable.noise is variable.step is None for variable in variables
+    )
 
 
 def _check_form(model: Model) -> None:
@@ -117,25 +122,35 @@ def has_a_matrix_in_its_noise(dynamics: Dynamics) -> bool:
     return any(node.op == "@" and node.size for node in dynamics.nodes(*factors))
 
 
-def build_system(model: Model, dt: float, horizon: float) -> System:
-    """Differential equations get the model's scheme, or else Euler's until one is chosen."""
+def build_system(model: Model, dt: float, horizon: float, questions: dict[str, str]) -> System:
+    """Differential equations get the model's scheme, or else Euler's until one is chosen.
+
+    `questions` are the expressions outside the model whose running extremes it has to keep, by their fields.
+    """
+    running = running_extremes_in(model, questions)
+    model = with_their_variables(model, running)
     # Variables go in order of name, so that no result depends on the order of a table's keys.
     model = model.model_copy(update={"state": dict(sorted(model.state.items()))})
     _check_form(model)
     scope = declare(model, dt, horizon)
+    scope.is_discrete = is_discrete(model)
+    scope.extremes = {spelling: each.variable for spelling, each in running.items()}
     lets = declare_lets(model, scope)
     reader = Reader(model, scope, lets)
     # The draws of a step come before those that only jumps or initial values use.
     changes = {name: (reader.change(name, is_discrete(model)), reader.noises(name)) for name in model.state}
     reactions = [reader.reaction(*pair) for pair in enumerate(model.jumps or [])]
+    triggers = [trigger_of(reader, *pair) for pair in enumerate(model.events or [])]
+    extremes = [extreme_of(reader, each) for each in running.values()]
+    initial = initial_values(reader)
     equations = tuple(
-        Equation(scope.names[name].index, scope.names[name].size, reader.initial(name), *changes[name])
-        for name in model.state
+        Equation(scope.names[name].index, scope.names[name].size, initial[name], *changes[name]) for name in model.state
     )
     scheme = "map" if is_discrete(model) else model.scheme or "euler"
     dynamics = Dynamics(equations, lets, scheme, scope.drawn["normal"], scope.drawn["uniform"])
-    of_jumps = [node for reaction in reactions for node in (reaction.rate, *(c.amount for c in reaction.changes))]
-    if sum(1 for _ in dynamics.nodes(*dynamics.step_roots, *of_jumps, *(e.initial for e in equations))) > MAX_NODES:
+    roots = [*dynamics.step_roots, *initial.values(), *(each.rate for each in reactions), *(e.level for e in triggers)]
+    roots += [change.amount for each in (*reactions, *triggers) for change in each.changes]
+    if sum(1 for _ in dynamics.nodes(*roots)) > MAX_NODES:
         raise refusal("model", f"the equations have more than {MAX_NODES:,} terms; use rings, or a Python model")
     if max(dynamics.rows, dynamics.normals, dynamics.uniforms, sum(r.rate.rows for r in reactions)) > 10 * MAX_SITES:
         raise refusal("model", f"the model has more than {10 * MAX_SITES:,} variables, draws or jumps")
@@ -144,4 +159,6 @@ def build_system(model: Model, dt: float, horizon: float) -> System:
             raise refusal("model.calculus", "with @ in a noise, write the equations in Ito's sense")
         dynamics = from_stratonovich(dynamics)
     dynamics = with_named_operands(dynamics)
+    dynamics = with_extremes(dynamics, extremes) if extremes else dynamics
+    dynamics = with_events(dynamics, triggers, 0 in scope.event_times) if triggers else dynamics
     return System(with_jumps(dynamics, reactions) if reactions else dynamics, scope, reader.fields)

@@ -24,6 +24,7 @@ class Node:
     | let                 | its place among the lets          | likewise                      |
     | normal, uniform     | its first row of draws            |                               |
     | fired               | a jump's first row; 1 if it fires |                               |
+    | noted               | a row of the notes on events      |                               |
     | t, i, so_far        |                                   |                               |
 
     `@` is a matrix times the ring that is its argument; the matrix lies among the constants from `index`, by rows,
@@ -128,6 +129,35 @@ class Jumps:
         return sum(rate.rows for rate in self.rates)
 
 
+class Assignment(NamedTuple):
+    target: Node  # A variable, or notes.
+    value: Node
+
+
+class Event(NamedTuple):
+    """It fires when its level rises. Where that is a ring, each site fires by itself."""
+
+    level: Node
+    test: Node | None  # None for one at given times.
+    due: Node  # The notes that are 1 where it is to fire.
+    draws: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Events:
+    each: tuple[Event, ...]
+    landing: tuple[Assignment, ...]  # Applies all that are due.
+    fires_at_zero: bool
+
+
+class Extreme(NamedTuple):
+    """A variable that holds the running maximum or minimum of a value."""
+
+    variable: Node
+    over: str
+    value: Node
+
+
 class History(NamedTuple):
     """The recent values of the variable at `row`. Those of step n lie in slot n modulo `slots`."""
 
@@ -151,6 +181,8 @@ class Dynamics:
     jumps: Jumps | None = None
     histories: tuple[History, ...] = ()
     recorded_rows: int = 0  # What a proposal keeps of each path.
+    events: Events | None = None
+    extremes: tuple[Extreme, ...] = ()
 
     @property
     def rows(self) -> int:
@@ -169,6 +201,22 @@ class Dynamics:
     @property
     def jump_roots(self) -> list[Node]:
         return [*self.jumps.rates, *(equation.change for equation in self.jumps.landing)] if self.jumps else []
+
+    @property
+    def has_events(self) -> bool:
+        """A running extreme counts as one, which fires whenever it is passed."""
+        return bool(self.events or self.extremes)
+
+    @property
+    def event_roots(self) -> list[Node]:
+        of_events = (
+            [*(e.level for e in self.events.each), *(a.value for a in self.events.landing)] if self.events else []
+        )
+        return [*of_events, *(extreme.value for extreme in self.extremes)]
+
+    @property
+    def event_draws(self) -> list[Node]:
+        return list(dict.fromkeys(node for event in self.events.each for node in event.draws)) if self.events else []
 
     def lets_used(self, *roots: Node) -> list[int]:
         return lets_used(self.lets, *roots)
@@ -198,4 +246,4 @@ class Dynamics:
 
     @cached_property
     def is_random(self) -> bool:
-        return bool(self.jumps) or self.depends_on(self.step_roots, *DRAWS)
+        return bool(self.jumps or self.event_draws) or self.depends_on(self.step_roots, *DRAWS)

@@ -12,7 +12,8 @@ from raretail_engine.equations.functions import FUNCTIONS, REDUCTIONS
 from raretail_engine.equations.laws import LAWS
 from raretail_engine.errors import quoted
 
-CALLABLE = (*FUNCTIONS, *REDUCTIONS, *LAWS, "clip", "pow", "interp", "lag")
+RUNNING = {"running_max": "max", "running_min": "min"}
+CALLABLE = (*FUNCTIONS, *REDUCTIONS, *LAWS, *RUNNING, "clip", "pow", "interp", "lag", "truncated")
 # These are called even where the spec gives the name to something else. Any other is then a product without its *.
 ALWAYS_CALLED = (
     *("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "floor", "minimum", "maximum", "where"),
@@ -23,6 +24,7 @@ SPELLINGS = {
     **{"ln": "log", "power": "pow", "sgn": "sign", "int": "trunc", "fix": "trunc", "ceiling": "ceil", "rint": "round"},
     **{"fabs": "abs", "absolute": "abs", "remainder": "mod", "clamp": "clip", "amin": "min", "amax": "max"},
     **{"standard_t": "student_t", "standard_normal": "normal", "Heaviside": "heaviside"},
+    **{"generalised_pareto": "generalized_pareto", "gpd": "generalized_pareto", "ndtr": "normal_cdf"},
 }
 _INSTEAD = {
     "if": "where(test, a, b)",
@@ -43,9 +45,18 @@ _INSTEAD = {
     "rand": "uniform()",
     "random": "uniform()",
     "bernoulli": "uniform() < p",
+    "genextreme": "gev(location, scale, shape), whose shape is minus SciPy's c",
+    "genpareto": "generalized_pareto(location, scale, shape)",
+    "truncnorm": "truncated(normal(mean, sd), low, high)",
+    "cummax": "running_max(x)",
+    "cummin": "running_min(x)",
 }
 _NOISES = ("xi", "ξ", "eta", "η", "dW", "dw", "dB", "W", "noise")
-_FOR_NAMES = {"time": "time is t", "inf": "numbers must be finite", "j": "j is the column, in a model with a grid"}
+_FOR_NAMES = {
+    "time": "time is t",
+    "inf": "numbers must be finite, but for the bounds of truncated",
+    "j": "j is the column, in a model with a grid",
+}
 _GREEK = {unicodedata.name(chr(code)).split()[-1].lower() for code in range(ord("α"), ord("ω") + 1)} | {"lambda"}
 SHORTEST_MISTYPED = 3
 MOST_LISTED = 20

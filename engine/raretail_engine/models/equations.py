@@ -40,14 +40,17 @@ def _seconds_per_step(system: System) -> float:
 class EquationKind(ModelKind):
     def traits(self, system: System, observable: Node) -> Traits:
         dynamics = system.dynamics
-        used = {node.op for node in dynamics.nodes(observable, *dynamics.step_roots, *dynamics.jump_roots)}
+        used = {
+            node.op
+            for node in dynamics.nodes(observable, *dynamics.step_roots, *dynamics.jump_roots, *dynamics.event_roots)
+        }
         return Traits(
             state=system.variables,
-            is_deterministic=is_noiseless(system) and not dynamics.jumps,
+            is_deterministic=is_noiseless(system) and not (dynamics.jumps or dynamics.event_draws),
             makes_draws=dynamics.is_random,
             is_discrete=is_discrete(self.equations),
             has_equations=True,
-            is_differentiable=not (dynamics.jumps or dynamics.histories),
+            is_differentiable=not (dynamics.jumps or dynamics.histories or dynamics.has_events),
             has_jumps=bool(dynamics.jumps),
             is_autonomous="t" not in used,
             has_alike_sites=not used & {"i", "table", "@"},

@@ -71,7 +71,13 @@ class Blueprint:
         dynamics = replace(self.stepping.dynamics, recorded_rows=self.proposal.rows if self.proposal else 0)
         shape = Shape(dynamics, self.observable, self.over, itemsize, vector_bytes, watch)
         shape = replace(shape, most_lanes=WALKING_LANES) if self.walks else shape
-        return replace(shape, shifted_uniforms=uniforms, proposal=self.proposal, until=self.stepping.until)
+        return replace(
+            shape,
+            shifted_uniforms=uniforms,
+            proposal=self.proposal,
+            until=self.stepping.until,
+            events=self.stepping.events,
+        )
 
 
 class Links(NamedTuple):

@@ -18,12 +18,13 @@ from raretail_engine.equations.causes import (
     with_a_higher_rate,
     with_a_likelier_branch,
 )
+from raretail_engine.equations.events import EARLY
 from raretail_engine.equations.schemes.choice import Timescales
 from raretail_engine.equations.schemes.forcing import Forcing, with_averaged_forcings
 from raretail_engine.equations.schemes.span import natural_span
 from raretail_engine.equations.schemes.start import initial_state, usual_rate_of_jumps, value_at
 from raretail_engine.equations.schemes.stepping import Stepping, stepping_of, with_until
-from raretail_engine.equations.structure import STAIRCASES, has_switches
+from raretail_engine.equations.structure import STAIRCASES, has_events_on_the_way, has_switches
 from raretail_engine.equations.syntax import names_in
 from raretail_engine.equations.system import System, build_system
 from raretail_engine.equations.tree import Node
@@ -40,7 +41,7 @@ FOLLOWED_DISTANCES = 1000
 FOLLOWED_BY_JUMPS = 3  # Each of them takes time.
 STEPS_IN_A_SPAN = 64
 IDLE_STRETCH = 64
-SKEWING = ("log_normal_cdf", "gamma", "poisson", "binomial", "uniform")
+SKEWING = ("log_normal_cdf", "gamma", "beta", "truncated", "poisson", "binomial", "uniform")
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,8 @@ class Problem:
         thresholds = sorted(spec.thresholds) if isinstance(spec.thresholds, list) else []
         system, until = self.until_test
         span = natural_span(system, self.observable, thresholds, until, -spec.spin_up)
+        if times := self.event_times:  # So that steps can fall on them.
+            span = times[0] * 2.0 ** round(math.log2(span / times[0]))
         # Jumps alone need no steps, unless cycles are to end on them.
         return Problem(spec, self.model, span=span * (1 if self.has_step_bias or spec.passage_time else IDLE_STRETCH))
 
@@ -106,8 +109,25 @@ class Problem:
         if not self.is_continuous:
             return self
         fewest = self.timescales.fewest_steps(self.system.dynamics.scheme)
-        steps = steps_that_hit(fewest, self.horizon, self.spec.spin_up, selections_of(self.spec.method))
-        return self.with_dt(self.horizon / steps)
+        times = self.spec.spin_up, selections_of(self.spec.method), self.event_times
+        first = self.with_dt(self.horizon / steps_that_hit(fewest, self.horizon, *times))
+        if first.hits_its_events:
+            return first
+        shortest = min([self.horizon / STEPS_IN_A_SPAN, *self.system.scope.event_periods]) / STEPS_IN_A_SPAN
+        return self.with_dt(self.horizon / steps_that_hit(max(fewest, self.horizon / shortest), self.horizon, *times))
+
+    @property
+    def event_times(self) -> list[float]:
+        """Those after 0 that a path can come to, in order. Of an event that repeats, the first."""
+        scope = self.system.scope
+        return sorted(
+            {t for t in (*scope.event_times, *scope.event_periods) if 0 < t <= (self.spec.horizon or math.inf)}
+        )
+
+    @property
+    def hits_its_events(self) -> bool:
+        """Whether steps end at all of their times."""
+        return all(math.isclose(time / self.dt, round(time / self.dt), rel_tol=EARLY / 2) for time in self.event_times)
 
     @property
     def is_continuous(self) -> bool:
@@ -139,19 +159,20 @@ class Problem:
         """Problems that were made from each other share what they can."""
         scheme = self.spec.model.scheme
         observable = self.spec.observable.expression or ""
-        if (key := (scheme, self.dt, self.horizon, observable)) not in self._systems:
+        if (key := (scheme, self.dt, self.horizon, observable, self.spec.until)) not in self._systems:
             equations = self.model.equations.model_copy(update={"scheme": scheme})
             self._systems[key] = self._built(equations).with_observable(observable)
         return self._systems[key]
 
     def _built(self, equations: Model) -> System:
-        system = build_system(equations, self.dt, self.horizon)
+        questions = {"observable": self.spec.observable.expression or "", "until": self.spec.until or ""}
+        system = build_system(equations, self.dt, self.horizon, questions)
         if not self.exaggeration:
             return system
         amount = self.exaggeration.amount
         (cause,) = (c for c in causes_of(equations, system, -self.spec.spin_up) if c.name == self.exaggeration.cause)
         if cause.jump is not None:
-            return build_system(with_a_higher_rate(equations, cause, amount), self.dt, self.horizon)
+            return build_system(with_a_higher_rate(equations, cause, amount), self.dt, self.horizon, questions)
         return with_a_likelier_branch(system, cause, amount) if cause.test else with_a_far_start(system, amount)
 
     @cached_property
@@ -163,9 +184,11 @@ class Problem:
 
     @property
     def has_skewed_steps(self) -> bool:
-        """Whether the steps of a map draw from a law that is not a normal one."""
+        """Whether events draw, or the steps of a map draw from a law that is not a normal one."""
         dynamics = self.system.dynamics
-        return self.traits.has_equations and dynamics.depends_on(dynamics.step_roots, *SKEWING)
+        return self.traits.has_equations and (
+            bool(dynamics.event_draws) or dynamics.depends_on(dynamics.step_roots, *SKEWING)
+        )
 
     @cached_property
     def jump_routes(self) -> JumpRoutes:
@@ -224,16 +247,22 @@ class Problem:
     @cached_property
     def is_rough(self) -> bool:
         """Whether noise meets something that is not smooth, so that theory gives no order of convergence."""
-        if self.traits.is_deterministic or not self.has_step_bias or not self.system.dynamics.noise_factors:
+        dynamics = self.system.dynamics
+        if self.traits.is_deterministic or not self.has_step_bias:
             return False
-        return self.switches or any(bound.absorbs for _, bound in self.stepping.bounds)
+        has_an_edge = any(bound.absorbs for _, bound in self.stepping.bounds)
+        return has_events_on_the_way(dynamics) or bool(dynamics.noise_factors and (self.switches or has_an_edge))
 
     @cached_property
     def may_tie(self) -> bool:
         """Whether many paths can have just the same outcome, as counts do, or paths with no draws at all."""
         dynamics = self.system.dynamics
         roots = [self.observable, *dynamics.step_roots, *(equation.initial for equation in dynamics.equations)]
-        is_counted = self.traits.has_jumps or dynamics.depends_on(roots, *STAIRCASES, "poisson", "binomial")
+        is_counted = (
+            self.traits.has_jumps
+            or bool(dynamics.events or self.model.equations.ensemble)
+            or dynamics.depends_on(roots, *STAIRCASES, "poisson", "binomial")
+        )
         is_certain = self.traits.is_deterministic and not dynamics.depends_on(roots, "normal", "uniform")
         return is_counted or is_certain or not self.traits.has_equations
 
@@ -251,7 +280,8 @@ class Problem:
         """Jumps alone have none, unless the observable has to be followed as it moves with time between them."""
         dynamics = self.system.dynamics
         is_followed = self.spec.observable.over not in ("final", "sum") and dynamics.depends_on([self.observable], "t")
-        return self.is_differential and (dynamics.flows or is_followed or not self.is_timeless)
+        is_watched = is_followed or not self.is_timeless or has_events_on_the_way(dynamics)
+        return self.is_differential and (dynamics.flows or is_watched)
 
     @cached_property
     def timescales(self) -> Timescales:
@@ -292,7 +322,7 @@ class Problem:
         system = self.until_test[0].fork()
         system = with_averaged_forcings(system, self._averaged_forcings) if self._averaged_forcings else system
         is_watched = self.is_extreme and "step" in self.twins
-        stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None)
+        stepping = stepping_of(system, -self.spec.spin_up, self.observable if is_watched else None, self.is_continuous)
         if until := self.until_test[1]:
             stepping = with_until(stepping, system, until, self.observable, self.is_continuous)
         return system, stepping

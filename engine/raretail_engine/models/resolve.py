@@ -15,8 +15,9 @@ from raretail_engine.spec.model import Model
 def resolve_model(model: Model, python: PythonModel | None = None, in_continuous_time: bool = False) -> ModelKind:
     if model.state and (python or model.name):
         raise refusal("model.state", "a model has either a name or equations; `raretail new` writes out the equations")
-    if model.jumps and not model.state:
-        raise refusal("model.jumps", "jumps go with equations under state; `raretail new` writes out a model's")
+    for key in ("jumps", "events", "ensemble", "copula"):
+        if getattr(model, key) and not model.state:
+            raise refusal(f"model.{key}", "this goes with equations under state; `raretail new` writes out a model's")
     if python:
         return from_python(model, python)
     if model.name is None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from raretail_engine.equations.kernels.dynamics import emit_dynamics
-from raretail_engine.equations.kernels.layout import FAULT_ROWS, KERNEL, PADDING, SUCCESS, Context
+from raretail_engine.equations.kernels.layout import KERNEL, PADDING, SUCCESS, Context
 from raretail_engine.equations.kernels.loader import Library, host, load
 from raretail_engine.equations.kernels.observing import emit_observe
 from raretail_engine.equations.kernels.walking import emit_walking
@@ -113,7 +113,7 @@ class TiledStates(States):
         alive = slice(self.links.context[Context.COUNT] - slot)
         shape = self.compiled.shape
         dynamics = shape.dynamics
-        rows = [shape.let_rows, dynamics.normals, dynamics.uniforms, shape.jump_rows, FAULT_ROWS * bool(dynamics.jumps)]
+        rows = [shape.let_rows, dynamics.normals, dynamics.uniforms, shape.jump_rows, shape.fault_rows]
         _, *drawn, _ = np.split(self.scratch[:, alive], np.cumsum(rows))
         return Snapshot(self.tiles[slot // self.lanes, : dynamics.rows, alive].astype(float), *drawn)
 

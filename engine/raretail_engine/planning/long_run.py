@@ -10,6 +10,9 @@ from raretail_engine.storage.plan import Group
 PARTICLES = 2000
 LONGEST = 1e6  # Times the first horizon. A model that needs more may have no steady state.
 SETTLED = 0.15  # In standard deviations: how far the outcome's mean and its spread may still move.
+# A correlation across the horizon that is above the first, and has fallen by the second since half-way, is still fading.
+REMEMBERED, FADING = 0.2, 0.05
+WHOLE_PATHS = 250  # In a run, so that all are kept.
 
 
 def _plain_outcomes(job: Job, lead_in: int) -> Floats | None:
@@ -17,6 +20,19 @@ def _plain_outcomes(job: Job, lead_in: int) -> Floats | None:
     purpose = f"a horizon of {job.problem.horizon!r}, after {lead_in}"
     pilot = job.pilot(purpose, lambda: group, LEAD_IN * group.steps_per_run(job.problem), "step_pilot")
     return None if pilot is None else job.evidence.summaries(pilot)[0].high
+
+
+def _outlasts_the_horizon(job: Job) -> bool:
+    """Whether the observable still remembers the lead-in at the end. Pilots would miss the ways that begin there."""
+    method = BruteForce(particles=WHOLE_PATHS, replicas=PARTICLES // WHOLE_PATHS, selections=2)
+    group = Group(role="step_pilot", method=method, lead_in=LEAD_IN)
+    steps = method.replicas * group.steps_per_run(job.problem)
+    if (pilot := job.pilot(f"the memory over {job.problem.horizon!r}", lambda: group, steps, "step_pilot")) is None:
+        return False
+    values = np.concatenate([run["values"][0] for run in job.evidence.part(pilot, "paths")], axis=1).astype(float)
+    with np.errstate(all="ignore"):
+        across, half = np.corrcoef(values)[-1, :2]
+    return bool(across > REMEMBERED and half - across > FADING)
 
 
 def has_moved(early: Floats, late: Floats, allowed: float) -> bool:
@@ -32,6 +48,6 @@ def may_lengthen(job: Job) -> bool:
 def settle_horizon(job: Job) -> None:
     while job.problem.spec.long_run and job.plan.step.dt is None and may_lengthen(job):
         early, late = _plain_outcomes(job, 0), _plain_outcomes(job, LEAD_IN)
-        if early is None or late is None or not has_moved(early, late, SETTLED):
+        if early is None or late is None or not (has_moved(early, late, SETTLED) or _outlasts_the_horizon(job)):
             return
         job.record(horizon=(1 + LEAD_IN) * job.problem.horizon)

@@ -42,11 +42,15 @@ def is_beyond(bias: Bias, allowed: float) -> bool:
 
 
 def known_order(problem: Problem) -> float:
-    """Of the answer. Extremes, bounds and delays are only sure of the first."""
+    """Of the answer. Extremes, bounds, delays and events are only sure of the first."""
     if problem.is_rough:
         return ROUGH_ORDER
     is_first = (problem.is_extreme and problem.is_continuous) or problem.stepping.bounds or problem.system.memories
-    return 1 if is_first or problem.switches else SCHEMES[problem.system.dynamics.scheme].order
+    return (
+        1
+        if is_first or problem.switches or problem.system.dynamics.has_events
+        else SCHEMES[problem.system.dynamics.scheme].order
+    )
 
 
 def twin_comparisons(evidence: Evidence, kind: TwinKind) -> list[Comparison]:

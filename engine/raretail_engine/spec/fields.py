@@ -22,11 +22,12 @@ JOB_KEYS = (
     *("until", "passage_time", "probabilities", "seed", "precision", "paths", "checks"),
 )
 MAX_LISTED_NUMBERS = 100_000  # In all of a model's parameters.
+NO_FILES = "A table that names a CSV file is read by raretail's client and command line, and never by a server"
 PASTED_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
 _NUMBER_LIKE = re.compile(r"\s*+[-+]?(?:[\d.,][\d_.,\s]*+(?:e[-+]?\d+)?|nan|inf|infinity|)\s*", re.IGNORECASE)
 
 
-def _real(value: object) -> float:
+def real(value: object) -> float:
     if type(value) is float and math.isfinite(value):  # Tuning writes thousands of these.
         return value
     if isinstance(value, str):
@@ -50,14 +51,14 @@ def _real(value: object) -> float:
 def _whole(value: object) -> int:
     if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2}\.000\s*", value):
         raise ValueError(f"{quoted(value)} is ambiguous: write the count without a point")
-    number = _real(value)
+    number = real(value)
     if not number.is_integer():
         raise ValueError(f"must be a whole number, not {number:g}")
     return int(number)
 
 
 def _parameter(value: object) -> int | float:
-    number = _real(value)
+    number = real(value)
     return int(number) if number.is_integer() and abs(number) <= MAX_EXACT_INTEGER else number
 
 
@@ -72,10 +73,7 @@ def _number_or_expression(value: object) -> int | float | str:
 
 def _parameter_value(value: object) -> object:
     if isinstance(value, dict):
-        raise ValueError(
-            "must be a number, an expression or a list. A table that names a CSV file is read by raretail's client "
-            "and command line, and never by a server"
-        )
+        raise ValueError(f"must be a number, an expression or a list. {NO_FILES}")
     if not isinstance(value := listed(value), list):
         return _number_or_expression(value)
     rows = [listed(row) for row in value]
@@ -121,11 +119,11 @@ def listed(value: Any) -> Any:
     return list(value) if isinstance(value, tuple | range) else value
 
 
-Real = Annotated[float, BeforeValidator(_real)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_real)]
-NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_real)]
-Fraction = Annotated[float, Field(gt=0, le=1), BeforeValidator(_real)]
-Target = Annotated[float, Field(ge=1e-9, le=1), BeforeValidator(_real)]
+Real = Annotated[float, BeforeValidator(real)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(real)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(real)]
+Fraction = Annotated[float, Field(gt=0, le=1), BeforeValidator(real)]
+Target = Annotated[float, Field(ge=1e-9, le=1), BeforeValidator(real)]
 Count = Annotated[int, Field(ge=1, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
 Index = Annotated[int, Field(ge=0, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]
 Seed = Annotated[int, Field(ge=0, le=MAX_EXACT_INTEGER), BeforeValidator(_whole)]

@@ -54,11 +54,13 @@ def look_ahead_steps(look_ahead: float | None, horizon: float, steps: int) -> in
     return max(1, round(min(look_ahead / horizon, 1) * steps)) if look_ahead else 0
 
 
-def steps_that_hit(fewest: float, horizon: float, spin_up: float, selections: int | list[float] | None) -> int:
-    """At least `fewest`, and such that the spin-up and the selections are whole numbers of them if they can be."""
+def steps_that_hit(
+    fewest: float, horizon: float, spin_up: float, selections: int | list[float] | None, events: list[float]
+) -> int:
+    """At least `fewest`, and such that they fall on the spin-up, the selections and the events if they can."""
     unit = 1
     times = [horizon / selections] if isinstance(selections, int) else selections or []
-    for time in (spin_up, *times):
+    for time in (spin_up, *times, *events):
         share = Fraction(time / horizon).limit_denominator(FINEST_GRID)
         if math.isclose(share, time / horizon, rel_tol=1e-9) and math.lcm(unit, share.denominator) <= FINEST_GRID:
             unit = math.lcm(unit, share.denominator)

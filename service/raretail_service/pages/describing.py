@@ -9,7 +9,7 @@ from raretail_engine.models.catalogue import CATALOGUE
 from raretail_engine.results.differences import value_in_words
 from raretail_engine.spec.fields import canonical
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.model import Model, Variable
+from raretail_engine.spec.model import Event, Jump, Model, Variable
 
 FUNCTION_NAMES = sorted({*FUNCTIONS, *REDUCTIONS, "interp", "lag"})
 LONGEST_SYMBOL = 2
@@ -36,8 +36,21 @@ def _equation(name: str, variable: Variable) -> str:
         else name
     )
     sites = " × ".join(map(str, variable.size)) if isinstance(variable.size, list) else variable.size
-    place = f", on {sites} sites ({variable.boundary or 'periodic'})" if sites else ""
-    return f"{change}, from {value_in_words(variable.initial, 80)}{place}"
+    edges = str(variable.boundary or "periodic").replace("'", "")
+    place = f", on {sites} sites ({edges})" if sites else ""
+    start = "the ensemble" if variable.initial is None else value_in_words(variable.initial, 80)
+    return f"{change}, from {start}{place}"
+
+
+def _changes(cause: Jump | Event) -> str:
+    added = [f"{name} by {amount}" for name, amount in (cause.change or {}).items()]
+    return ", ".join([*added, *(f"{name} to {value}" for name, value in (cause.set or {}).items())])
+
+
+def _moment(event: Event) -> str:
+    if event.when is not None:
+        return f"when {event.when}"
+    return f"at {value_in_words(event.at, 80)}" if event.every is None else f"every {event.every}"
 
 
 def equations_of(model: Model, in_continuous_time: bool = False) -> list[str]:
@@ -46,9 +59,13 @@ def equations_of(model: Model, in_continuous_time: bool = False) -> list[str]:
         own = CATALOGUE[name].in_continuous_time if in_continuous_time else CATALOGUE[name].model
         model = own.model_copy(update={"let": own.let | model.let})
     lines = [_equation(name, variable) for name, variable in model.state.items()]
-    for jump in model.jumps or []:
-        changes = ", ".join(f"{name} by {amount}" for name, amount in jump.change.items())
-        lines.append(f"{jump.name or 'jump'} at the rate {jump.rate}: {changes}")
+    lines += [f"{jump.name or 'jump'} at the rate {jump.rate}: {_changes(jump)}" for jump in model.jumps or []]
+    lines += [f"{event.name or 'event'} {_moment(event)}: {_changes(event)}" for event in model.events or []]
+    if model.ensemble:
+        lines.append(f"an ensemble of {model.members:,} members, for {', '.join(model.ensemble)}")
+    if copula := model.copula:
+        correlation = value_in_words(copula.correlation, 80)
+        lines.append(f"a Gaussian copula joins {', '.join(copula.variables)}, with the correlation {correlation}")
     return [printable(line, 400) for line in lines + [f"{name} = {text}" for name, text in model.let.items()]]
 
 

@@ -79,7 +79,9 @@ def sign_out(request: Request) -> Response:
 
 def _of_trajectories(spec: JobSpec) -> dict[str, str]:
     variables = (CATALOGUE[spec.model.name].model if spec.model.name in CATALOGUE else spec.model).state.values()
-    has_more_to_show = len(variables) > 1 or any(v.size or isinstance(v.initial, list) for v in variables)
+    has_more_to_show = (
+        len(variables) > 1 or bool(spec.model.ensemble) or any(v.size or isinstance(v.initial, list) for v in variables)
+    )
     figures = {"crossing": "The same paths, aligned on their crossing"} if is_first_passage(spec) else {}
     return figures | ({"state": "The whole state on the way"} if has_more_to_show else {})
 

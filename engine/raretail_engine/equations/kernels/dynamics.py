@@ -1,13 +1,15 @@
 """The kernels that move particles: start, advance, copy and perturb."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from llvmlite import ir
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
-from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.paths import Path, is_beyond
 from raretail_engine.equations.kernels.proposals import records_of
 from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.proposals import Record
@@ -19,13 +21,16 @@ def emit_start(module: ir.Module, shape: Shape, walks: bool = False) -> None:
     kernel = ModelKernel(module, "start", shape)
     for tile in kernel.tiles():
         log_ratio = Local(kernel.constant(0, F64, kernel.lanes))
-        draws_of(kernel, tile, kernel.tile(tile), log_ratio).for_the_start()
+        draws = draws_of(kernel, tile, kernel.tile(tile), log_ratio)
+        draws.for_the_start()
+        path = Path(kernel, [kernel.tile(tile)])
+        kernel.clear_faults()
+        path.watch_for_events(draws, partial(kernel.fail_by, tile))
+        path.start()
         if shape.proposal:
             weights = kernel.array(Context.LOG_WEIGHT, F64, kernel.lanes) + tile
             weights = records_of(kernel, kernel.tile(tile)) + Record.LOG_RATIO if walks else weights
             weights[0] = weights[0] + log_ratio.get()
-        path = Path(kernel, [kernel.tile(tile)])
-        path.start()
         kernel.fail_if(path.state_is_not_finite(), tile)
         kernel.so_far[tile] = path.so_far.get()
     kernel.finish(SUCCESS)
@@ -62,16 +67,10 @@ class _Runaways:
 def _pieces(path: Path, draws: Draws, step: Value) -> Iterator[None]:
     """Of a step. Without jumps it is one."""
     kernel = path.kernel
-
-    def fail(fault: Value, time: Value) -> None:
-        kernel.jump_faults[0] = fault
-        kernel.jump_faults[1] = time
-        kernel.fail_if(fault.test(">", 0), draws.tile)
-
     if not kernel.dynamics.jumps:
-        draws.follow(path, step)
+        draws.follow(path.so_far.get(), step)
         return iter([None])
-    return Jumper(path, draws).pieces(step, kernel.is_alive(draws.tile), fail)
+    return Jumper(path, draws).pieces(step, kernel.is_alive(draws.tile), partial(kernel.fail_by, draws.tile))
 
 
 def _advance(module: ir.Module, shape: Shape) -> None:
@@ -87,8 +86,8 @@ def _advance(module: ir.Module, shape: Shape) -> None:
         draws = draws_of(kernel, tile, state, log_weight)
         path = Path(kernel, [state, *stages])
         kernel.copy_particles(kernel.tile(tile), path.state)
-        if shape.jump_rows:
-            kernel.jump_faults[0] = kernel.constant(0, F64, kernel.lanes)
+        kernel.clear_faults()
+        path.watch_for_events(draws, partial(kernel.fail_by, tile))
         if shape.over != "final":
             path.so_far.set(kernel.so_far[tile])
             path.look(first_step)
@@ -97,6 +96,7 @@ def _advance(module: ir.Module, shape: Shape) -> None:
             for _ in _pieces(path, draws, step):
                 draws.for_a_step(step, bridge, kernel.context(Context.BRIDGE_END))
                 path.take_step(step, draws.get("uniform", step, Purpose.BETWEEN_STEPS, 0) if shape.watch else None)
+                path.end_flow(step)
             path.end_step(step)
             if runaways:
                 runaways.hold(step)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from llvmlite import ir
 
 from raretail_engine.equations.functions import OPERATIONS, REDUCTIONS
-from raretail_engine.equations.kernels.layout import FAULT_ROWS, Context, Shape
+from raretail_engine.equations.kernels.layout import Context, Shape
 from raretail_engine.equations.kernels.lookups import interpolated, lagged
 from raretail_engine.equations.kernels.random import Stream
 from raretail_engine.equations.tree import DRAWS, DT, Node
@@ -75,7 +75,7 @@ class ModelKernel(Kernel):
             "uniform": self.reserve(self.dynamics.uniforms, F64),
         }
         self.rates = self.reserve(shape.jump_rows, F64)
-        self.jump_faults = self.reserve(FAULT_ROWS * bool(shape.jump_rows), F64)
+        self.jump_faults = self.reserve(shape.fault_rows, F64)
         self.draws["fired"] = self.reserve(shape.jump_rows, F64)
 
     def reserve(self, rows: int, element: Any) -> Memory:
@@ -130,6 +130,16 @@ class ModelKernel(Kernel):
 
     def is_alive(self, tile: Value) -> Value:
         return (self.lane_numbers(self.lanes) + tile * self.lanes).test("<", self.context(Context.COUNT))
+
+    def fail_by(self, tile: Value, fault: Value, time: Value) -> None:
+        """If any lane has a `JumpFault`."""
+        self.jump_faults[0] = fault
+        self.jump_faults[1] = time
+        self.fail_if(fault.test(">", 0), tile)
+
+    def clear_faults(self) -> None:
+        if self.shape.fault_rows:
+            self.jump_faults[0] = self.constant(0, F64, self.lanes)
 
     def fail_if(self, bad: Value, tile: Value) -> None:
         with self.when((bad & self.is_alive(tile)).any(), likely=False):
@@ -253,9 +263,12 @@ class Evaluation:
         particle = self.particle or self.state
         assert isinstance(particle, Memory)
         delay = replace(self, element=F64, known={}).value(node.args[0])
-        steps = (self.time.lane(0) - delay.lane(0)) / kernel.run_constant(DT).lane(0)
+        dt = kernel.run_constant(DT).lane(0)
+        varies = node.args[0].uses("delay")
+        steps = (self.time.lane(0) - (0 if varies else delay.lane(0))) / dt
         at_step_zero = kernel.steps_since_zero(kernel.integer(0))
         position = steps - (at_step_zero if kernel.shares_time else at_step_zero.lane(0))
+        position = position.splat(kernel.lanes) - delay / dt if varies else position
         return lagged(kernel.dynamics, particle, node.index, self.neighbour(node, site), position)
 
     def reduce(self, node: Node) -> Value:

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import Evaluation, Piece
 from raretail_engine.equations.kernels.layout import Context, JumpFault, Purpose, most_pieces
-from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.paths import Path, is_beyond
 from raretail_engine.equations.kernels.proposals import ProposedDraws
 from raretail_engine.equations.kernels.runge_kutta import take_step
 from raretail_engine.equations.tree import DT
@@ -142,12 +143,8 @@ class Jumper:
             proposer.add_rarity(has_fired.choose(log(proposed / tilted), 0))
 
     def _draw_sizes(self, step: Value) -> None:
-        for node in dict.fromkeys(node for draws in self.jumps.draws for node in draws):
-            purpose = Purpose.JUMP_NORMAL if node.op == "normal" else Purpose.JUMP_UNIFORM
-            for site in self.kernel.each(node.rows, node.rows == 1):
-                self.kernel.draws[node.op][site + node.index] = self.draws.get(
-                    node.op, step, purpose, site + node.index
-                )
+        sizes = [node for draws in self.jumps.draws for node in draws]
+        self.draws.fill_nodes(sizes, step, (Purpose.JUMP_NORMAL, Purpose.JUMP_UNIFORM))
         if self.proposer:
             chance = self.proposer.chance_of_a_boost(self.fired_with_draws.get())
             self.proposer.change("size", step, chance / sum(map(bool, self.jumps.draws)))
@@ -155,10 +152,16 @@ class Jumper:
     def land(self, path: Path, step: Value) -> None:
         kernel = self.kernel
         dynamics = kernel.dynamics
+        step = step * kernel.substeps
+        if (events := path.events) and events.steps.on_the_way:
+            events.remember(events.steps.at_a_change, step)
         kernel.dynamics = replace(dynamics, equations=self.jumps.landing, scheme="map", histories=())
-        take_step(kernel, path.buffers, step * kernel.substeps)
+        take_step(kernel, path.buffers, step)
         kernel.dynamics = dynamics
-        path.look_after_a_jump(step * kernel.substeps)
+        if events:
+            events.notice(events.steps.at_a_change, step)
+        path.look_after_a_jump(step)
+        path.fire_events(step)
 
     def log_ratio_of(self, twin: Path, step: Value, length: Value) -> Value:
         """A twin takes the path's jumps. This is how much likelier its own rates make the piece that has just ended."""
@@ -228,7 +231,7 @@ class Jumper:
 
         per_step = 1 / kernel.run_constant(DT)
         with self._during(begun):
-            self.draws.follow(self.path, step)
+            self.draws.follow(self.path.so_far.get(), step)
             ceiling = self._ceiling(step, per_step)
             stop_on_a_fault(ceiling, now)
             candidates = self._proposed_ceiling(ceiling) if self.proposer else ceiling

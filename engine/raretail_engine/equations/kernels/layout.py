@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from raretail_engine.equations.proposals import Proposal
+from raretail_engine.equations.schemes.events import EventSteps
 from raretail_engine.equations.schemes.until import Until
 from raretail_engine.equations.schemes.watching import Watch
 from raretail_engine.equations.tree import Dynamics, Node
@@ -25,6 +26,9 @@ MAX_STRATIFIED_NOISES = 16
 STATE_BUFFERS = 6
 ROWS_THAT_FILL_A_CACHE = 2048
 MAX_PIECES = 2**20
+# From the rows of one turn of a cascade's draws to the next. It is odd, so that rows which wrap round meet no others.
+TURN_STRIDE = 2**24 + 2**14 + 1
+FEWEST_TURNS = 1000
 FAULT_ROWS = 2  # A lane's `JumpFault`, and its time.
 CHOSEN_PATTERNS = 4  # Of shifted draws, that one particle can have.
 
@@ -112,14 +116,17 @@ class Purpose(IntEnum):
     JUMP = 9
     JUMP_NORMAL = 10
     JUMP_UNIFORM = 11
+    EVENT_NORMAL = 12
+    EVENT_UNIFORM = 13
 
 
 class JumpFault(IntEnum):
-    """Why a lane's jumps stopped."""
+    """Why a lane's jumps or events stopped."""
 
     RATE = 1
     CEILING = 2
     TOO_MANY = 3
+    CASCADE = 4  # Plus the index of the event.
 
 
 def rows_in_a_piece(dynamics: Dynamics) -> int:
@@ -129,6 +136,11 @@ def rows_in_a_piece(dynamics: Dynamics) -> int:
 
 def most_pieces(dynamics: Dynamics) -> int:
     return min(MAX_PIECES, 2**PURPOSE_SHIFT // rows_in_a_piece(dynamics) - 1)
+
+
+def most_turns(dynamics: Dynamics) -> int:
+    """Of a cascade of events, which may have to go round a ring."""
+    return FEWEST_TURNS + 10 * max(equation.rows for equation in dynamics.equations)
 
 
 @dataclass(frozen=True)
@@ -145,6 +157,7 @@ class Shape:
     shifted_uniforms: int | None = None  # If the draws are shifted: how many uniforms are the model's own.
     proposal: Proposal | None = None
     until: Until | None = None
+    events: EventSteps | None = None
 
     @property
     def lanes(self) -> int:
@@ -163,11 +176,19 @@ class Shape:
         return self.dynamics.jumps.rows if self.dynamics.jumps else 0
 
     @property
+    def note_rows(self) -> int:
+        return self.events.rows if self.events else 0
+
+    @property
+    def fault_rows(self) -> int:
+        return FAULT_ROWS * bool(self.dynamics.jumps or self.dynamics.events)
+
+    @property
     def scratch_rows(self) -> int:
-        """In rows of float64: the lets; two sets of draws, jumps and histories; the state, with stages and copies."""
+        """In rows of float64: the lets; two sets of draws, jumps, notes and histories; the state and its copies."""
         dynamics = self.dynamics
         twice = dynamics.normals + dynamics.uniforms + self.jump_rows + dynamics.stored_rows - dynamics.rows
-        return self.let_rows + 2 * twice + STATE_BUFFERS * dynamics.rows + PADDING
+        return self.let_rows + 2 * (twice + self.note_rows) + STATE_BUFFERS * dynamics.rows + PADDING
 
 
 @dataclass(frozen=True)

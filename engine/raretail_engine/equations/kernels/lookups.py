@@ -23,20 +23,35 @@ def interpolated(node: Node, constants: Memory, x: Value) -> Value:
     return slope.times_plus(x - starts.gathered(first.get()), values.gathered(first.get()))
 
 
-def in_history(dynamics: Dynamics, state: Memory, row: int, step: Value) -> Memory:
-    """Where a particle keeps the sites of the variable at `row` for that step."""
+def _row_in_history(dynamics: Dynamics, row: int, step: Value) -> Value:
     place = dynamics.rows
     for history in dynamics.histories:
         if history.row == row:
-            return state + (step % history.slots * history.rows + place)
+            return step % history.slots * history.rows + place
         place += history.rows * history.slots
     raise LookupError(row)
 
 
+def in_history(dynamics: Dynamics, state: Memory, row: int, step: Value) -> Memory:
+    """Where a particle keeps the sites of the variable at `row` for that step."""
+    return state + _row_in_history(dynamics, row, step)
+
+
+def _remembered(dynamics: Dynamics, state: Memory, row: int, site: Index, step: Value) -> Value:
+    if not step.lanes:
+        return in_history(dynamics, state, row, step)[site]
+    rows = _row_in_history(dynamics, row, step) + site
+    return state.viewed(None).gathered(rows * step.lanes + step.code.lane_numbers(step.lanes))
+
+
 def lagged(dynamics: Dynamics, state: Memory, row: int, site: Index, position: Value) -> Value:
-    """`position` is a scalar, in steps. Between two steps it goes in a line, and before the first it stays."""
+    """`position` is in steps, for all lanes or for each. One that is not a number gives a value that is none either.
+
+    Between two steps the value goes in a line, and before the first it stays.
+    """
     nearest = position.intrinsic("rint")
-    position = abs(position - nearest).test("<", ON_A_STEP).choose(nearest, position).intrinsic("maxnum", 0)
-    whole = position.intrinsic("floor")
-    before, after = (in_history(dynamics, state, row, whole.to(I64) + k)[site] for k in (0, 1))
-    return (after - before).times_plus((position - whole).to(before.element), before)
+    position = abs(position - nearest).test("<", ON_A_STEP).choose(nearest, position)
+    whole = position.intrinsic("maxnum", 0).intrinsic("floor")
+    before, after = (_remembered(dynamics, state, row, site, whole.to(I64) + k) for k in (0, 1))
+    share = position.test("<", 0).choose(0, position - whole)
+    return (after - before).times_plus(share.to(before.element), before)

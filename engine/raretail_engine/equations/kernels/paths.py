@@ -1,72 +1,20 @@
-"""A tile of paths inside a kernel: their draws, their steps, and the observable's running mean, sum or extreme."""
+"""A tile of paths inside a kernel: their steps and events, and the observable's running mean, sum or extreme."""
 
 from raretail_engine.equations.functions import REDUCTIONS
+from raretail_engine.equations.kernels.draws import Draws
+from raretail_engine.equations.kernels.events import Eventer, OnFault
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
-from raretail_engine.equations.kernels.layout import MAX_STRATIFIED_NOISES, Context, Purpose, rows_in_a_piece
+from raretail_engine.equations.kernels.layout import Context
 from raretail_engine.equations.kernels.lookups import in_history
 from raretail_engine.equations.kernels.runge_kutta import take_step
 from raretail_engine.equations.tree import DT, HORIZON, History, Node
 from raretail_engine.equations.vectors.maths import log_of_normal
-from raretail_engine.equations.vectors.values import F64, Index, Local, Memory, Value
+from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
 
 
 def is_beyond(kernel: ModelKernel, value: Value, entry: Context, or_equal: str = "") -> Value:
     """In the direction of the observable's extreme."""
     return value.test((">" if kernel.shape.over == "max" else "<") + or_equal, kernel.context_float(entry))
-
-
-class Draws:
-    """Fills the kernel's draws: those of a tile's own slots, or of `slots` where these are given."""
-
-    def __init__(self, kernel: ModelKernel, tile: Value, slots: Value | None = None) -> None:
-        self.kernel = kernel
-        self.tile = tile
-        self.slots = slots
-
-    def get(self, kind: str, step: Value, purpose: Purpose, row: Index) -> Value:
-        if piece := self.kernel.piece:
-            row = piece.number * rows_in_a_piece(self.kernel.dynamics) + row
-        if self.slots is None:
-            return self.kernel.stream.across(kind, self.kernel.lanes, self.tile, step, purpose, row)
-        return self.kernel.stream.gathered(kind, self.slots, step, purpose, row)
-
-    def fill(self, kind: str, rows: int, step: Value, purpose: Purpose) -> None:
-        kernel = self.kernel
-        is_one_vector = kernel.lanes * 8 <= kernel.shape.vector_bytes
-        pairs = rows // 2 if is_one_vector and self.slots is None and not kernel.piece else 0
-        for pair in kernel.each(pairs, not pairs):
-            drawn = kernel.stream.across_two_rows(
-                kind, kernel.lanes, self.tile, step, purpose, kernel.integer(pair * 2)
-            )
-            kernel.draws[kind].viewed(2 * kernel.lanes)[pair] = drawn
-        for row in kernel.each(rows - 2 * pairs, rows - 2 * pairs <= 1):
-            kernel.draws[kind][row + 2 * pairs] = self.get(kind, step, purpose, row + 2 * pairs)
-
-    def follow(self, path: "Path", step: Value) -> None:
-        """For draws whose law depends on where the path is."""
-
-    def for_the_start(self) -> None:
-        zero = self.kernel.integer(0)
-        self.fill("normal", self.kernel.dynamics.normals, zero, Purpose.INITIAL_NORMAL)
-        self.fill("uniform", self.kernel.dynamics.uniforms, zero, Purpose.INITIAL_UNIFORM)
-
-    def for_a_step(self, step: Value, bridge: Local, bridge_end: Value) -> None:
-        noises = self.kernel.dynamics.step_draws("normal")
-        self.fill("normal", noises, step, Purpose.STEP_NORMAL)
-        self.fill("uniform", self.kernel.dynamics.step_draws("uniform"), step, Purpose.STEP_UNIFORM)
-        if 0 < noises <= MAX_STRATIFIED_NOISES:
-            self._stratify(bridge, (bridge_end - step).to(F64), noises)
-
-    def _stratify(self, bridge: Local, steps_left: Value, noises: int) -> None:
-        """Along one direction, makes the draws a Brownian bridge to the sum that the particle was dealt."""
-        draws = self.kernel.draws["normal"]
-        direction = self.kernel.array(Context.DIRECTION, F64)
-        with self.kernel.when(steps_left.test(">", 0)):
-            free = sum((draws[row] * direction[row] for row in range(1, noises)), draws[0] * direction[0])
-            bridged = bridge.get() * (1 / steps_left) + free * ((steps_left - 1) / steps_left).intrinsic("sqrt")
-            bridge.set(bridge.get() - bridged)
-            for row in range(noises):
-                draws[row] = draws[row] + (bridged - free) * direction[row]
 
 
 def extreme_of_bridge(over: str, start: Value, end: Value, variance: Value, uniform: Value) -> Value:
@@ -89,6 +37,13 @@ class Path:
         # At the last look: the observable, and the variance of its noise over a step.
         self.observed = Local(zero)
         self.variance = Local(zero)
+        self.notes = kernel.reserve(kernel.shape.note_rows, F64)
+        self.events: Eventer | None = None
+
+    def watch_for_events(self, draws: Draws, on_fault: OnFault) -> None:
+        """Before the path starts or moves."""
+        if self.kernel.shape.events:
+            self.events = Eventer(self.kernel, self.state, self.notes, draws, on_fault)
 
     def value(self, node: Node, step: Value) -> Value:
         return Evaluation(self.kernel, self.state, self.kernel.time(step)).prepare(node).value(node)
@@ -111,6 +66,9 @@ class Path:
         for history in kernel.dynamics.histories:
             for slot in kernel.loop(0, history.slots):
                 self._remember(history, slot)
+        if (events := self.events) and events.steps.at_the_start:
+            events.assign(events.steps.at_the_start, zero)
+            self.fire_events(zero - 1, is_observed=False)
         self.look(zero)
         if self.is_extreme:
             self.so_far.set(self.observed.get())
@@ -127,12 +85,42 @@ class Path:
             zeros.set(self.state[row].times_plus(0, zeros.get()))
         return zeros.get().not_finite()
 
+    def _look_after_events(self, step: Value, has_fired: Value) -> None:
+        so_far = self.so_far.get()
+        self.look(step + 1)
+        if self.is_extreme:
+            self.extend(self.so_far, step, self.observed.get())
+            self.so_far.set_where(~has_fired, so_far)
+
+    def fire_events(self, step: Value, is_observed: bool = True) -> None:
+        """At the end of this step or piece. A map's and the start's come before anything is observed."""
+
+        def come_to_rest(has_fired: Value) -> None:
+            for history in self.kernel.dynamics.histories:
+                self._remember(history, step + 1)
+            if is_observed and self.kernel.shape.over not in ("final", "sum"):
+                self._look_after_events(step, has_fired)
+
+        if self.events:
+            self.events.fire(step, come_to_rest)
+
+    def end_flow(self, step: Value) -> None:
+        """Where there are jumps, events wait for the one that ends the piece."""
+        if self.events and not (self.kernel.dynamics.jumps or self.events.steps.is_discrete):
+            self.fire_events(step)
+
     def move(self, step: Value) -> None:
+        if events := self.events:
+            events.remember(events.steps.on_the_way or events.steps.at_a_change, step)
         if self.kernel.dynamics.flows:
             with self.kernel.fusing():
                 take_step(self.kernel, self.buffers, step)
         for history in self.kernel.dynamics.histories:
             self._remember(history, step + 1)
+        if events:
+            events.notice(events.steps.on_the_way, step)
+            if events.steps.is_discrete:
+                self.fire_events(step, is_observed=False)
 
     def move_and_look(self, step: Value) -> tuple[Value, Value]:
         """Gives the observable before the step, and the variance of its noise during it."""

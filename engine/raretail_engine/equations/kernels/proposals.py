@@ -1,10 +1,12 @@
 """Vector code that boosts and tilts a path's rates and draws, and keeps its weight: see `equations/proposals.py`."""
 
 from collections.abc import Iterator
+from copy import copy
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import Context, Purpose
-from raretail_engine.equations.kernels.paths import Draws, Path, is_beyond
+from raretail_engine.equations.kernels.paths import is_beyond
 from raretail_engine.equations.proposals import MOST_STRATA, STRATUM_WIDTH, DrawBlock, Moment, Record
 from raretail_engine.equations.tree import DT, HORIZON
 from raretail_engine.equations.vectors.maths import exp, log, normal_cdf
@@ -19,6 +21,7 @@ PURPOSES = {
     "start": (Purpose.INITIAL_NORMAL, Purpose.INITIAL_UNIFORM),
     "step": (Purpose.STEP_NORMAL, Purpose.STEP_UNIFORM),
     "size": (Purpose.JUMP_NORMAL, Purpose.JUMP_UNIFORM),
+    "event": (Purpose.EVENT_NORMAL, Purpose.EVENT_UNIFORM),
 }
 
 
@@ -49,16 +52,15 @@ class ProposedDraws(Draws):
         self.span = Local(kernel.integer(0))
         self.is_tilted = Local(self.zero.test("==", 0))
 
-    def follow(self, path: Path, step: Value) -> None:
+    def follow(self, so_far: Value, step: Value) -> None:
         """Before a step or a piece of one. A tilt begins at time 0, and ends once an extreme has decided the path."""
         kernel = self.kernel
         if not self.proposal.spans:
             return
         steps = self.zero + kernel.steps_since_zero(step)
         is_tilted = steps.test(">=", 0)
-        self.is_tilted.set(
-            is_tilted & ~is_beyond(kernel, path.so_far.get(), Context.DECIDED) if path.is_extreme else is_tilted
-        )
+        is_extreme = kernel.shape.over in ("max", "min")
+        self.is_tilted.set(is_tilted & ~is_beyond(kernel, so_far, Context.DECIDED) if is_extreme else is_tilted)
         if self.proposal.spans > 1:
             span = (steps.lane(0) + 0.5) * (kernel.constants[DT] / kernel.constants[HORIZON] * self.proposal.spans)
             self.span.set(clamped(span, 0, self.proposal.spans - 1).to(I64))
@@ -107,10 +109,10 @@ class ProposedDraws(Draws):
             self.records[Record.ROUTE] = self.records[Record.ROUTE].to(F64).intrinsic("maxnum", fires.to(F64) * route)
 
     def _is_used(self, block: DrawBlock, site: Index) -> Value:
-        """A size that no jump takes is left as it was drawn."""
-        if block.moment != "size":
+        """One that no jump or event takes is left as it was drawn."""
+        if not block.fired_rows:
             return self.zero.test("==", 0)
-        fired = self.kernel.draws["fired"]
+        fired = self.kernel.draws["fired" if block.moment == "size" else "noted"]
         is_used = Local(self.zero)
         for first, rows in block.fired_rows:
             for row in [site] if rows == block.node.rows else self.kernel.each(rows, rows == 1):
@@ -164,6 +166,23 @@ class ProposedDraws(Draws):
             mixture = count.get().test(">", 0).choose(1 - chance + chance * wide_densities.get() / count.get(), 1)
             self.weigh(-(log_mixture := log(mixture)))
             self.add_rarity(log_mixture.test(">", 1).choose(log_mixture, 0))
+
+    def for_a_twin(self, particle: Memory) -> Draws:
+        twin = copy(self)
+        twin.records = records_of(self.kernel, particle)
+        return twin
+
+    def _change_those_of_events(self, step: Value, notes: Memory) -> None:
+        """Events may fire any number of times, so the chance of a boost falls with the draws that they have made."""
+        if not self.kernel.dynamics.event_draws:
+            return
+        self.kernel.draws["noted"] = notes
+        so_far = self.records[Record.EVENT_DRAWS].to(F64)
+        self.change("event", step, self.boost / (2 * so_far + 4))
+        has_drawn = Local(self.zero)
+        for *_, is_used in self._rows("event"):
+            has_drawn.set_where(is_used, 1)
+        self.records[Record.EVENT_DRAWS] = so_far + has_drawn.get()
 
     def for_the_start(self) -> None:
         for row in self.kernel.each(self.proposal.rows, not self.proposal.learns):

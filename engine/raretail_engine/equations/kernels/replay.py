@@ -11,10 +11,12 @@ from dataclasses import dataclass
 
 from llvmlite import ir
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Purpose, Shape
-from raretail_engine.equations.kernels.paths import Draws, Path, extreme_of_bridge
+from raretail_engine.equations.kernels.paths import Path, extreme_of_bridge
+from raretail_engine.equations.kernels.proposals import records_of
 from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.tree import DT
 from raretail_engine.equations.vectors.values import F64, I64, Local, Value
@@ -33,6 +35,10 @@ class Twin:
 def _furthest(over: str, a: Value, b: Value) -> Value:
     """NaN loses, so that a path which diverges keeps the extreme that it had."""
     return a.intrinsic("maxnum" if over == "max" else "minnum", b)
+
+
+def _ignore(fault: Value, time: Value) -> None:
+    """The run itself has had no fault, and a twin's shows in its outcome."""
 
 
 class _Pair:
@@ -60,11 +66,19 @@ class _Pair:
         yield
         kernel.constants, kernel.real, kernel.substeps = before
 
-    def start(self) -> None:
-        self.path = Path(self.kernel, self.buffers)
+    def watch_for_events(self, draws: Draws) -> None:
+        self.path.watch_for_events(draws, _ignore)
+        self.other.watch_for_events(draws.for_a_twin(self.other.state), _ignore)
+
+    def start(self, draws: Draws) -> None:
+        kernel = self.kernel
+        self.path = Path(kernel, self.buffers)
+        self.other = Path(kernel, self.twin_buffers)
+        self.watch_for_events(draws)
+        for row in range(kernel.dynamics.recorded_rows):
+            records_of(kernel, self.other.state)[row] = records_of(kernel, self.path.state)[row]
         self.path.start()
         with self._as_twin():
-            self.other = Path(self.kernel, self.twin_buffers)
             self.other.start()
         self.watched = Local(self.other.so_far.get())
         self.log_ratio = Local(self.kernel.constant(0, F64, self.kernel.lanes))
@@ -123,19 +137,23 @@ class _Pair:
             for row in kernel.loop(0, kernel.dynamics.step_draws("normal")):
                 self.between[row] = own.get("normal", step, Purpose.TWIN_NORMAL, row)
         self._step_the_path(own, step)
+        self.path.end_flow(step)
         with self._as_twin():
             for substep in kernel.loop(step * self.twin.substeps, (step + 1) * self.twin.substeps):
                 if is_halved:
                     self._split_the_normals((substep & 1).test("!=", 0))
                     own.fill("uniform", kernel.dynamics.step_draws("uniform"), substep, Purpose.TWIN_UNIFORM)
                 self._step_the_twin(own, substep)
+                self.other.end_flow(substep)
+                if self.other.events and self.other.is_extreme:
+                    self._extend(self.other, self.watched, substep, self.other.observed.get())
         if self.other.is_extreme:
             self._extend(self.other, self.other.so_far, step, self.other.observed.get())
 
     def _pieces(self, draws: Draws, step: Value) -> Iterator[None]:
         kernel = self.kernel
         if not kernel.dynamics.jumps:
-            draws.follow(self.path, step)
+            draws.follow(self.path.so_far.get(), step)
             return iter([None])
         zero = kernel.constant(0, F64, kernel.lanes)
         jumper = Jumper(self.path, draws)
@@ -148,7 +166,7 @@ class _Pair:
                 if self.other.is_extreme:
                     self._extend(self.other, self.watched, step * kernel.substeps, self.other.observed.get())
 
-        return jumper.pieces(step, zero.test("==", 0), lambda fault, time: None, land_the_twin)
+        return jumper.pieces(step, zero.test("==", 0), _ignore, land_the_twin)
 
     def step(self, own: Draws, draws: Draws, step: Value, bridge: Local, bridge_end: Value) -> None:
         for _ in self._pieces(draws, step):
@@ -202,11 +220,13 @@ def emit_replay(module: ir.Module, shape: Shape, twin: Twin) -> None:
     for tile in kernel.tiles():
         own = Draws(kernel, tile)
         unread_weight = Local(kernel.constant(0, F64, kernel.lanes))
-        draws_of(kernel, tile, pair.buffers[0], unread_weight, lineages[tile]).for_the_start()
-        pair.start()
+        draws = draws_of(kernel, tile, pair.buffers[0], unread_weight, lineages[tile])
+        draws.for_the_start()
+        pair.start(draws)
         reached = Local(kernel.integer(0))
         for stop in kernel.loop(0, kernel.context(Context.STOP_COUNT)):
             draws = draws_of(kernel, tile, pair.buffers[0], unread_weight, lineages[stop * tiles_per_row + tile])
+            pair.watch_for_events(draws)
             bridge = Local(bridges[stop * tiles_per_row + tile])
             bridge_end = (stratifies & stop.test(">", 0)).choose(stops[stop], 0)
             for step in kernel.loop(reached.get(), stops[stop]):

@@ -3,9 +3,9 @@
 import operator
 from functools import reduce
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import ModelKernel
 from raretail_engine.equations.kernels.layout import CHOSEN_PATTERNS, Context, Purpose
-from raretail_engine.equations.kernels.paths import Draws
 from raretail_engine.equations.kernels.proposals import ProposedDraws
 from raretail_engine.equations.vectors.maths import normal_cdf
 from raretail_engine.equations.vectors.values import F64, I64, Local, Memory, Value

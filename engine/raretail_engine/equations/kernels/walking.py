@@ -3,22 +3,24 @@
 A tick moves every active lane on by one step, or to its next jump. Ticks, not steps, address the random numbers.
 """
 
+from functools import partial
+
 from llvmlite import ir
 
+from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.dynamics import emit_perturb, emit_start
 from raretail_engine.equations.kernels.expressions import ModelKernel, Piece
 from raretail_engine.equations.kernels.jumps import Jumper
 from raretail_engine.equations.kernels.layout import SUCCESS, Context, Probes, Purpose, Seen, Shape
 from raretail_engine.equations.kernels.observing import observe_tile
-from raretail_engine.equations.kernels.paths import Draws, Path
+from raretail_engine.equations.kernels.paths import Path
 from raretail_engine.equations.kernels.proposals import records_of
 from raretail_engine.equations.kernels.shifts import draws_of
 from raretail_engine.equations.proposals import Record
+from raretail_engine.equations.schemes.until import JUST_OVER
 from raretail_engine.equations.tree import DT, HORIZON
 from raretail_engine.equations.vectors.maths import log_of_normal
 from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
-
-JUST_OVER = 1e-6  # In standard deviations of a step: how far over its boundary a path is taken to end.
 
 
 class WalkingKernel(ModelKernel):
@@ -80,6 +82,10 @@ class _Walker:
             self.overshoot.set_where(has_crossed, excess * pull)
             if path.is_extreme:
                 self._end_the_extreme(has_crossed, so_far, pull)
+        if path.events and self.until:
+            path.events.cancel(self.has_ended.get())
+            self.has_ended.set(self.has_ended.get() | (self.holds(tick + 1) & path.has_begun(tick)))
+        path.end_flow(tick)
 
     def _end_the_extreme(self, has_crossed: Value, before: Value, pull: Value) -> None:
         """An observable that moves with the margin goes no further than it is on the boundary."""
@@ -87,11 +93,6 @@ class _Walker:
         on_the_boundary = self.path.observed.get() - self.overshoot.get()
         reached = on_the_boundary.intrinsic("maxnum" if is_a_maximum else "minnum", before)
         self.path.so_far.set_where(has_crossed & pull.test(">" if is_a_maximum else "<", 0), reached)
-
-    def _fail(self, fault: Value, time: Value) -> None:
-        self.kernel.jump_faults[0] = fault
-        self.kernel.jump_faults[1] = time
-        self.kernel.fail_if(fault.test(">", 0), self.tile)
 
     def _to_the_next_jump(self, draws: Draws, tick: Value) -> Value:
         """Or to the end of the step. Gives the clock then."""
@@ -101,9 +102,8 @@ class _Walker:
         step_end = kernel.clock.intrinsic("floor") + 1 + skipped
         room = kernel.is_alive(self.tile).choose((step_end - kernel.clock) * dt, 0)
         left = Local(room)
-        kernel.jump_faults[0] = self.zero
         begun = Piece(tick, kernel.integer(0), kernel.time(tick), room)
-        for length in Jumper(self.path, draws).piece(begun, left, self._fail):
+        for length in Jumper(self.path, draws).piece(begun, left, partial(kernel.fail_by, self.tile)):
             self._flow(draws, tick)
             is_whole = length.test("==", room)
             self.has_ended.set(self.has_ended.get() | (self.holds(tick + 1) & self.path.has_begun(tick)))
@@ -120,10 +120,12 @@ class _Walker:
         has_begun = path.has_begun(tick)
         log_ratio = Local(self.zero)
         draws = draws_of(kernel, self.tile, path.state, log_ratio)
+        kernel.clear_faults()
+        path.watch_for_events(draws, partial(kernel.fail_by, self.tile))
         if kernel.dynamics.jumps:
             clock = self._to_the_next_jump(draws, tick)
         else:
-            draws.follow(path, tick)
+            draws.follow(so_far, tick)
             self._flow(draws, tick)
             clock = kernel.clock + 1
         if kernel.shape.proposal:

@@ -9,11 +9,12 @@ import numpy as np
 from raretail_engine.equations.algebra import Algebra
 from raretail_engine.equations.interpreter import Array
 from raretail_engine.equations.schemes.domains import Bound, bounds_of, kept_within, near_an_absorbing_bound
+from raretail_engine.equations.schemes.events import EventSteps, event_steps
 from raretail_engine.equations.schemes.implicit import Resolvent, implicit_step
 from raretail_engine.equations.schemes.interfaces import correction_at, interfaces_of
 from raretail_engine.equations.schemes.stability import Rates, jacobian
 from raretail_engine.equations.schemes.start import initial_state, value_at
-from raretail_engine.equations.schemes.until import Until, watched
+from raretail_engine.equations.schemes.until import Until, boundaries_of
 from raretail_engine.equations.schemes.watching import Watch, watch_of
 from raretail_engine.equations.schemes.weak2 import Increments, weak2_step
 from raretail_engine.equations.scope import parameter
@@ -52,6 +53,7 @@ class Stepping:
     bounds: tuple[tuple[int, Bound], ...] = ()  # With the first row of the variable.
     has_interfaces: bool = False
     until: Until | None = None
+    events: EventSteps | None = None
 
     def constants_for(self, dt: float, constants: Array) -> Array:
         """With another step. Where the equations themselves mention dt, they keep the value that they had."""
@@ -91,13 +93,14 @@ def _as_a_map(system: System, algebra: Algebra, start_time: float) -> Stepping:
     return Stepping(as_map, resolvent=resolvent, bounds=by_row, has_interfaces=parts.noise_jumps)
 
 
-def stepping_of(system: System, start_time: float, followed: Node | None) -> Stepping:
+def stepping_of(system: System, start_time: float, followed: Node | None, is_continuous: bool) -> Stepping:
     """Adds what it needs to the system's constants. `followed` is an observable to follow between steps."""
     algebra = Algebra(system.dynamics)
     is_built = system.dynamics.scheme in ("weak2", "implicit")
     stepping = _as_a_map(system, algebra, start_time) if is_built else Stepping(system.dynamics)
     watch = watch_of(algebra, followed) if followed else None
-    return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), watch=watch)
+    events = event_steps(system, algebra, stepping.bounds, is_continuous) if system.dynamics.has_events else None
+    return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), watch=watch, events=events)
 
 
 def with_until(stepping: Stepping, system: System, test: Node, observable: Node, is_continuous: bool) -> Stepping:
@@ -111,5 +114,5 @@ def with_until(stepping: Stepping, system: System, test: Node, observable: Node,
         at_the_start, *on_edges = (abs(value_at(with_margins, margin, state, 0.0)) for state in (start, *edges))
         return any(distance < ON_AN_EDGE * at_the_start for distance in on_edges)
 
-    until = watched(algebra, test, observable, is_on_an_edge) if is_continuous else Until(test)
+    until = Until(test, boundaries_of(algebra, test, observable, is_on_an_edge) if is_continuous else ())
     return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), until=until)

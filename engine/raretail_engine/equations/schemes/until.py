@@ -1,15 +1,16 @@
-"""The test that ends a path, and its boundaries, which a path can cross and leave again between two steps."""
+"""The boundaries of a test, such as `until`, which a path can cross and leave again between two steps."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from raretail_engine.equations.algebra import ONE, STEP, Algebra, Term, Vector, sum_of, where
 from raretail_engine.equations.calculus import columns
-from raretail_engine.equations.schemes.watching import covariance, effects_of_noises
+from raretail_engine.equations.schemes.watching import covariance, effects_at_each_site, effects_of_noises
 from raretail_engine.equations.structure import ORDERINGS
 from raretail_engine.equations.tree import Node, apply
 
 TESTS = (*ORDERINGS, "==", "!=", "and", "or", "not")
+JUST_OVER = 1e-6  # In standard deviations of a step: how far over its boundary a path is taken to cross it.
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Boundary:
     decides: Node  # ...and not 0 where the whole test would, were the path on the boundary.
     variance: Node  # Of the margin's noise over one step.
     pull: Node  # How far the way back to the boundary moves the observable, for each unit of the margin.
+    way: tuple[tuple[int, Node], ...] = ()  # The same for each variable that noise moves there, by its first row.
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Until:
 
 
 def written_out(lets: list[Node] | tuple[Node, ...], node: Node) -> Node:
-    while node.op == "let" and lets[node.index].size is None:
+    while node.op == "let" and lets[node.index].size == node.size and not node.number:
         node = lets[node.index]
     return node
 
@@ -77,22 +79,25 @@ def _moved(algebra: Algebra, way: Vector, time: Term, share: Term) -> Callable[[
 
 
 def _by_noise(algebra: Algebra, margin: Term, decides: Term, observable: Node) -> Boundary | None:
-    effects = effects_of_noises(algebra, margin.node)
-    if (variance := algebra.named(covariance(effects, effects))).is_zero:
+    """A margin that is a ring has a boundary at each site, and no pull."""
+    sites = margin.node.size
+    effects = (effects_at_each_site if sites else effects_of_noises)(algebra, margin.node)
+    variance = sum_of([effect * effect for effect in effects.values()]) if sites else covariance(effects, effects)
+    if (variance := algebra.named(variance)).is_zero:
         return None
     per_variance = algebra.named(where(Term(variance > 0), 1 / variance, 0))
     noises = columns(algebra).items()
-    way = {
-        row: sum_of([column[row] * effects[draw] for draw, column in noises if row in column]) for row in algebra.state
-    }
+    rows = [row for row, size in algebra.sizes.items() if sites in (None, size)]
+    way = {row: sum_of([column[row] * effects[draw] for draw, column in noises if row in column]) for row in rows}
     on_the_boundary = _moved(algebra, way, Term(0), -margin * per_variance) if decides.node != ONE else Term
-    pull = covariance(effects, effects_of_noises(algebra, observable)) * per_variance
-    return Boundary(margin.node, on_the_boundary(decides.node).node, Term(variance * STEP).node, pull.node)
+    pull = Term(0) if sites else covariance(effects, effects_of_noises(algebra, observable)) * per_variance
+    shares = tuple((row, Term(term * per_variance).node) for row, term in way.items() if not term.is_zero)
+    return Boundary(margin.node, on_the_boundary(decides.node).node, Term(variance * STEP).node, pull.node, shares)
 
 
 def _by_drift(algebra: Algebra, margin: Term, decides: Term, observable: Node) -> Boundary | None:
     """A comparison that holds by itself still does at the end of the step, and needs no watching."""
-    if decides.node == ONE:
+    if decides.node == ONE or margin.node.size:
         return None
     way = {equation.row: Term(equation.change) for equation in algebra.equations}
     before = _moved(algebra, way, Term(1), -STEP)
@@ -103,8 +108,10 @@ def _by_drift(algebra: Algebra, margin: Term, decides: Term, observable: Node) -
     return Boundary(margin.node, on_the_boundary(decides.node).node, Node("number"), pull.node)
 
 
-def watched(algebra: Algebra, test: Node, observable: Node, is_on_an_edge: Callable[[Node], bool]) -> Until:
+def boundaries_of(
+    algebra: Algebra, test: Node, observable: Node, is_on_an_edge: Callable[[Node], bool] = lambda _: False
+) -> tuple[Boundary, ...]:
     """An edge that absorbs needs no watching, since no path leaves it again."""
     margins = [pair for pair in margins_of(algebra, test) if not is_on_an_edge(pair[0].node)]
     found = (_by_noise(algebra, *pair, observable) or _by_drift(algebra, *pair, observable) for pair in margins)
-    return Until(test, tuple(filter(None, found)))
+    return tuple(filter(None, found))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from raretail_engine.equations.algebra import STEP, Algebra, Term, over_sites, sum_of
-from raretail_engine.equations.calculus import columns, gradient
+from raretail_engine.equations.calculus import by_the_same_site, columns, gradient
 from raretail_engine.equations.tree import Node
 
 
@@ -23,6 +23,15 @@ def effects_of_noises(algebra: Algebra, root: Node) -> dict[Node, Term]:
             for row, factor in column.items()
         ]
         effects[draw] = algebra.named(sum_of(terms))
+    return effects
+
+
+def effects_at_each_site(algebra: Algebra, ring: Node) -> dict[Node, Term]:
+    """Likewise for a ring, as far as the variables of its size move it at their own site."""
+    effects = {}
+    for draw, column in columns(algebra).items():
+        rows = [row for row in column if algebra.sizes[row] == ring.size]
+        effects[draw] = algebra.named(sum_of([by_the_same_site(algebra, ring, row) * column[row] for row in rows]))
     return effects
 
 

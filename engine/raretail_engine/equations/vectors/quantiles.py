@@ -11,6 +11,7 @@ from raretail_engine.equations.vectors.maths import exp, horner, log, subroutine
 from raretail_engine.equations.vectors.special import (
     clamped,
     erf,
+    erfcx,
     log1p,
     log_gamma,
     log_normal_cdf,
@@ -28,6 +29,7 @@ CONVERGED = 1e-14  # The change of a continued fraction...
 SETTLED = 1e-6  # ...and Newton's step, whose successor would be its square.
 LONGEST_STEP = 50.0
 FAR_UPPER_TAIL = 4.0  # From this z on, a sum from zero is too near 1 to tell counts apart.
+NORMAL_ITERATIONS = 6
 NEGLIGIBLE = 1e-12  # Of a tail.
 
 
@@ -114,6 +116,56 @@ def _in_inverse_powers(terms: list[Value], x: Value) -> Value:
     return total
 
 
+def _beta_fraction(wanted: Value, a: Value, b: Value, x: Value) -> Value:
+    """The lower tail of a beta law at x, over its density in the logit of x."""
+
+    def pair(m: Value) -> tuple[Value, Value]:
+        k = a + m * 2
+        return -(a + m) * (a + b + m) * x / (k * (k + 1)), (m + 1) * (b - m - 1) * x / ((k + 1) * (k + 2))
+
+    return _continued_fraction(wanted, pair) / a
+
+
+def _log_of_logistic(y: Value) -> Value:
+    return y.intrinsic("minnum", 0) - log1p(exp(-abs(y)))
+
+
+@subroutine
+def beta(z: Value, a: Value, b: Value) -> Value:
+    """The unknown is its logit."""
+    log_beta = log_gamma(a) + log_gamma(b) - log_gamma(a + b)
+
+    def at(y: Value, wanted: Value) -> _Tail:
+        log_x, log_rest = _log_of_logistic(y), _log_of_logistic(-y)
+        is_upper = exp(log_x).test(">", (a + 1) / (a + b + 2))
+        nearer = exp(is_upper.choose(log_rest, log_x))
+        share = _beta_fraction(wanted, is_upper.choose(b, a), is_upper.choose(a, b), nearer)
+        log_density = a * log_x + b * log_rest - log_beta
+        return _Tail(log_density, log_density + log(share), is_upper)
+
+    is_valid = _is_positive(a) & _is_positive(b)
+    start = log(a / b) + z * sqrt(1 / a + 1 / b)
+    solved = _solved(start, is_valid, log_normal_cdf(-abs(z)), z.test(">", 0), at)
+    return is_valid.choose(exp(_log_of_logistic(solved)), math.nan)
+
+
+@subroutine
+def truncated(z: Value, low: Value, high: Value) -> Value:
+    """A standard normal between the bounds. Either tail is a sum of two positive terms, so nothing cancels."""
+
+    def log_tail(z: Value, low: Value, high: Value) -> Value:
+        first, second = log_normal_cdf(low) + log_normal_cdf(-z), log_normal_cdf(high) + log_normal_cdf(z)
+        return first.intrinsic("maxnum", second) + log1p(exp(-abs(first - second)))
+
+    below, above = log_tail(z, low, high), log_tail(-z, -high, -low)
+    goal = below.intrinsic("minnum", above)
+    size = Local(sqrt(goal * -2))
+    for _ in z.code.loop(0, NORMAL_ITERATIONS):  # Newton's method, which from this start never overshoots.
+        per_slope = erfcx(abs(size.get()) * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
+        size.set(size.get() - (goal - log_normal_cdf(-size.get())) * per_slope)
+    return low.test("<", high).choose(below.test("<", above).choose(-size.get(), size.get()), math.nan)
+
+
 @subroutine
 def student_t(z: Value, freedom: Value) -> Value:
     """The unknown is the logarithm of its size, over the root of the degrees of freedom."""
@@ -127,13 +179,8 @@ def student_t(z: Value, freedom: Value) -> Value:
         is_upper = exp(log_far).test("<", (half + 1) / (half + 2.5))
         a, b = is_upper.choose(half, 0.5), is_upper.choose(0.5, half)
         x = exp(is_upper.choose(log_far, log_near))
-
-        def pair(m: Value) -> tuple[Value, Value]:
-            k = a + m * 2
-            return -(a + m) * (a + b + m) * x / (k * (k + 1)), (m + 1) * (b - m - 1) * x / ((k + 1) * (k + 2))
-
         log_factor = half * log_far + log_near * 0.5 - log_beta
-        return _Tail(log_factor + math.log(2), log_factor + log(_continued_fraction(wanted, pair) / a), is_upper)
+        return _Tail(log_factor + math.log(2), log_factor + log(_beta_fraction(wanted, a, b, x)), is_upper)
 
     size = abs(z)
     is_upper = size.test(">", 1)

@@ -210,6 +210,15 @@ def erfc(x: Value) -> Value:
 
 
 @subroutine
+def normal_cdf(z: Value) -> Value:
+    """With the square split in two, as for erfc."""
+    size = clamped(abs(z), 0, 40)
+    square = size * size
+    tail = exp(square * -0.5) * (0.5 - size.intrinsic("fma", size, -square) * 0.25) * erfcx(size * math.sqrt(0.5))
+    return z.test("<", 0).choose(tail, 1 - tail)
+
+
+@subroutine
 def log_normal_cdf(z: Value) -> Value:
     """Right in both tails."""
     log_tail = log(erfcx(abs(z) * math.sqrt(0.5)) * 0.5) - z * z * 0.5

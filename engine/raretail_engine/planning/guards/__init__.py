@@ -22,6 +22,7 @@ GUARDS = [
     "long_run",
     "bounds",
     "rare_causes",
+    "members",
     "traps",
     "heavy_weights",
     "foreseen_routes",

@@ -63,7 +63,8 @@ def _with_its_settings(job: Job, pilot: int) -> Group:
 
 
 def _opinion_of(job: Job, pilot: int) -> Group:
-    return _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}")
+    lead_in = job.plan.groups[job.estimates[0]].lead_in
+    return _with_its_settings(job, pilot).changed(role="second_opinion", purpose=f"as group {pilot}", lead_in=lead_in)
 
 
 def _dissents(job: Job, pilot: int, thresholds: list[float]) -> list[list[float]]:
@@ -75,7 +76,10 @@ def _dissents(job: Job, pilot: int, thresholds: list[float]) -> list[list[float]
 
 
 def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open", "right"]:
-    """An opinion that is higher, but not yet beyond doubt, is not dismissed for that."""
+    """An opinion that is higher, but not yet beyond doubt, is not dismissed for that.
+
+    Nor is one that is far lower: its many families are then those of some small route, and it has yet to see the rest.
+    """
     evidence = job.evidence
     group = _opinion_of(job, pilot)
     first_runs = FIRST_RUNS * job.plan.groups[pilot].method.replicas
@@ -84,7 +88,7 @@ def _hear(job: Job, pilot: int, threshold: float) -> Literal["dismissed", "open"
     (opinion,) = evidence.pooled(runs, [threshold])
     ((index, estimate),) = evidence.reported([threshold])
     log_ratio = opinion.log_mean - estimate.log_mean if opinion.reached else -math.inf
-    if opinion.families >= CONCLUSIVE_FAMILIES:
+    if opinion.families >= CONCLUSIVE_FAMILIES and log_ratio > -math.log(OVERRULING):
         if log_ratio <= math.log(CLEARLY_HIGHER):
             return "dismissed"
         if compare(threshold, opinion, estimate, 1).distorted:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
-from raretail_engine.equations.sites import Extent
+from raretail_engine.equations.sites import PERIODIC, Extent
 from raretail_engine.models.problem import Problem
 from raretail_engine.spec.rules import MAX_FEATURES
 
@@ -92,7 +92,7 @@ def _moments(problem: Problem, ring: str, rings: int, units: Units) -> list[str]
     """The pairs span the ring's Fourier powers. A grid, or a line with edges, has only those of near neighbours."""
     place = problem.system.variables[ring]
     size = place.rows
-    if place.columns or problem.system.scope.boundaries[place.index][1] != "periodic":
+    if place.columns or problem.system.scope.boundaries[place.index][1] != PERIODIC:
         neighbours = dict.fromkeys(_beside(problem, ring, *way) for way in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2)))
         own = units.standard(ring)
         return [*(f"mean({own}*{units.standard(other)})" for other in neighbours), f"mean({own}**3)", f"mean({own}**4)"]
@@ -108,7 +108,7 @@ def _singled_out_sites(problem: Problem, ring: str) -> list[str]:
     """Where sites are not all alike, averages are not enough."""
     dynamics = problem.system.dynamics
     place = problem.system.variables[ring]
-    nodes = list(dynamics.nodes(problem.observable, *dynamics.step_roots))
+    nodes = list(dynamics.nodes(problem.observable, *dynamics.step_roots, *dynamics.event_roots))
     picked = [
         int(node.number)
         for node in nodes

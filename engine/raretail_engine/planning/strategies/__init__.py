@@ -86,7 +86,7 @@ def boosts_for(job: Job) -> dict[str, bool | None]:
     widens_the_start = can_widen and any(cause.name == START for cause in problem.causes)
     return {
         "boost_jumps": problem.traits.has_jumps or None,
-        "boost_draws": has_a_rare_branch or widens_the_start or None,
+        "boost_draws": has_a_rare_branch or widens_the_start or bool(problem.system.dynamics.event_draws) or None,
     }
 
 

@@ -29,7 +29,11 @@ def applies(job: Job) -> bool:
     dynamics = problem.system.dynamics
     is_random = dynamics.depends_on([*dynamics.jump_roots, *(e.initial for e in dynamics.equations)], *DRAWS)
     is_timeless = problem.is_timeless and not problem.depends_on_time
-    return is_timeless and not (dynamics.flows or is_random or problem.accumulates) and spec.precision == "float64"
+    return (
+        is_timeless
+        and not (dynamics.flows or dynamics.has_events or is_random or problem.accumulates)
+        and spec.precision == "float64"
+    )
 
 
 def _group(job: Job) -> Group:

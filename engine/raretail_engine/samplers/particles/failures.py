@@ -26,6 +26,7 @@ _CAUSES = {
     Cause.DIVISION: "divides {:.3g} by zero",
     Cause.DOMAIN: "takes {name} of {:.3g}",
     Cause.LAW: "asks for a random draw with {given}, which its law does not allow",
+    Cause.DELAY: "has a delay of {:.6g}, which is not between 0 and the longest, {given}",
     Cause.OVERFLOW: "overflows",
 }
 _REMEDIES = {
@@ -35,6 +36,7 @@ _REMEDIES = {
     Cause.ZERO_OVER_ZERO: "Give its limit there, as in where(abs(x) < 1e-6, 1, x/(1 - exp(-x))).",
     Cause.DOMAIN: "Keep its argument within the function's domain, with clip.",
     Cause.LAW: "A mean count, spread or scale cannot be negative, a chance is from 0 to 1, and trials are whole.",
+    Cause.DELAY: "Raise the third argument of lag, or keep the delay within it, with clip.",
     Cause.DIVISION: "Keep the divisor away from zero, with maximum or where.",
 }
 
@@ -185,6 +187,8 @@ def _failing_step(memory: RunMemory, slot: int, pause_step: int) -> int:
 
 
 def failed_start(problem: Problem, snapshot: Snapshot) -> str:
+    if of_events := jump_failure(problem, snapshot, has_run_away=False):
+        return of_events
     with np.errstate(all="ignore"):
         scene = _Scene(problem, snapshot, 0)
         fault = scene.fault(scene.fields(initial=True))

@@ -40,9 +40,9 @@ def at_any_site(problem: Problem) -> Problem | None:
     initial = [equation.initial for equation in dynamics.equations]
     singled_out = (
         node.op in ("i", "table") or (node.op == "state" and node.size is None)
-        for node in dynamics.nodes(*initial, *dynamics.step_roots)
+        for node in dynamics.nodes(*initial, *dynamics.step_roots, *dynamics.event_roots)
     )
-    is_alike = sites_of(problem) > 1 and traits.is_differentiable and not any(singled_out)
+    is_alike = sites_of(problem) > 1 and traits.has_equations and not (dynamics.histories or any(singled_out))
     has_a_random_start = traits.is_deterministic and dynamics.depends_on(initial, *DRAWS)
     if not (is_alike and has_a_random_start and (problem.is_first_passage or problem.spec.observable.over == "final")):
         return None

@@ -1,0 +1,204 @@
+"""Events and running extremes as assignments, which `kernels/events.py` makes around each move of a path.
+
+Between two steps a margin is a Brownian bridge, so a test can turn true and false again unseen. The chance of that is
+drawn, as for a first passage. A path that crosses by noise is moved back onto the boundary, the event is applied there,
+and the noise that was left over is applied afresh from the new state. So a reset loses no time.
+"""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from raretail_engine.equations.algebra import STEP, Algebra, Term, sum_of, where
+from raretail_engine.equations.events import FIRST_DUE_ROW, TIME
+from raretail_engine.equations.schemes.domains import Bound
+from raretail_engine.equations.schemes.until import JUST_OVER, Boundary, boundaries_of
+from raretail_engine.equations.schemes.watching import covariance, effects_of_noises
+from raretail_engine.equations.scope import parameter
+from raretail_engine.equations.structure import has_events_on_the_way
+from raretail_engine.equations.system import System
+from raretail_engine.equations.tree import Assignment, Event, Extreme, Node, lets_used
+
+LEAST_LOG_UNIFORM = -37.0
+PENDING = Node("noted")  # The number, from 1, of an event that is due.
+Assignments = tuple[Assignment, ...]
+
+
+@dataclass(frozen=True)
+class Lookout:
+    """`before` is made before a move. After it, `after` is made if `is_near` holds, and would else change nothing."""
+
+    before: Assignments
+    is_near: Node
+    after: Assignments
+    uniforms: Node | None  # The notes that are to be drawn for `after`.
+
+
+@dataclass(frozen=True)
+class EventSteps:
+    """Where `on_the_way` is empty, `at_a_change` spans the wait for a jump too."""
+
+    rows: int  # Of notes. The first so many are 0 unless an event is due:
+    cleared_rows: int
+    on_the_way: tuple[Lookout, ...]
+    at_a_change: tuple[Lookout, ...]
+    at_the_start: Assignments
+    back: Assignments
+    landing: Assignments
+    forth: Assignments
+    is_discrete: bool
+
+
+def _anywhere(term: Term) -> Term:
+    return Term(Node("max", (term.node,))) if term.node.size else term
+
+
+def _largest(terms: list[Term]) -> Term:
+    half = len(terms) // 2
+    return Term(np.maximum(_largest(terms[:half]), _largest(terms[half:]))) if half else terms[0]
+
+
+class _Writer:
+    def __init__(self, system: System, algebra: Algebra, is_continuous: bool) -> None:
+        dynamics = system.dynamics
+        self.system = system
+        self.algebra = algebra
+        self.is_continuous = is_continuous and dynamics.flows
+        self.events = dynamics.events.each if dynamics.events else ()
+        self.rows = FIRST_DUE_ROW + sum(event.due.rows for event in self.events)
+        self.before: list[Assignment] = []
+        watched = [event for event in self.events if event.test and self.is_continuous]
+        self.boundaries = {
+            event: boundaries_of(algebra, event.test or event.level, Node("number")) for event in watched
+        }
+        moved = {row for each in self.boundaries.values() for boundary in each for row, _ in boundary.way}
+        self.noises = {
+            e.row: np.sqrt(sum_of([Term(n.factor) ** 2 for n in e.noises])) for e in algebra.equations if e.row in moved
+        }
+        self.carried = {row: self.note(algebra.sizes[row]) for row in self.noises}  # In units of the variable's noise.
+        self.cleared_rows = self.rows
+        self.uniforms = self.note(max((event.due.size or 0 for event in watched), default=0) or None).node
+
+    def note(self, size: int | None) -> Term:
+        self.rows += size or 1
+        return Term(Node("noted", size=size, index=self.rows - (size or 1)))
+
+    def earlier(self, term: Term) -> Term:
+        """Its value before the move."""
+        roots = (term.node, *(self.algebra.lets[index] for index in lets_used(self.algebra.lets, term.node)))
+        if not any(root.uses("state", "lag", "t", "noted") for root in roots):
+            return term
+        noted = self.note(term.node.size)
+        self.before.append(Assignment(noted.node, term.node))
+        return noted
+
+    def at_once(self, pairs: list[tuple[Term, Term]]) -> Assignments:
+        """Lets are worked out first, so every value is of the state and the notes from before."""
+        return tuple(
+            Assignment(target.node, self.algebra.as_ring(value, target.node.size).node) for target, value in pairs
+        )
+
+    def lookout(self, is_near: Term, after: list[tuple[Term, Term]], draws: bool) -> Lookout:
+        before, self.before = tuple(self.before), []
+        return Lookout(before, is_near.node, self.at_once(after), self.uniforms if draws else None)
+
+    def log_uniform(self, size: int | None) -> Term:
+        return Term(np.log(Term(replace(self.uniforms, size=size))))
+
+    def of_an_extreme(self, extreme: Extreme, is_bridged: bool) -> Lookout:
+        """It starts afresh until the spin-up is over."""
+        sign = 1 if extreme.over == "max" else -1
+        further = np.maximum if sign > 0 else np.minimum
+        held, end = Term(extreme.variable), Term(extreme.value)
+        is_early = Term(self.earlier(TIME) < 0)
+        is_near = np.logical_or(is_early, sign * (end - held) > 0)
+        reached = further(held, end)
+        effects = effects_of_noises(self.algebra, extreme.value) if is_bridged and self.is_continuous else {}
+        variance = covariance(effects, effects) * STEP
+        if not variance.is_zero:
+            start, variance = self.earlier(end), (self.earlier(variance) + variance) * 0.5
+            is_near = np.logical_or(is_near, -2 * (held - start) * (held - end) > variance * LEAST_LOG_UNIFORM)
+            reach = np.sqrt((end - start) ** 2 - 2 * variance * self.log_uniform(None))
+            reached = further(reached, (start + end + sign * reach) * 0.5)
+        return self.lookout(Term(is_near), [(held, where(is_early, end, Term(reached)))], not variance.is_zero)
+
+    def _crossing(self, boundary: Boundary) -> tuple[Term, Term, Term]:
+        """Whether the path may have crossed it, whether it has, and how far it ends beyond it."""
+        end, variance = Term(boundary.margin), Term(boundary.variance)
+        start, variance = self.earlier(end), (self.earlier(variance) + variance) * 0.5
+        product = -2 * start * end
+        has_crossed = np.logical_and(product > variance * self.log_uniform(end.node.size), start <= 0)
+        has_crossed = np.logical_and(has_crossed, Term(boundary.decides))
+        return product > variance * LEAST_LOG_UNIFORM, Term(has_crossed), end - np.sqrt(variance) * JUST_OVER
+
+    def as_due(self, due: dict[Event, Term]) -> list[tuple[Term, Term]]:
+        named = {event: self.algebra.named(Term(np.maximum(Term(event.due), fires))) for event, fires in due.items()}
+        numbers = [_anywhere(fires) * (self.events.index(event) + 1) for event, fires in named.items()]
+        return [
+            *((Term(event.due), fires) for event, fires in named.items()),
+            (Term(PENDING), _largest([Term(PENDING), *numbers])),
+        ]
+
+    def of_events(self, events: list[Event], is_bridged: bool) -> Lookout:
+        """At a change, a test that has just fired counts as true, even if the path has left its boundary again."""
+        near, due = [], {}
+        carried = dict(self.carried)
+        for event in events:
+            level = Term(event.level)
+            was = self.earlier(level if is_bridged else Term(np.maximum(level, Term(event.due))))
+            close, fires = [Term(level > was)], [Term(level > was)]
+            for boundary in self.boundaries.get(event, ()) if is_bridged else ():
+                may_have, has_crossed, excess = self._crossing(boundary)
+                close.append(Term(np.logical_and(may_have, was == 0)))
+                fires.append(crossed := self.algebra.named(Term(np.logical_and(has_crossed, was == 0))))
+                for row, way in boundary.way if boundary.margin.size == event.due.size else ():
+                    is_moved = Term(np.logical_and(crossed, Term(way)))
+                    moved = where(is_moved, excess * Term(way) / self.noises[row], carried[row])
+                    carried[row] = self.algebra.named(moved)
+            near.append(_anywhere(Term(reduce(np.logical_or, close))))
+            due[event] = _largest(fires)
+        after = self.as_due(due) + [(self.carried[row], term) for row, term in carried.items() if is_bridged]
+        return self.lookout(_largest(near), after, is_bridged and any(self.boundaries.values()))
+
+    def lookouts(self, events: list[Event], is_bridged: bool) -> tuple[Lookout, ...]:
+        of_extremes = [self.of_an_extreme(extreme, is_bridged) for extreme in self.system.dynamics.extremes]
+        return (*of_extremes, *([self.of_events(events, is_bridged)] if events else []))
+
+    def carrying(self, direction: int, bounds: tuple[tuple[int, Bound], ...]) -> list[tuple[Term, Term]]:
+        pairs = []
+        for row, carried in self.carried.items():
+            state = self.algebra.state[row]
+            moved = state + direction * carried * self.noises[row]
+            for bound in (bound for bounded, bound in bounds if bounded == row):
+                edge = Term(self.system.scope.lift(parameter(bound.value)))
+                moved = (np.maximum if bound.side > 0 else np.minimum)(moved, edge)
+            pairs.append((state, where(carried, moved, state)))
+        return pairs
+
+
+def event_steps(
+    system: System, algebra: Algebra, bounds: tuple[tuple[int, Bound], ...], is_continuous: bool
+) -> EventSteps:
+    dynamics = system.dynamics
+    writer = _Writer(system, algebra, is_continuous)
+    events = list(writer.events)
+    moves = dynamics.flows or has_events_on_the_way(dynamics)
+    on_the_way = writer.lookouts(events, is_bridged=True) if moves else ()
+    at_a_change = writer.lookouts([event for event in events if event.test or not moves], is_bridged=False)
+    at_zero = {event: Term(Term(event.level) > 0) for event in events if not event.test}
+    served = tuple(Assignment(node, Node("number")) for node in (PENDING, *(event.due for event in events)))
+    spent = tuple(Assignment(carried.node, Node("number")) for carried in writer.carried.values())
+    return EventSteps(
+        rows=writer.rows,
+        cleared_rows=writer.cleared_rows,
+        on_the_way=on_the_way,
+        at_a_change=at_a_change,
+        at_the_start=writer.at_once(writer.as_due(at_zero))
+        if dynamics.events and dynamics.events.fires_at_zero
+        else (),
+        back=writer.at_once(writer.carrying(-1, bounds)),
+        landing=dynamics.events.landing + served if dynamics.events else (),
+        forth=writer.at_once(writer.carrying(1, bounds)) + spent,
+        is_discrete=dynamics.scheme == "map",
+    )
