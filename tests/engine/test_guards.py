@@ -63,6 +63,12 @@ DOUBTS = {
         "rounding",
         "float32 rounding loses 100%",
     ),
+    "members": (
+        {"model": {"state": {"x": {"step": "x + normal()"}}, "ensemble": {"x": np.zeros(50_000)}}}
+        | {"horizon": 1, "thresholds": [1], "method": {"max_trajectories": 100_000}},
+        "missed_routes",
+        "one that decides the answer may be missed",
+    ),
     "ties": (
         {"model": jumping({"x": 0}, (0.4, {"x": 0.1})), "horizon": 1, "thresholds": [0.3]},
         "rounding",

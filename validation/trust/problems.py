@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from validation.trust import events
+
 QUESTIONS = ("final value", "maximum", "average", "which comes first", "passage time", "level", "long run")
 BUDGETS = {
     "ample": {"max_model_steps": 400_000_000},
@@ -12,6 +14,7 @@ BUDGETS = {
     "10,000 trajectories": {"max_trajectories": 10_000},
 }
 BUDGET_SHARES = (0.8, 0.1, 0.1)
+EVENTS_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Problem:
     counts:    one arrives at the rate noise exp(forcing), and one leaves at the rate pull, or pull x with `bend`.
 
     The forcing is the sum of a season, a triangular pulse from data, and a constant that is uncertain. A shock adds its
-    size to x, at its rate or with that chance in each step of a map. `causes.py` has the other kinds.
+    size to x, at its rate or with that chance in each step of a map. `causes.py` and `events.py` have the other kinds.
     """
 
     kind: str
@@ -48,10 +51,14 @@ class Problem:
     shock_size: float = 0.0
     parts: tuple = ()  # Of a plant. For each kind: their number, the rate at which one fails, and that of repair.
     batch: int = 1
+    dose: float = 0.0
+    members: tuple = ()
+    laws: tuple = ()
+    edges: tuple = ()
 
     @property
     def is_counted(self):
-        return self.kind in ("counts", "plant", "storm")
+        return self.kind in ("counts", "plant", "storm", "neuron", "division")
 
     @property
     def features(self):
@@ -63,6 +70,7 @@ class Problem:
             "data": self.pulse,
             "uncertain parameter": self.uncertain,
             "batches": self.batch > 1,
+            "an ensemble": self.members,
         }
         return [name for name, value in named.items() if value]
 
@@ -208,7 +216,16 @@ def _with_features(rng, problem):
     return replace(problem, **{name: float(f"{value:.4g}") for name, value in changes.items()})
 
 
+def _with_events(rng):
+    kind = str(rng.choice(list(events.KINDS), p=events.KIND_SHARES))
+    make, *_, questions = events.KINDS[kind]
+    budget = str(rng.choice(list(BUDGETS), p=BUDGET_SHARES))
+    return Problem(kind, str(rng.choice(questions)), budget, **{"pull": 0.0, "noise": 0.0} | make(rng))
+
+
 def compose(seed):
+    if (rng := np.random.default_rng([seed, 27])).uniform() < EVENTS_SHARE:
+        return _with_events(rng)
     rng = np.random.default_rng([seed, 25])
     kind = str(rng.choice(list(KINDS), p=KIND_SHARES))
     question = str(rng.choice([each for each in QUESTIONS if each not in UNASKED.get(kind, ())]))

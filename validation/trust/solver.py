@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 from scipy.special import ndtr
 
-from validation.trust import causes
+from validation.trust import causes, events
 
 COARSE_CELL = 0.05
 COARSE_STEPS = 150
@@ -148,6 +148,8 @@ def answer(problem):
     """The probability, or the mean time. For a level, the probability at its threshold. None if the grids disagree."""
     if problem.kind in causes.MODELS:
         return causes.answer(problem)
+    if problem.kind in events.KINDS:
+        return events.answer(problem)
     if problem.question == "average":
         return float(_of_an_average(problem))
     solve = _of_a_map if problem.kind == "map" else _in_continuous_time

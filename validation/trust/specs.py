@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from validation.trust import causes
+from validation.trust import causes, events
 from validation.trust.problems import BUDGETS
 from validation.trust.solver import forcing
 
@@ -17,7 +17,7 @@ def rewrites_of(problem):
     always = ["an idle variable", "other units", "a mirrored sign"]
     idle_until = ["an idle until"] * bool(problem.horizon)
     further = ["further thresholds"] * (problem.question != "level")
-    unlisted = ["no listing"] * (3 * problem.is_counted)
+    unlisted = ["no listing"] * (3 * (problem.is_counted and problem.kind not in events.KINDS))
     return always + idle_until + further + ["in Python"] * (problem.kind == "map") + unlisted
 
 
@@ -46,6 +46,8 @@ def _model(problem, scale):
     """`{x}` stands for the variable in the problem's own units, and `{unit}` for the way back."""
     if problem.kind in causes.MODELS:
         return causes.model_of(problem, scale)
+    if problem.kind in events.KINDS:
+        return events.model_of(problem, scale)
     parameters = {"pull": problem.pull, "sigma": problem.noise, "start": problem.start * scale}
     state = {}
     pushes = _forcing(problem, parameters, state)

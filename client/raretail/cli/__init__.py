@@ -25,6 +25,7 @@ for command in (
     *(storage.delete, storage.storage, storage.backup, storage.restore),
 ):
     app.command()(command)
+app.command("import")(specs.import_sbml)
 app.add_typer(server.users, name="user")
 app.add_typer(simulators.simulators, name="simulator")
 

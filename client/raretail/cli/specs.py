@@ -73,6 +73,13 @@ def new(
         print(f"Wrote {printable(str(file))}. Edit it, then: raretail run {printable(str(file))}")
 
 
+def import_sbml(file: Annotated[Path, typer.Argument(help="An SBML file, of level 2 or 3.")]) -> None:
+    """Print a spec for an SBML model, with each species as a count."""
+    from raretail.sbml.writing import spec_text
+
+    print(spec_text(file), end="")
+
+
 def validate(spec: SpecFile, as_json: AsJson = False) -> None:
     """Check a spec on this machine and estimate its cost, without running it."""
     from raretail.spec_files import read_spec

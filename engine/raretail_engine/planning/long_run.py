@@ -10,7 +10,7 @@ from raretail_engine.storage.plan import Group
 PARTICLES = 2000
 LONGEST = 1e6  # Times the first horizon. A model that needs more may have no steady state.
 SETTLED = 0.15  # In standard deviations: how far the outcome's mean and its spread may still move.
-# A correlation across the horizon that is above the first, and has fallen by the second since half-way, is still fading.
+# A correlation across the horizon still counts if it is above the first, and has fallen by the second since half-way.
 REMEMBERED, FADING = 0.2, 0.05
 WHOLE_PATHS = 250  # In a run, so that all are kept.
 

@@ -1,8 +1,8 @@
 """Events and running extremes as assignments, which `kernels/events.py` makes around each move of a path.
 
 Between two steps a margin is a Brownian bridge, so a test can turn true and false again unseen. The chance of that is
-drawn, as for a first passage. A path that crosses by noise is moved back onto the boundary, the event is applied there,
-and the noise that was left over is applied afresh from the new state. So a reset loses no time.
+drawn, as for a first passage. A path that has crossed is moved back onto the boundary and the event is applied there.
+The noise or the time that was left over is then spent from the new state, so a reset loses nothing of its step.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ import numpy as np
 from raretail_engine.equations.algebra import STEP, Algebra, Term, sum_of, where
 from raretail_engine.equations.events import FIRST_DUE_ROW, TIME
 from raretail_engine.equations.schemes.domains import Bound
-from raretail_engine.equations.schemes.until import JUST_OVER, Boundary, boundaries_of
+from raretail_engine.equations.schemes.until import JUST_OVER, Boundary, boundaries_of, margins_of, rate_of_change
 from raretail_engine.equations.schemes.watching import covariance, effects_of_noises
 from raretail_engine.equations.scope import parameter
 from raretail_engine.equations.structure import has_events_on_the_way
@@ -77,6 +77,9 @@ class _Writer:
             e.row: np.sqrt(sum_of([Term(n.factor) ** 2 for n in e.noises])) for e in algebra.equations if e.row in moved
         }
         self.carried = {row: self.note(algebra.sizes[row]) for row in self.noises}  # In units of the variable's noise.
+        is_explicit = dynamics.scheme != "implicit"  # A stiff drift would not bear being followed in a straight line.
+        self.drifting = [event for event in watched if is_explicit and not any(b.way for b in self.boundaries[event])]
+        self.overdue = {size: self.note(size) for size in dict.fromkeys(event.due.size for event in self.drifting)}
         self.cleared_rows = self.rows
         self.uniforms = self.note(max((event.due.size or 0 for event in watched), default=0) or None).node
 
@@ -132,6 +135,15 @@ class _Writer:
         has_crossed = np.logical_and(has_crossed, Term(boundary.decides))
         return product > variance * LEAST_LOG_UNIFORM, Term(has_crossed), end - np.sqrt(variance) * JUST_OVER
 
+    def _time_since_crossing(self, event: Event, has_turned: Term, overdue: Term) -> Term:
+        """By one step of Newton's method, for the comparison that came to hold last."""
+        for margin, _ in margins_of(self.algebra, event.test or event.level):
+            time = self.algebra.named(margin / rate_of_change(self.algebra, margin) * (1 - JUST_OVER))
+            is_recent = np.logical_and(margin > 0, np.logical_and(time > 0, time < where(overdue, overdue, 2 * STEP)))
+            is_the_one = Term(np.logical_and(has_turned, is_recent))
+            overdue = self.algebra.named(where(is_the_one, np.minimum(time, STEP), overdue))
+        return overdue
+
     def as_due(self, due: dict[Event, Term]) -> list[tuple[Term, Term]]:
         named = {event: self.algebra.named(Term(np.maximum(Term(event.due), fires))) for event, fires in due.items()}
         numbers = [_anywhere(fires) * (self.events.index(event) + 1) for event, fires in named.items()]
@@ -143,7 +155,7 @@ class _Writer:
     def of_events(self, events: list[Event], is_bridged: bool) -> Lookout:
         """At a change, a test that has just fired counts as true, even if the path has left its boundary again."""
         near, due = [], {}
-        carried = dict(self.carried)
+        carried, overdue = dict(self.carried), dict(self.overdue)
         for event in events:
             level = Term(event.level)
             was = self.earlier(level if is_bridged else Term(np.maximum(level, Term(event.due))))
@@ -156,9 +168,12 @@ class _Writer:
                     is_moved = Term(np.logical_and(crossed, Term(way)))
                     moved = where(is_moved, excess * Term(way) / self.noises[row], carried[row])
                     carried[row] = self.algebra.named(moved)
+            if is_bridged and event in self.drifting:
+                overdue[event.due.size] = self._time_since_crossing(event, fires[0], overdue[event.due.size])
             near.append(_anywhere(Term(reduce(np.logical_or, close))))
             due[event] = _largest(fires)
         after = self.as_due(due) + [(self.carried[row], term) for row, term in carried.items() if is_bridged]
+        after += [(self.overdue[size], term) for size, term in overdue.items() if is_bridged]
         return self.lookout(_largest(near), after, is_bridged and any(self.boundaries.values()))
 
     def lookouts(self, events: list[Event], is_bridged: bool) -> tuple[Lookout, ...]:
@@ -167,13 +182,18 @@ class _Writer:
 
     def carrying(self, direction: int, bounds: tuple[tuple[int, Bound], ...]) -> list[tuple[Term, Term]]:
         pairs = []
-        for row, carried in self.carried.items():
-            state = self.algebra.state[row]
-            moved = state + direction * carried * self.noises[row]
+        for equation in self.algebra.equations:
+            row, state = equation.row, Term(equation.variable)
+            parts = [
+                (time, Term(equation.change)) for size, time in self.overdue.items() if size in (None, equation.size)
+            ]
+            parts += [(self.carried[row], self.noises[row])] if row in self.carried else []
+            shift = self.algebra.named(sum_of([where(left, left * speed, 0) for left, speed in parts]))
+            moved = state + direction * shift
             for bound in (bound for bounded, bound in bounds if bounded == row):
                 edge = Term(self.system.scope.lift(parameter(bound.value)))
                 moved = (np.maximum if bound.side > 0 else np.minimum)(moved, edge)
-            pairs.append((state, where(carried, moved, state)))
+            pairs += [] if shift.is_zero else [(state, where(shift, moved, state))]
         return pairs
 
 
@@ -188,7 +208,9 @@ def event_steps(
     at_a_change = writer.lookouts([event for event in events if event.test or not moves], is_bridged=False)
     at_zero = {event: Term(Term(event.level) > 0) for event in events if not event.test}
     served = tuple(Assignment(node, Node("number")) for node in (PENDING, *(event.due for event in events)))
-    spent = tuple(Assignment(carried.node, Node("number")) for carried in writer.carried.values())
+    spent = tuple(
+        Assignment(left.node, Node("number")) for left in (*writer.carried.values(), *writer.overdue.values())
+    )
     return EventSteps(
         rows=writer.rows,
         cleared_rows=writer.cleared_rows,

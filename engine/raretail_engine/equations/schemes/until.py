@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from raretail_engine.equations.algebra import ONE, STEP, Algebra, Term, Vector, sum_of, where
-from raretail_engine.equations.calculus import columns
+from raretail_engine.equations.calculus import along, columns
 from raretail_engine.equations.schemes.watching import covariance, effects_at_each_site, effects_of_noises
 from raretail_engine.equations.structure import ORDERINGS
 from raretail_engine.equations.tree import Node, apply
@@ -76,6 +76,13 @@ def _moved(algebra: Algebra, way: Vector, time: Term, share: Term) -> Callable[[
         return Term(Term(node) + share * time).node if node.op == "t" else node
 
     return algebra.rewriter(rule)
+
+
+def rate_of_change(algebra: Algebra, margin: Term) -> Term:
+    """By the drifts, and by time itself."""
+    drifts = algebra.each_named({equation.row: Term(equation.change) for equation in algebra.equations})
+    by_time = (margin - _moved(algebra, {}, Term(1), -STEP)(margin.node)) / STEP
+    return algebra.named(along(algebra, drifts)(margin.node) + by_time)
 
 
 def _by_noise(algebra: Algebra, margin: Term, decides: Term, observable: Node) -> Boundary | None:

@@ -1,0 +1,1 @@
+"""SBML models as specs, for `raretail import`. It needs the extra `sbml`."""
