@@ -22,7 +22,7 @@ from tests.specs import (
     one_variable,
     runner_of,
 )
-from validation.trust.events import drawdown_by
+from validation.trust.events import drawdown_by, spikes_by
 
 SPIKING = {
     "state": {"v": {"initial": 0, "drift": 0.5, "noise": 0.5}, "spikes": {"initial": 0}},
@@ -88,6 +88,13 @@ def test_a_spike_is_found_between_steps_and_its_reset_loses_no_time():
     spikes = final_values(SPIKING, "spikes", 400_000, horizon=5)
     for count in (1, 5):
         assert_share(spikes >= count, reaches(count))
+
+
+def test_after_a_reset_the_rest_of_the_step_has_the_new_drift():
+    """With the old one, 64 steps would leave this share a quarter too low."""
+    leaking = SPIKING | {"state": SPIKING["state"] | {"v": {"initial": 0, "drift": "2 - 2*v", "noise": 0.7}}}
+    spikes = final_values(leaking, "spikes", 100_000, horizon=3)
+    assert_share(spikes >= 6, spikes_by(3, 6, lambda v: 2 - 2 * v, 0.7))
 
 
 def test_an_event_without_noise_is_placed_within_its_step():

@@ -49,7 +49,7 @@ def with_their_variables(model: Model, extremes: dict[str, Running]) -> Model:
 
 
 def extreme_of(reader: Reader, running: Running) -> Extreme:
-    syntax = replace(running.argument, field=f"{running.argument.field} (in its running_{running.over})")
+    syntax = replace(running.argument, field=f"the running_{running.over} in {running.argument.field}")
     value = check(reader.scope, running.argument)
     if value.size:
         raise syntax.fault(syntax.root, f"this has a value at each site; reduce it, as in {running.over}(x)")

@@ -7,6 +7,7 @@ The noise or the time that was left over is then spent from the new state, so a 
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,8 +60,15 @@ def _largest(terms: list[Term]) -> Term:
     return Term(np.maximum(_largest(terms[:half]), _largest(terms[half:]))) if half else terms[0]
 
 
+class _Crossing(NamedTuple):
+    is_possible: Term
+    has_happened: Term
+    time_since: Term
+    excess_by_noise: Term  # How far beyond the boundary the path ends, less what the drift has added since.
+
+
 class _Writer:
-    def __init__(self, system: System, algebra: Algebra, is_continuous: bool) -> None:
+    def __init__(self, system: System, algebra: Algebra, is_continuous: bool, is_stiff: bool) -> None:
         dynamics = system.dynamics
         self.system = system
         self.algebra = algebra
@@ -77,9 +85,8 @@ class _Writer:
             e.row: np.sqrt(sum_of([Term(n.factor) ** 2 for n in e.noises])) for e in algebra.equations if e.row in moved
         }
         self.carried = {row: self.note(algebra.sizes[row]) for row in self.noises}  # In units of the variable's noise.
-        is_explicit = dynamics.scheme != "implicit"  # A stiff drift would not bear being followed in a straight line.
-        self.drifting = [event for event in watched if is_explicit and not any(b.way for b in self.boundaries[event])]
-        self.overdue = {size: self.note(size) for size in dict.fromkeys(event.due.size for event in self.drifting)}
+        sizes = dict.fromkeys(event.due.size for event in watched if not is_stiff)
+        self.overdue = {size: self.note(size) for size in sizes}  # The time since the crossing.
         self.cleared_rows = self.rows
         self.uniforms = self.note(max((event.due.size or 0 for event in watched), default=0) or None).node
 
@@ -126,17 +133,22 @@ class _Writer:
             reached = further(reached, (start + end + sign * reach) * 0.5)
         return self.lookout(Term(is_near), [(held, where(is_early, end, Term(reached)))], not variance.is_zero)
 
-    def _crossing(self, boundary: Boundary) -> tuple[Term, Term, Term]:
-        """Whether the path may have crossed it, whether it has, and how far it ends beyond it."""
+    def _crossing(self, boundary: Boundary, is_timed: bool) -> _Crossing:
+        """The time is the mean for a bridge that has crossed, with Boyd's approximation of Mills's ratio."""
         end, variance = Term(boundary.margin), Term(boundary.variance)
         start, variance = self.earlier(end), (self.earlier(variance) + variance) * 0.5
         product = -2 * start * end
         has_crossed = np.logical_and(product > variance * self.log_uniform(end.node.size), start <= 0)
         has_crossed = np.logical_and(has_crossed, Term(boundary.decides))
-        return product > variance * LEAST_LOG_UNIFORM, Term(has_crossed), end - np.sqrt(variance) * JUST_OVER
+        way = abs(end) - start
+        share_before = -np.pi * start / ((np.pi - 1) * way + np.sqrt(way * way + 2 * np.pi * variance))
+        since = self.algebra.named(STEP * (1 - share_before) * (1 - JUST_OVER)) if is_timed else Term(0)
+        by_drift = since * rate_of_change(self.algebra, end) if is_timed else 0
+        by_noise = end - by_drift - np.sqrt(variance) * JUST_OVER
+        return _Crossing(product > variance * LEAST_LOG_UNIFORM, Term(has_crossed), since, by_noise)
 
     def _time_since_crossing(self, event: Event, has_turned: Term, overdue: Term) -> Term:
-        """By one step of Newton's method, for the comparison that came to hold last."""
+        """Without noise: by one step of Newton's method, for the comparison that came to hold last."""
         for margin, _ in margins_of(self.algebra, event.test or event.level):
             time = self.algebra.named(margin / rate_of_change(self.algebra, margin) * (1 - JUST_OVER))
             is_recent = np.logical_and(margin > 0, np.logical_and(time > 0, time < where(overdue, overdue, 2 * STEP)))
@@ -160,16 +172,22 @@ class _Writer:
             level = Term(event.level)
             was = self.earlier(level if is_bridged else Term(np.maximum(level, Term(event.due))))
             close, fires = [Term(level > was)], [Term(level > was)]
-            for boundary in self.boundaries.get(event, ()) if is_bridged else ():
-                may_have, has_crossed, excess = self._crossing(boundary)
-                close.append(Term(np.logical_and(may_have, was == 0)))
-                fires.append(crossed := self.algebra.named(Term(np.logical_and(has_crossed, was == 0))))
-                for row, way in boundary.way if boundary.margin.size == event.due.size else ():
-                    is_moved = Term(np.logical_and(crossed, Term(way)))
-                    moved = where(is_moved, excess * Term(way) / self.noises[row], carried[row])
-                    carried[row] = self.algebra.named(moved)
-            if is_bridged and event in self.drifting:
-                overdue[event.due.size] = self._time_since_crossing(event, fires[0], overdue[event.due.size])
+            size = event.due.size
+            boundaries = self.boundaries.get(event, ()) if is_bridged else ()
+            for boundary in boundaries:
+                is_carried = bool(boundary.way) and boundary.margin.size == size
+                crossing = self._crossing(boundary, is_carried and size in overdue)
+                close.append(Term(np.logical_and(crossing.is_possible, was == 0)))
+                fires.append(crossed := self.algebra.named(Term(np.logical_and(crossing.has_happened, was == 0))))
+                if is_carried and size in overdue:
+                    overdue[size] = self.algebra.named(where(crossed, crossing.time_since, overdue[size]))
+                for row, way in boundary.way if is_carried else ():
+                    share = crossing.excess_by_noise * Term(way) / self.noises[row]
+                    carried[row] = self.algebra.named(
+                        where(Term(np.logical_and(crossed, Term(way))), share, carried[row])
+                    )
+            if is_bridged and event.test and size in overdue and not any(boundary.way for boundary in boundaries):
+                overdue[size] = self._time_since_crossing(event, fires[0], overdue[size])
             near.append(_anywhere(Term(reduce(np.logical_or, close))))
             due[event] = _largest(fires)
         after = self.as_due(due) + [(self.carried[row], term) for row, term in carried.items() if is_bridged]
@@ -198,10 +216,11 @@ class _Writer:
 
 
 def event_steps(
-    system: System, algebra: Algebra, bounds: tuple[tuple[int, Bound], ...], is_continuous: bool
+    system: System, algebra: Algebra, bounds: tuple[tuple[int, Bound], ...], is_continuous: bool, is_stiff: bool
 ) -> EventSteps:
+    """A stiff drift does not bear being followed in a straight line, so there only the noise is carried over."""
     dynamics = system.dynamics
-    writer = _Writer(system, algebra, is_continuous)
+    writer = _Writer(system, algebra, is_continuous, is_stiff)
     events = list(writer.events)
     moves = dynamics.flows or has_events_on_the_way(dynamics)
     on_the_way = writer.lookouts(events, is_bridged=True) if moves else ()

@@ -12,7 +12,7 @@ from raretail_engine.equations.schemes.domains import Bound, bounds_of, kept_wit
 from raretail_engine.equations.schemes.events import EventSteps, event_steps
 from raretail_engine.equations.schemes.implicit import Resolvent, implicit_step
 from raretail_engine.equations.schemes.interfaces import correction_at, interfaces_of
-from raretail_engine.equations.schemes.stability import Rates, jacobian
+from raretail_engine.equations.schemes.stability import Rates, jacobian, rates_at
 from raretail_engine.equations.schemes.start import initial_state, value_at
 from raretail_engine.equations.schemes.until import Until, boundaries_of
 from raretail_engine.equations.schemes.watching import Watch, watch_of
@@ -99,7 +99,11 @@ def stepping_of(system: System, start_time: float, followed: Node | None, is_con
     is_built = system.dynamics.scheme in ("weak2", "implicit")
     stepping = _as_a_map(system, algebra, start_time) if is_built else Stepping(system.dynamics)
     watch = watch_of(algebra, followed) if followed else None
-    events = event_steps(system, algebra, stepping.bounds, is_continuous) if system.dynamics.has_events else None
+    events = None
+    if system.dynamics.has_events:
+        rates = rates_at(system, initial_state(system, start_time), start_time) if stepping.resolvent else np.zeros(1)
+        is_stiff = bool(np.abs(rates).max() * system.scope.constants[DT] > 1)
+        events = event_steps(system, algebra, stepping.bounds, is_continuous, is_stiff)
     return replace(stepping, dynamics=replace(stepping.dynamics, lets=tuple(algebra.lets)), watch=watch, events=events)
 
 
