@@ -7,8 +7,10 @@ import numpy as np
 
 import raretail
 from benchmarks.engine import whole_runs
-from benchmarks.measuring import RIVALS, environment_with, in_turns, one_core, report, rival, vectorised
-from tests.specs import brute_force, final_values
+from benchmarks.measuring import RIVALS, environment_with, in_turns, one_core, report, rival, seconds_of, vectorised
+from raretail_engine.samplers.particles.run import ParticleRunner
+from raretail_engine.samplers.settings import Settings
+from tests.specs import admitted, brute_force, final_values, finished, jumping
 from validation.models import FUTILE_CYCLE, MODELS, plate
 
 CYCLE = MODELS["The enzymatic futile cycle"]
@@ -66,4 +68,36 @@ def grid_and_matrix():
     _against_c("A noisy 20 x 20 matrix model", "matrix", model, "x[0]", 8192, (0.42, 0.45))
 
 
-BENCHMARKS = (reactions, reactions_answered, grid_and_matrix)
+def events():
+    """Each fires in few of the steps, so this is the cost of watching for it."""
+    relaxing = {"initial": 0, "drift": "-x", "noise": 1}
+    reset = {"when": "x > 2.5", "set": {"x": 0}}
+    ring = {"size": 32, "initial": "8 + normal()", "drift": "(x[i+1] - x[i-2])*x[i-1] - x + 8"}
+    counts = jumping({"x": 10}, (10, {"x": 1}), ("x", {"x": -1}))
+    cases = {
+        "A diffusion with a reset": ({"state": {"x": relaxing}}, reset, "x"),
+        "A diffusion with doses": ({"state": {"x": relaxing}}, {"every": 2, "change": {"x": 1}}, "x"),
+        "A noisy ring with a reset at each site": ({"state": {"x": relaxing | {"size": 32}}}, reset, "x[0]"),
+        "Lorenz '96 with a cap at each site": ({"state": {"x": ring}}, {"when": "x > 18", "set": {"x": 8}}, "x[0]"),
+        "A map with a reset": ({"state": {"x": {"initial": 0, "step": "x/2 + normal()/2"}}}, reset, "x"),
+        "Jumps with a reset": (counts, {"when": "x > 24", "set": {"x": 10}}, "x"),
+        "Jumps with four doses": (counts, {"at": [0.5, 1, 2, 3], "change": {"x": 5}}, "x"),
+        "Jumps with four divisions": (counts, {"at": [0.5, 1, 2, 3], "set": {"x": "binomial(x, 0.5)"}}, "x"),
+    }
+    for work, (model, event, observable) in cases.items():
+        horizon = 256 if "step" in model["state"]["x"] else 4
+        spec = {"horizon": horizon, "observable": observable, "seed": 1, "method": brute_force(4096, selections=4)}
+        pair = [stepping_at_256(spec | {"model": each}) for each in (model, model | {"events": [event]})]
+        with one_core():
+            without, with_it = in_turns(*pair, rounds=21)
+        report(f"{work}, against none", f"{with_it / without:.2f}x", "at most 1.3x", with_it <= 1.3 * without)
+
+
+def stepping_at_256(spec):
+    """Times a run in continuous time, where crossings between steps are watched for too, at a step that is fixed."""
+    problem = admitted(spec).problem
+    runner = ParticleRunner(Settings(problem.with_dt(problem.horizon / 256), problem.spec.method, None), [])
+    return lambda: seconds_of(lambda: finished(runner.start(0, 0)))
+
+
+BENCHMARKS = (reactions, reactions_answered, grid_and_matrix, events)

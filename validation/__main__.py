@@ -20,6 +20,7 @@ from validation import generated, generated_stopping
 from validation.cases import DEEP_RING, FINAL_ENERGY, LORENZ96, OTHER_SYSTEMS, ROUTES, SITE_PEAK, TARGETS
 from validation.causes import LISTABLE, SAMPLED, TOO_LARGE, sampled, without_listing
 from validation.chaos import FURTHER_CHAOS
+from validation.events import EVENTS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
@@ -29,7 +30,7 @@ from validation.trust.suite import trust
 SEEDS, OTHER_SEEDS, GAIN_SEEDS, FEW_SEEDS = 200, 50, 60, 20
 # Systems below these numbers were used in development, so those that are judged begin here.
 FIRST_SYSTEM, FIRST_PYTHON_SYSTEM = 1000, 2000
-FIRST_TRUSTED = 20_000
+FIRST_TRUSTED = 50_000
 FEW_TRAJECTORY_SEEDS = 500
 FEW_TRAJECTORY_ERRORS = {200: 0.5, 1000: 0.25}
 SOLVERS_ERROR = 1e-6
@@ -314,6 +315,7 @@ PARTS = {
     "causes": partial(rare_causes, cases=LISTABLE | SAMPLED | TOO_LARGE, least_ok=0.95),
     "unlisted": partial(rare_causes, cases=without_listing(LISTABLE), least_ok=0.9),
     "exponential_tails": partial(exact_cases, cases=EXPONENTIAL_TAILS, seeds=100),
+    "events": partial(exact_cases, cases=EVENTS, seeds=OTHER_SEEDS),
     "levels": levels,
     "few": few_trajectories,
     "ring": deep_ring,

@@ -46,7 +46,7 @@ def misses_in(folder, file, seed):
     for name, _, statistic in outputs:
         mean = np.array([float(each[f"{name}-mean"]) for each in rows])
         # The suite gives no deviation for Cauchy's law, so the sample's own stands in.
-        sd = np.array([float(each.get(f"{name}-sd", at.std())) for each, at in zip(rows, values[name], strict=True)])
+        sd = np.array([float(each.get(f"{name}-sd") or at.std()) for each, at in zip(rows, values[name], strict=True)])
         limit = float(settings[f"{statistic}Range"].strip("()").split(",")[1])
         own, is_random = values[name], sd > 0
         if statistic == "mean":

@@ -1,5 +1,6 @@
 """Jobs without a service."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,8 @@ def estimate(spec: SpecLike, model: PythonModel | None = None, *, threads: int |
             given = {}
         spec = {**spec, "model": given or {"name": type(model).__name__}} if model is not None else spec
     admitted = admit(read_spec(spec), Limits(), model)
+    for hint in dict.fromkeys(admitted.problem.system.scope.hints):  # Now, since the job may be long and in vain.
+        logging.getLogger("raretail").warning(hint)
     evidence = run_job(admitted.problem, Limits(), threads)
     curve = tail(evidence)
     manifest = Manifest(

@@ -19,6 +19,7 @@ from tests.servers import Server
 from tests.specs import assert_agrees
 from validation.stopping import STOPPING
 from validation.trust.causes import steady_state
+from validation.trust.events import spikes_by
 
 EXAMPLES = ROOT / "examples"
 
@@ -68,6 +69,14 @@ def gene_switch(threshold):
     return exact.master_equation([78, 1], jumps, 20, lambda s: s[1] - s[0] >= threshold, lambda s: max(s) < 150)
 
 
+def gene_network(threshold):
+    rates = [lambda g, m, p: p * g / 20, lambda g, m, p: (1 - g) / 2, lambda g, m, p: 2 * g, lambda g, m, p: 3 * m]
+    rates += [lambda g, m, p: m, lambda g, m, p: p / 5]
+    changes = [[-1, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -1, 0], [0, 0, -1]]
+    jumps = list(zip(rates, changes, strict=True))
+    return exact.master_equation([1, 0, 0], jumps, 20, lambda s: s[2] >= threshold, lambda s: s[1] < 35)
+
+
 def highest_by_heun(drift, noise, state, observe, dt, steps, spin_up=0, back=0):
     """Plain NumPy paths, with a Brownian bridge between steps. `drift` also gets the state `back` steps ago."""
     rng = np.random.default_rng(0)
@@ -113,6 +122,8 @@ TRUTHS = {
     "epidemic": epidemic,
     "overflow": lambda _: STOPPING["A tandem queue"].truths()[0],
     "gene_switch": gene_switch,
+    "gene_network": gene_network,
+    "spiking_neuron": lambda count: spikes_by(5, count, lambda v: 0.8 - v, 0.5),
     "unavailability": unavailability,
     "heat_wave": heat_wave,
     "ruin": lambda threshold: ruin(30 - threshold),

@@ -22,20 +22,11 @@ from tests.specs import (
     one_variable,
     runner_of,
 )
+from validation.events import DIVIDING, SPIKING, chance_of_spikes
 from validation.trust.events import drawdown_by, spikes_by
 
-SPIKING = {
-    "state": {"v": {"initial": 0, "drift": 0.5, "noise": 0.5}, "spikes": {"initial": 0}},
-    "events": [{"when": "v > 1", "set": {"v": 0, "spikes": "spikes + 1"}}],
-}
 NEURON = {"model": SPIKING, "horizon": 5, "observable": "spikes", "inclusive": True, "seed": 1}
-DIVIDING = jumping({"n": 0}, (10, {"n": 1}), events=[{"at": [2, 4, 6, 8], "set": {"n": "binomial(n, 0.5)"}}])
 COUNTING = {"x": {"initial": 0, "step": "x + 1"}, "a": {"initial": 1}, "b": {"initial": 2}}
-
-
-def reaches(level, horizon=5, drift=0.5, noise=0.5):
-    """A drifting Brownian motion. With a reset to 0 at 1, so many spikes come as it passes whole numbers."""
-    return stats.invgauss.cdf(horizon, noise**2 / (drift * level), scale=level**2 / noise**2)
 
 
 def assert_share(flags, truth):
@@ -87,7 +78,7 @@ def test_a_spike_is_found_between_steps_and_its_reset_loses_no_time():
     """With 64 steps, a reset at the end of a step would leave the second share a third too low."""
     spikes = final_values(SPIKING, "spikes", 400_000, horizon=5)
     for count in (1, 5):
-        assert_share(spikes >= count, reaches(count))
+        assert_share(spikes >= count, chance_of_spikes(count))
 
 
 def test_after_a_reset_the_rest_of_the_step_has_the_new_drift():
@@ -111,7 +102,7 @@ def test_each_site_of_a_grid_fires_by_itself_and_a_change_counts_them_all():
     state = {"v": SPIKING["state"]["v"] | {"size": [2, 3]}, "spikes": {"initial": 0}}
     model = {"state": state, "events": [{"when": "v > 1", "set": {"v": 0}, "change": {"spikes": 1}}]}
     spikes = final_values(model, "spikes", 20_000, horizon=5)
-    assert abs(spikes.mean() - 6 * sum(map(reaches, range(1, 15)))) < 4 * stats.sem(spikes)
+    assert abs(spikes.mean() - 6 * sum(map(chance_of_spikes, range(1, 15)))) < 4 * stats.sem(spikes)
 
 
 def test_a_cascade_goes_round_a_ring_at_one_time():
@@ -137,7 +128,7 @@ def test_a_chain_with_a_jump_that_sets_is_solved():
 
 def test_jumps_beside_a_noise_leave_its_spikes_as_they_are():
     model = SPIKING | {"state": SPIKING["state"] | {"n": {"initial": 0}}, "jumps": [{"rate": 9, "change": {"n": 1}}]}
-    assert_share(final_values(model, "spikes", 100_000, horizon=5) >= 4, reaches(4))
+    assert_share(final_values(model, "spikes", 100_000, horizon=5) >= 4, chance_of_spikes(4))
 
 
 @pytest.mark.parametrize("method", [brute_force(10), "splitting"], ids=["shared time", "own clocks"])
@@ -208,7 +199,9 @@ def test_neither_a_pause_nor_the_width_of_a_vector_changes_a_run(monkeypatch):
 )
 def test_rare_bursts_of_spikes(method):
     assert_agrees(
-        raretail.estimate(NEURON | {"thresholds": [7], "method": method}).tail.points[0], reaches(7), resolves=0.15
+        raretail.estimate(NEURON | {"thresholds": [7], "method": method}).tail.points[0],
+        chance_of_spikes(7),
+        resolves=0.15,
     )
 
 

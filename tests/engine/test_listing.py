@@ -228,3 +228,10 @@ def test_a_shortfall_that_unlisted_outcomes_decide_is_not_given():
 def test_return_times_need_thresholds_for_their_check():
     points = solve({"model": QUEUE, "horizon": 100} | HIGHEST).return_times.points
     assert {point.status for point in points} == {"unreliable"}
+
+
+def test_a_batch_that_lands_beyond_a_gap_in_the_list_is_no_trap_in_the_long_run():
+    model = jumping({"n": 1}, (1, {"n": 1}), ("0.5*n", {"n": -1}), (1e-12, {"n": 5}))
+    point = raretail.estimate({"model": model, "long_run": True, "thresholds": [8.5]}).tail.points[0]
+    assert point.solved
+    assert point.probability == pytest.approx(stats.poisson.sf(8, 2), rel=1e-6)

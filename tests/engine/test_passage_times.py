@@ -137,3 +137,16 @@ def test_return_times_say_when_the_horizon_is_too_short(horizon, is_short, metho
     times = raretail.estimate(spec | {"method": method}).return_times
     assert times.points[0].status == ("unreliable" if is_short else "ok")
     assert ["passage_time = true" in warning for warning in times.warnings] == [True] * is_short
+
+
+@pytest.mark.slow
+def test_a_mean_over_an_uncertain_rate_is_ok_though_a_far_draw_waits_too_long_to_sit_out():
+    model = jumping({"c": "normal(0, 0.12)", "n": 0}, ("exp(c)", {"n": 1}), ("2*(n > 0)", {"n": -1}))
+    method = {"max_model_steps": 10**8}
+    spec = {"model": model, "observable": "n", "passage_time": True, "thresholds": [8.5], "seed": 1, "method": method}
+    point = raretail.estimate(spec).passage_times.points[0]
+    normals, weights = np.polynomial.hermite_e.hermegauss(30)
+    births = np.exp(0.12 * normals)
+    waits = sum((2 / births) ** k / births for n in range(9) for k in range(n + 1))
+    assert point.status == "ok"
+    assert abs(point.mean / (weights @ waits / weights.sum()) - 1) < 4 * point.relative_error

@@ -5,15 +5,14 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import quad
 
 import raretail
 from raretail.spec_files import read_spec
 from tests.specs import admitted, assert_agrees, fault_in, final_values, one_variable
+from validation.events import JOINED, STORED, load_beyond_strength
 
-STORED = {"x": [0.2, -0.4, 1.1, 0.7, -1.3], "y": [1.0, 0.3, -0.2, 0.9, 0.1]}
 RELAXING = {"drift": "-x", "noise": 1}
-LOADED = {"strength": {"initial": "weibull(10, 10)"}, "load": {"initial": "gumbel(3, 0.4)"}}
+LOADED = JOINED["state"]
 
 
 def test_each_path_starts_from_one_whole_member_and_all_are_as_likely():
@@ -67,14 +66,9 @@ def test_a_copula_keeps_each_law_and_joins_the_normals_behind_them():
 
 @pytest.mark.slow
 def test_joined_inputs_are_right_far_out():
-    def given(z):
-        needed = 2 + stats.weibull_min.ppf(stats.norm.cdf(z), 10, scale=10)
-        return stats.norm.pdf(z) * stats.norm.sf(stats.norm.isf(stats.gumbel_r.sf(needed, 3, 0.4)), z / 2, 0.75**0.5)
-
-    model = {"state": LOADED, "copula": {"variables": ["strength", "load"], "correlation": 0.5}}
-    spec = {"model": model, "observable": "load - strength", "thresholds": [2], "seed": 1}
+    spec = {"model": JOINED, "observable": "load - strength", "thresholds": [2], "seed": 1}
     point = raretail.estimate(spec | {"method": {"target_relative_error": 0.015}}).tail.points[0]
-    assert_agrees(point, quad(given, -12, 6, epsabs=0)[0])
+    assert_agrees(point, load_beyond_strength())
 
 
 def test_each_edge_of_a_line_and_of_a_grid_has_its_own_boundary():

@@ -101,6 +101,8 @@ def run(
     checked = validate(JobSpec, document)
     with connect(url, data_dir, runs_jobs=True) as client:
         job = client.submit(checked)
+        for warning in job.info.warnings if sys.stderr.isatty() else ():  # Now, since the job may be long and in vain.
+            print(f"Warning: {printable(warning)}", file=sys.stderr)
         if plot:
             importlib.import_module("raretail_engine.figures.results")  # It is slow to load, so while the job runs.
         return _report(job, job.wait(), as_json, plot, save, kind)

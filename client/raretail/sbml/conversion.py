@@ -126,7 +126,7 @@ class Conversion:
         return names | (self._reads(lets) if lets else set())
 
     def _events(self) -> list[tuple[Any, Table]]:
-        events = []
+        events: list[tuple[Any, Table]] = []
         for event in self.model.getListOfEvents():
             trigger = event.getTrigger()
             if (values := self._assignments(event)) and trigger and trigger.isSetMath():

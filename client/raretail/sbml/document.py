@@ -17,8 +17,8 @@ CUT_SHORT = (
     expat.errors.XML_ERROR_UNCLOSED_TOKEN,
     expat.errors.XML_ERROR_PARTIAL_CHAR,
 )
-# Faults in these parts of a file do not touch its mathematics.
-_OF_REMARKS = re.compile(r"notes|annotation|xhtml|rdf|sbo|metaid", re.IGNORECASE)
+# SBML's rules for metaids, annotations, ontology terms and notes. A fault there does not touch the mathematics.
+RULES_OF_REMARKS = {*range(10307, 10310), *range(10401, 10405), *range(10701, 10900)}
 
 
 class SbmlError(RaretailError):
@@ -110,7 +110,7 @@ def read_sbml(path: Path) -> tuple[Any, list[str]]:
             advice = "flatten the model into one file first" if name == "comp" else "export the model as core SBML"
             raise SbmlError(f"line {document.getLine()}: the package {quoted(name)} is not supported; {advice}")
     for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and not _OF_REMARKS.search(error.getShortMessage()):
+        if (error.isError() or error.isFatal()) and error.getErrorId() not in RULES_OF_REMARKS:
             detail = " ".join(error.getMessage().strip().rpartition("\n")[2].split())
             cause = printable(f"{error.getShortMessage()}. {detail}", 400)
             raise SbmlError(f"line {error.getLine()}: not valid SBML: {cause}")

@@ -14,7 +14,7 @@ from raretail_engine.models.problem import Problem
 from raretail_engine.samplers.particles.jump_failures import NEGATIVE_RATE
 from raretail_engine.spec.fields import JOB_KEYS
 from raretail_engine.spec.job import JobSpec
-from raretail_engine.spec.model import field_of
+from raretail_engine.spec.model import Event, Jump, field_of
 
 MAX_REMEMBERED = 1_000_000  # Numbers of one particle's history.
 FEW_STEPS = 1000  # Beyond these, the trapezoid's ends change a probability of 1e-6 by less than 2%.
@@ -61,7 +61,8 @@ def _names(value: Any) -> set[str]:
 
 def names_used(spec: JobSpec) -> set[str]:
     model = spec.model
-    jumps = [[*(each.change or ()), *(each.set or ())] for each in (*(model.jumps or []), *(model.events or []))]
+    causes: list[Jump | Event] = [*(model.jumps or []), *(model.events or [])]
+    jumps = [[*(each.change or ()), *(each.set or ())] for each in causes]
     used = _names([spec.model_dump(include={"observable", "until", "paths", "method"}), jumps])
     return used | _names(model.model_dump(include={"parameters", "copula"})) | _names(model.expressions)
 

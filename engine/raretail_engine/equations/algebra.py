@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -62,6 +62,14 @@ STEP = Term(Node("constant", index=DT))
 
 def where(test: Term, if_true: Term | float, if_false: Term | float) -> Term:
     return Term(simplified("where", test.node, Term(if_true).node, Term(if_false).node))
+
+
+def applied(op: str, *args: Term | Node | float) -> Term:
+    return Term(simplified(op, *(Term(arg).node for arg in args)))
+
+
+both, either = partial(applied, "and"), partial(applied, "or")
+larger, smaller = partial(applied, "maximum"), partial(applied, "minimum")
 
 
 def sum_of(terms: list[Term]) -> Term:

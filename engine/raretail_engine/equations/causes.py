@@ -82,7 +82,7 @@ def causes_of(model: Model, system: System, start: float) -> list[Cause]:
         )
         for k, (jump, rate) in enumerate(zip(model.jumps or [], rates, strict=True))
     ]
-    has_few_first_draws = 0 < sum(draw.rows for draw in _first_draws(dynamics)) <= MOST_FIRST_DRAWS
+    has_few_first_draws = 0 < sum(draw.rows for draw in first_draws(dynamics)) <= MOST_FIRST_DRAWS
     return [*causes, *_branches(system, start), *[Cause(START)] * has_few_first_draws]
 
 
@@ -113,7 +113,7 @@ def with_a_higher_rate(model: Model, cause: Cause, factor: float) -> Model:
     return model.model_copy(update={"jumps": jumps})
 
 
-def _first_draws(dynamics: Dynamics) -> tuple[Node, ...]:
+def first_draws(dynamics: Dynamics) -> tuple[Node, ...]:
     return dynamics.draws_in([equation.initial for equation in dynamics.equations])
 
 
@@ -135,13 +135,18 @@ def with_a_likelier_branch(system: System, cause: Cause, factor: float) -> Syste
     return replace(system, dynamics=replace(system.dynamics, equations=equations, lets=tuple(algebra.lets)))
 
 
-def with_a_far_start(system: System, depth: float) -> System:
-    """About one first draw of each path lies so many standard deviations out, on either side."""
-    draws = _first_draws(system.dynamics)
+def with_a_far_start(system: System, depth: float, only: int | None) -> System:
+    """About one first draw of each path lies so many standard deviations out, on either side.
+
+    Or else `only` the draw of that number does, in every path, and on the side of the depth's sign.
+    """
+    draws = first_draws(system.dynamics)
     share = 0.5 / sum(draw.rows for draw in draws)
 
     def far_out(node: Node) -> Node:
-        if node not in draws:
+        if only is not None and node == draws[only]:
+            return system.scope.lift(parameter(depth if node.op == "normal" else ndtr(depth)))
+        if only is not None or node not in draws:
             return node
         edges = np.array([ndtr(-depth), share, 1 - share, ndtr(depth)])
         edges = ndtri(edges) if node.op == "normal" else edges

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raretail_engine.equations import tables
-from raretail_engine.equations.algebra import Algebra, Term, sum_of
+from raretail_engine.equations.algebra import Algebra, Term, applied, larger, sum_of
 from raretail_engine.equations.changes import Change, changed_state
 from raretail_engine.equations.checking import check
 from raretail_engine.equations.parameters import known_numbers
@@ -39,7 +39,7 @@ def _count_of_times(scope: Scope, given: spec.Event, field: str) -> Node:
         return sum_of([Term(Term(scope.lift(parameter(time))) <= TIME) for time in times]).node
     line = np.append(times[0] - scope.constants[HORIZON], times), np.arange(len(times) + 1.0)
     place = scope.place(("times", len(scope.event_times), 0), tables.laid_out(*line))
-    return Term(np.floor(Term(Node("interp", (TIME.node,), index=place, number=len(times) + 2)))).node
+    return applied("floor", Term(Node("interp", (TIME.node,), index=place, number=len(times) + 2))).node
 
 
 def _count_of_periods(scope: Scope, text: str, field: str) -> Node:
@@ -47,8 +47,8 @@ def _count_of_periods(scope: Scope, text: str, field: str) -> Node:
     if period.ndim or period <= 0:
         raise refusal(field, "must be one time, above 0")
     scope.event_periods.append(float(period))
-    frequency = Term(scope.lift(parameter((1 + EARLY) / period)))
-    return Term(np.maximum(np.floor(TIME * frequency), 0)).node
+    frequency = Term(scope.lift(parameter((1 + EARLY) / float(period))))
+    return larger(applied("floor", TIME * frequency), 0).node
 
 
 def _test(reader: Reader, text: str, field: str) -> Node:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from raretail_engine.equations import tables
-from raretail_engine.equations.algebra import Term, sum_of
+from raretail_engine.equations.algebra import Term, applied, sum_of
 from raretail_engine.equations.checking import SINGLE
 from raretail_engine.equations.interpreter import Array, Dual, Interpreter
 from raretail_engine.equations.parameters import known_numbers
@@ -37,7 +37,7 @@ def _from_the_ensemble(model: Model, scope: Scope) -> dict[str, Node]:
     if sum(members.size for members in ensemble.values()) > MAX_LISTED_NUMBERS:
         raise refusal("model.ensemble", f"it may hold {MAX_LISTED_NUMBERS:,} numbers in all")
     count = Term(scope.lift(parameter(model.members)))
-    member = np.floor(Term(scope.draw("uniform", SINGLE)) * count)
+    member = applied("floor", Term(scope.draw("uniform", SINGLE)) * count)
     initial = {}
     for name, members in ensemble.items():
         variable = scope.names[name]

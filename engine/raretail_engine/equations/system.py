@@ -9,10 +9,10 @@ from raretail_engine.equations.algebra import with_named_operands
 from raretail_engine.equations.calculus import from_stratonovich
 from raretail_engine.equations.checking import MAX_NODES, check
 from raretail_engine.equations.declarations import MAX_SITES, declare, declare_lets, finished
-from raretail_engine.equations.events import trigger_of, with_events
+from raretail_engine.equations.events import Trigger, trigger_of, with_events
 from raretail_engine.equations.extremes import extreme_of, running_extremes_in, with_extremes, with_their_variables
 from raretail_engine.equations.interpreter import Array
-from raretail_engine.equations.jumps import with_jumps
+from raretail_engine.equations.jumps import Reaction, with_jumps
 from raretail_engine.equations.reading import Reader, forbid
 from raretail_engine.equations.scope import Scope
 from raretail_engine.equations.sites import Extent
@@ -149,7 +149,8 @@ def build_system(model: Model, dt: float, horizon: float, questions: dict[str, s
     scheme = "map" if is_discrete(model) else model.scheme or "euler"
     dynamics = Dynamics(equations, lets, scheme, scope.drawn["normal"], scope.drawn["uniform"])
     roots = [*dynamics.step_roots, *initial.values(), *(each.rate for each in reactions), *(e.level for e in triggers)]
-    roots += [change.amount for each in (*reactions, *triggers) for change in each.changes]
+    causes: list[Reaction | Trigger] = [*reactions, *triggers]
+    roots += [change.amount for each in causes for change in each.changes]
     if sum(1 for _ in dynamics.nodes(*roots)) > MAX_NODES:
         raise refusal("model", f"the equations have more than {MAX_NODES:,} terms; use rings, or a Python model")
     if max(dynamics.rows, dynamics.normals, dynamics.uniforms, sum(r.rate.rows for r in reactions)) > 10 * MAX_SITES:

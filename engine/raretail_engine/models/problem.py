@@ -173,7 +173,9 @@ class Problem:
         (cause,) = (c for c in causes_of(equations, system, -self.spec.spin_up) if c.name == self.exaggeration.cause)
         if cause.jump is not None:
             return build_system(with_a_higher_rate(equations, cause, amount), self.dt, self.horizon, questions)
-        return with_a_likelier_branch(system, cause, amount) if cause.test else with_a_far_start(system, amount)
+        if cause.test:
+            return with_a_likelier_branch(system, cause, amount)
+        return with_a_far_start(system, amount, self.exaggeration.draw)
 
     @cached_property
     def causes(self) -> list[Cause]:

@@ -71,6 +71,7 @@ class Exaggeration(Stored):
 
     cause: str
     amount: float
+    draw: int | None = None  # For a far start: the one first draw that is moved, to the side of the amount's sign.
 
 
 class Group(Stored):

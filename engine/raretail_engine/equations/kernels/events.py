@@ -4,12 +4,15 @@ A step in which nothing is near costs one test. No lane's result depends on what
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
+from typing import Any
 
 from raretail_engine.equations.kernels.draws import Draws
 from raretail_engine.equations.kernels.expressions import Evaluation, ModelKernel
 from raretail_engine.equations.kernels.layout import JumpFault, Purpose, most_turns
 from raretail_engine.equations.schemes.events import PENDING, Assignments, Lookout
-from raretail_engine.equations.vectors.values import F64, Memory, Value
+from raretail_engine.equations.tree import Node
+from raretail_engine.equations.vectors.values import F64, Local, Memory, Value
 
 OnFault = Callable[[Value, Value], None]  # It gets each lane's fault, and its time.
 
@@ -27,36 +30,62 @@ class Eventer:
         self.on_fault = on_fault
         self.zero = kernel.constant(0, F64, kernel.lanes)
         self.cancel(self.zero.test("==", 0))
+        self.has_a_time: Value | None = None  # Whether this step does, where that is known.
 
     def _evaluation(self, step: Value) -> Evaluation:
         self.kernel.draws["noted"] = self.notes
         return Evaluation(self.kernel, self.state, self.kernel.time(step))
 
-    def assign(self, assignments: Assignments, step: Value) -> None:
+    def assign(self, assignments: Assignments, step: Value, unroll: bool = False) -> None:
         """At the time when this step begins."""
         evaluation = self._evaluation(step).prepare(*(value for _, value in assignments))
         for target, node in assignments:
-            for site, (value,) in evaluation.sites(target.rows, node):
+            for site, (value,) in evaluation.sites(target.rows, node, unroll=unroll):
                 (self.notes if target.op == "noted" else self.state)[site + target.index] = value
 
     def cancel(self, lanes: Value) -> None:
         for row in self.kernel.each(self.steps.cleared_rows, self.steps.cleared_rows <= 8):
             self.notes[row] = lanes.choose(0, self.notes[row])
 
+    def foresee(self, step: Value) -> None:
+        """For a step of many pieces, so that those need not each look at the times."""
+        first, last = (self._evaluation(each).value(self.steps.times_so_far) for each in (step, step + 1))
+        self.has_a_time = first.test("!=", last).any()
+
+    def _if_needed(self, lookout: Lookout) -> Any:
+        return (
+            self.kernel.when(self.has_a_time, likely=False) if lookout.is_timed and self.has_a_time else nullcontext()
+        )
+
     def remember(self, lookouts: tuple[Lookout, ...], step: Value) -> None:
-        self.assign(tuple(each for lookout in lookouts for each in lookout.before), step)
+        for lookout in lookouts:
+            with self._if_needed(lookout):
+                self.assign(lookout.before, step, unroll=True)
+
+    def _holds_anywhere(self, tests: tuple[Node, ...], step: Value) -> Value:
+        evaluation = self._evaluation(step).prepare(*tests)
+        holds = Local(self.zero.test("!=", 0))
+        for test in tests:
+            for _, (value,) in evaluation.sites(test.rows, test, unroll=True):
+                holds.set(holds.get() | value.test("!=", 0))
+        return holds.get().any()
+
+    def _draw(self, uniforms: Node, step: Value) -> None:
+        """The first is the one that draws the observable's extreme, so the two agree at a common level."""
+        for site in self.kernel.each(uniforms.rows, uniforms.rows == 1):
+            self.notes[site + uniforms.index] = self.draws.get(
+                "uniform", self._address(step), Purpose.BETWEEN_STEPS, site
+            )
 
     def notice(self, lookouts: tuple[Lookout, ...], step: Value) -> None:
-        """The first uniform is the one that draws the observable's extreme, so the two agree at a common level."""
         kernel = self.kernel
         for lookout in lookouts:
-            is_near = self._evaluation(step + 1).prepare(lookout.is_near).value(lookout.is_near)
-            with kernel.when(is_near.test("!=", 0).any(), likely=False):
-                if uniforms := lookout.uniforms:
-                    for site in kernel.each(uniforms.rows, uniforms.rows == 1):
-                        drawn = self.draws.get("uniform", self._address(step), Purpose.BETWEEN_STEPS, site)
-                        self.notes[site + uniforms.index] = drawn
-                self.assign(lookout.after, step + 1)
+            with self._if_needed(lookout), ExitStack() as within:
+                for tests, assignments, uniforms in lookout.stages:
+                    within.enter_context(kernel.when(self._holds_anywhere(tests, step + 1), likely=False))
+                    if uniforms:
+                        self._draw(uniforms, step)
+                    self.assign(assignments, step + 1)
 
     def _address(self, step: Value) -> Value:
         """Both halves of a twin's step draw what the path does. The start is step -1."""

@@ -260,6 +260,8 @@ class Jumper:
         kernel = self.kernel
         dt = kernel.run_constant(DT)
         begins = kernel.time(step)
+        if self.path.events:
+            self.path.events.foresee(step)
         left = Local((is_alive & self._is_followed(step)).choose(dt, 0))
         for number in kernel.while_any(lambda: left.get().test(">", 0)):
             begun = Piece(step, number, begins + (dt - left.get()), left.get())

@@ -11,29 +11,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raretail_engine.equations.algebra import STEP, Algebra, Term, sum_of, where
+from raretail_engine.equations.algebra import STEP, Algebra, Term, applied, both, either, larger, smaller, sum_of, where
 from raretail_engine.equations.events import FIRST_DUE_ROW, TIME
 from raretail_engine.equations.schemes.domains import Bound
-from raretail_engine.equations.schemes.until import JUST_OVER, Boundary, boundaries_of, margins_of, rate_of_change
+from raretail_engine.equations.schemes.until import (
+    JUST_OVER,
+    Boundary,
+    boundaries_of,
+    margins_of,
+    rate_of_change,
+    written_out,
+)
 from raretail_engine.equations.schemes.watching import covariance, effects_of_noises
 from raretail_engine.equations.scope import parameter
-from raretail_engine.equations.structure import has_events_on_the_way
+from raretail_engine.equations.structure import ORDERINGS, has_events_on_the_way
 from raretail_engine.equations.system import System
 from raretail_engine.equations.tree import Assignment, Event, Extreme, Node, lets_used
 
-LEAST_LOG_UNIFORM = -37.0
+LEAST_LOG_UNIFORM = -12.0  # A bridge that is less likely to cross is taken not to, and needs no draw.
 PENDING = Node("noted")  # The number, from 1, of an event that is due.
 Assignments = tuple[Assignment, ...]
 
 
-@dataclass(frozen=True)
-class Lookout:
-    """`before` is made before a move. After it, `after` is made if `is_near` holds, and would else change nothing."""
+class Stage(NamedTuple):
+    """It is made if any of its tests holds at any site, and would otherwise change nothing."""
+
+    tests: tuple[Node, ...]
+    assignments: Assignments = ()
+    uniforms: Node | None = None  # The notes that are to be drawn first.
+
+
+class Lookout(NamedTuple):
+    """`before` is made before a move. After it come the stages, ever dearer, for as long as their tests hold."""
 
     before: Assignments
-    is_near: Node
-    after: Assignments
-    uniforms: Node | None  # The notes that are to be drawn for `after`.
+    stages: tuple[Stage, ...]
+    is_timed: bool = False  # It is for the events at given times.
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class EventSteps:
     back: Assignments
     landing: Assignments
     forth: Assignments
+    times_so_far: Node  # Of all events at given times.
     is_discrete: bool
 
 
@@ -57,10 +71,11 @@ def _anywhere(term: Term) -> Term:
 
 def _largest(terms: list[Term]) -> Term:
     half = len(terms) // 2
-    return Term(np.maximum(_largest(terms[:half]), _largest(terms[half:]))) if half else terms[0]
+    return larger(_largest(terms[:half]), _largest(terms[half:])) if half else terms[0]
 
 
 class _Crossing(NamedTuple):
+    start: Term  # The margin before the move.
     is_possible: Term
     has_happened: Term
     time_since: Term
@@ -82,7 +97,9 @@ class _Writer:
         }
         moved = {row for each in self.boundaries.values() for boundary in each for row, _ in boundary.way}
         self.noises = {
-            e.row: np.sqrt(sum_of([Term(n.factor) ** 2 for n in e.noises])) for e in algebra.equations if e.row in moved
+            e.row: applied("sqrt", sum_of([Term(n.factor) ** 2 for n in e.noises]))
+            for e in algebra.equations
+            if e.row in moved
         }
         self.carried = {row: self.note(algebra.sizes[row]) for row in self.noises}  # In units of the variable's noise.
         sizes = dict.fromkeys(event.due.size for event in watched if not is_stiff)
@@ -109,94 +126,115 @@ class _Writer:
             Assignment(target.node, self.algebra.as_ring(value, target.node.size).node) for target, value in pairs
         )
 
-    def lookout(self, is_near: Term, after: list[tuple[Term, Term]], draws: bool) -> Lookout:
+    def stage(self, tests: list[Term], pairs: list[tuple[Term, Term]], draws: bool = False) -> Stage:
+        return Stage(tuple(test.node for test in tests), self.at_once(pairs), self.uniforms if draws else None)
+
+    def lookout(self, *stages: Stage) -> Lookout:
         before, self.before = tuple(self.before), []
-        return Lookout(before, is_near.node, self.at_once(after), self.uniforms if draws else None)
+        return Lookout(before, stages)
 
     def log_uniform(self, size: int | None) -> Term:
-        return Term(np.log(Term(replace(self.uniforms, size=size))))
+        return larger(applied("log", replace(self.uniforms, size=size)), LEAST_LOG_UNIFORM)
 
     def of_an_extreme(self, extreme: Extreme, is_bridged: bool) -> Lookout:
         """It starts afresh until the spin-up is over."""
         sign = 1 if extreme.over == "max" else -1
-        further = np.maximum if sign > 0 else np.minimum
+        further = larger if sign > 0 else smaller
         held, end = Term(extreme.variable), Term(extreme.value)
         is_early = Term(self.earlier(TIME) < 0)
-        is_near = np.logical_or(is_early, sign * (end - held) > 0)
+        is_near = either(is_early, sign * (end - held) > 0)
         reached = further(held, end)
         effects = effects_of_noises(self.algebra, extreme.value) if is_bridged and self.is_continuous else {}
         variance = covariance(effects, effects) * STEP
         if not variance.is_zero:
             start, variance = self.earlier(end), (self.earlier(variance) + variance) * 0.5
-            is_near = np.logical_or(is_near, -2 * (held - start) * (held - end) > variance * LEAST_LOG_UNIFORM)
-            reach = np.sqrt((end - start) ** 2 - 2 * variance * self.log_uniform(None))
+            is_near = either(is_near, -2 * (held - start) * (held - end) > variance * LEAST_LOG_UNIFORM)
+            reach = applied("sqrt", (end - start) ** 2 - 2 * variance * self.log_uniform(None))
             reached = further(reached, (start + end + sign * reach) * 0.5)
-        return self.lookout(Term(is_near), [(held, where(is_early, end, Term(reached)))], not variance.is_zero)
+        return self.lookout(self.stage([is_near], [(held, where(is_early, end, reached))], not variance.is_zero))
 
     def _crossing(self, boundary: Boundary, is_timed: bool) -> _Crossing:
         """The time is the mean for a bridge that has crossed, with Boyd's approximation of Mills's ratio."""
-        end, variance = Term(boundary.margin), Term(boundary.variance)
+        end, variance = Term(written_out(self.algebra.lets, boundary.margin)), Term(boundary.variance)
         start, variance = self.earlier(end), (self.earlier(variance) + variance) * 0.5
-        product = -2 * start * end
-        has_crossed = np.logical_and(product > variance * self.log_uniform(end.node.size), start <= 0)
-        has_crossed = np.logical_and(has_crossed, Term(boundary.decides))
+        has_crossed = both(-2 * start * end > variance * self.log_uniform(end.node.size), start <= 0)
+        has_crossed = both(has_crossed, Term(boundary.decides))
         way = abs(end) - start
-        share_before = -np.pi * start / ((np.pi - 1) * way + np.sqrt(way * way + 2 * np.pi * variance))
+        share_before = -np.pi * start / ((np.pi - 1) * way + applied("sqrt", way * way + 2 * np.pi * variance))
         since = self.algebra.named(STEP * (1 - share_before) * (1 - JUST_OVER)) if is_timed else Term(0)
         by_drift = since * rate_of_change(self.algebra, end) if is_timed else 0
-        by_noise = end - by_drift - np.sqrt(variance) * JUST_OVER
-        return _Crossing(product > variance * LEAST_LOG_UNIFORM, Term(has_crossed), since, by_noise)
+        by_noise = end - by_drift - applied("sqrt", variance) * JUST_OVER
+        return _Crossing(start, start * end <= variance * (-LEAST_LOG_UNIFORM / 2), has_crossed, since, by_noise)
 
     def _time_since_crossing(self, event: Event, has_turned: Term, overdue: Term) -> Term:
         """Without noise: by one step of Newton's method, for the comparison that came to hold last."""
         for margin, _ in margins_of(self.algebra, event.test or event.level):
             time = self.algebra.named(margin / rate_of_change(self.algebra, margin) * (1 - JUST_OVER))
-            is_recent = np.logical_and(margin > 0, np.logical_and(time > 0, time < where(overdue, overdue, 2 * STEP)))
-            is_the_one = Term(np.logical_and(has_turned, is_recent))
-            overdue = self.algebra.named(where(is_the_one, np.minimum(time, STEP), overdue))
+            is_recent = both(margin > 0, both(time > 0, time < where(overdue, overdue, 2 * STEP)))
+            is_the_one = both(has_turned, is_recent)
+            overdue = self.algebra.named(where(is_the_one, smaller(time, STEP), overdue))
         return overdue
 
     def as_due(self, due: dict[Event, Term]) -> list[tuple[Term, Term]]:
-        named = {event: self.algebra.named(Term(np.maximum(Term(event.due), fires))) for event, fires in due.items()}
+        named = {event: self.algebra.named(larger(Term(event.due), fires)) for event, fires in due.items()}
         numbers = [_anywhere(fires) * (self.events.index(event) + 1) for event, fires in named.items()]
         return [
             *((Term(event.due), fires) for event, fires in named.items()),
             (Term(PENDING), _largest([Term(PENDING), *numbers])),
         ]
 
+    def _is_one_comparison(self, event: Event) -> bool:
+        """By noise. Its margin then says all."""
+        boundaries = self.boundaries.get(event, ())
+        return len(boundaries) == 1 and bool(event.test and event.test.op in ORDERINGS and boundaries[0].way)
+
     def of_events(self, events: list[Event], is_bridged: bool) -> Lookout:
-        """At a change, a test that has just fired counts as true, even if the path has left its boundary again."""
+        """Those with a test, or those without.
+
+        At a change, a test that has just fired counts as true, even if the path has left its boundary again.
+        """
         near, due = [], {}
-        carried, overdue = dict(self.carried), dict(self.overdue)
+        carried, overdue = (dict(self.carried), dict(self.overdue)) if is_bridged and events[0].test else ({}, {})
         for event in events:
-            level = Term(event.level)
-            was = self.earlier(level if is_bridged else Term(np.maximum(level, Term(event.due))))
-            close, fires = [Term(level > was)], [Term(level > was)]
             size = event.due.size
+            level = Term(event.level)
             boundaries = self.boundaries.get(event, ()) if is_bridged else ()
-            for boundary in boundaries:
-                is_carried = bool(boundary.way) and boundary.margin.size == size
-                crossing = self._crossing(boundary, is_carried and size in overdue)
-                close.append(Term(np.logical_and(crossing.is_possible, was == 0)))
-                fires.append(crossed := self.algebra.named(Term(np.logical_and(crossing.has_happened, was == 0))))
-                if is_carried and size in overdue:
+            crossings = [self._crossing(boundary, size in overdue) for boundary in boundaries]
+            if event.test and boundaries and self._is_one_comparison(event):
+                was = applied(">=" if "=" in event.test.op else ">", crossings[0].start, 0)
+                near.append(crossings[0].is_possible)
+            else:
+                was = self.earlier(level if is_bridged else larger(level, event.due))
+                near.append(reduce(either, [level > was, *(both(each.is_possible, was == 0) for each in crossings)]))
+            fires = [Term(level > was)]
+            for boundary, crossing in zip(boundaries, crossings, strict=True):
+                fires.append(crossed := self.algebra.named(both(crossing.has_happened, was == 0)))
+                ways = boundary.way if boundary.margin.size == size else ()
+                if ways and size in overdue:
                     overdue[size] = self.algebra.named(where(crossed, crossing.time_since, overdue[size]))
-                for row, way in boundary.way if is_carried else ():
+                for row, way in ways:
                     share = crossing.excess_by_noise * Term(way) / self.noises[row]
-                    carried[row] = self.algebra.named(
-                        where(Term(np.logical_and(crossed, Term(way))), share, carried[row])
-                    )
-            if is_bridged and event.test and size in overdue and not any(boundary.way for boundary in boundaries):
+                    carried[row] = self.algebra.named(where(both(crossed, way), share, carried[row]))
+            if event.test and size in overdue and not any(boundary.way for boundary in boundaries):
                 overdue[size] = self._time_since_crossing(event, fires[0], overdue[size])
-            near.append(_anywhere(Term(reduce(np.logical_or, close))))
             due[event] = _largest(fires)
-        after = self.as_due(due) + [(self.carried[row], term) for row, term in carried.items() if is_bridged]
-        after += [(self.overdue[size], term) for size, term in overdue.items() if is_bridged]
-        return self.lookout(_largest(near), after, is_bridged and any(self.boundaries.values()))
+        draws = is_bridged and any(self.boundaries.get(event) for event in events)
+        left_over = [(self.carried[row], term) for row, term in carried.items()]
+        left_over += [(self.overdue[size], term) for size, term in overdue.items()]
+        are_tests = bool(events[0].test) and not draws
+        return self.lookout(
+            *[self.stage([Term(event.level) for event in events], [])] * are_tests,
+            self.stage(near, self.as_due(due), draws),
+            *[self.stage([Term(PENDING)], left_over)] * bool(left_over),
+        )
 
     def lookouts(self, events: list[Event], is_bridged: bool) -> tuple[Lookout, ...]:
         of_extremes = [self.of_an_extreme(extreme, is_bridged) for extreme in self.system.dynamics.extremes]
-        return (*of_extremes, *([self.of_events(events, is_bridged)] if events else []))
+        kinds = ([event for event in events if bool(event.test) == has_a_test] for has_a_test in (True, False))
+        return (
+            *of_extremes,
+            *(self.of_events(kind, is_bridged)._replace(is_timed=not kind[0].test) for kind in kinds if kind),
+        )
 
     def carrying(self, direction: int, bounds: tuple[tuple[int, Bound], ...]) -> list[tuple[Term, Term]]:
         pairs = []
@@ -210,7 +248,7 @@ class _Writer:
             moved = state + direction * shift
             for bound in (bound for bounded, bound in bounds if bounded == row):
                 edge = Term(self.system.scope.lift(parameter(bound.value)))
-                moved = (np.maximum if bound.side > 0 else np.minimum)(moved, edge)
+                moved = (larger if bound.side > 0 else smaller)(moved, edge)
             pairs += [] if shift.is_zero else [(state, where(shift, moved, state))]
         return pairs
 
@@ -241,5 +279,6 @@ def event_steps(
         back=writer.at_once(writer.carrying(-1, bounds)),
         landing=dynamics.events.landing + served if dynamics.events else (),
         forth=writer.at_once(writer.carrying(1, bounds)) + spent,
+        times_so_far=sum_of([Term(event.level) for event in at_zero]).node,
         is_discrete=dynamics.scheme == "map",
     )

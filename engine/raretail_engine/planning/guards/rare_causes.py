@@ -6,15 +6,21 @@ A mean time may also not exist, if paths are trapped after such a cause, so they
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
-from raretail_engine.equations.causes import START, Cause
+from scipy.special import log_ndtr
+
+from raretail_engine.equations.causes import START, Cause, first_draws
 from raretail_engine.errors import printable
 from raretail_engine.estimates.endings import cut_weight, mean_figure
+from raretail_engine.estimates.quantiles import joined
+from raretail_engine.estimates.tallies import log_weight_beyond
 from raretail_engine.estimates.verdict import doubt
 from raretail_engine.models.problem import Problem
 from raretail_engine.planning.job import Job
-from raretail_engine.planning.learning.relaxation import remembered, survey_of
+from raretail_engine.planning.learning.relaxation import SURVEYED_STEPS, remembered, survey_of
 from raretail_engine.planning.learning.splitting_pilots import SplittingPilots
+from raretail_engine.planning.learning.splitting_scores import KILLED_FRACTION
 from raretail_engine.planning.strategies.plain import is_plain
 from raretail_engine.spec.method import Importance, Splitting
 from raretail_engine.storage.plan import Exaggeration, Finding, Group
@@ -25,6 +31,7 @@ HARMLESS = 0.05  # Of the estimate.
 FURTHEST_START = 6.0  # In standard deviations: a mean time must survive a start this far out.
 LONGEST_WAIT = 1000  # Times the mean, after which a path is taken never to pass.
 SURVEYED_BURN_INS = 4
+CYCLES = 4000
 
 
 def applies(problem: Problem) -> bool:
@@ -61,6 +68,36 @@ def _run(job: Job, group: Group, exaggeration: Exaggeration, what: str) -> int |
     return None if index is None or job.is_growing(index) else index
 
 
+def _far_starts_matter(job: Job, index: int) -> bool | None:
+    """Where the wait after a far start is too long to sit out, cycles measure it: for each draw, and on each side.
+
+    It must add little even to the mean square, or else plain waits would not show their own error.
+    """
+    draws = first_draws(job.problem.system.dynamics)
+    level_range = job.plan.groups[index].level_range
+    levels = [level for level in job.levels if not level_range or level_range[0] <= level <= level_range[1]]
+    if job.problem.depends_on_time or job.problem.traits.is_deterministic or any(draw.size for draw in draws):
+        return True
+    pilots = SplittingPilots(job)
+    cycling = survey_of(pilots, SURVEYED_STEPS[0] * job.problem.dt * pilots.coarsening)
+    cycling = cycling.changed(traces=False, level_range=level_range).with_method(
+        killed_fraction=KILLED_FRACTION, particles=CYCLES
+    )
+    moves = product(range(len(draws)), (FURTHEST_START, -FURTHEST_START))
+    probes = [_run(job, cycling, Exaggeration(cause=START, amount=depth, draw=k), f"cycles {k}") for k, depth in moves]
+    threshold = [job.evidence.sign * levels[-1]]
+    longest = job.evidence.pooled(index, threshold)[0].log_mean + (math.log(HARMLESS) - log_ndtr(-FURTHEST_START)) / 2
+
+    def matters(probe: int) -> bool:
+        (rate,) = job.evidence.pooled(probe, threshold)
+        if cut_weight(job.evidence, probe) > -math.inf or not job.evidence.summaries(probe):
+            return True
+        have_none_passed = log_weight_beyond(joined(job.evidence, probe), levels[-1]) == -math.inf
+        return -rate.log_mean > longest if rate.reached else have_none_passed
+
+    return None if None in probes else any(matters(probe) for probe in probes if probe is not None)
+
+
 def _is_trapped(job: Job, index: int, exaggeration: Exaggeration) -> bool | None:
     """Whether some paths never pass after the cause. None while that is not known."""
     group = job.plan.groups[index].with_method(boost_jumps=None, boost_draws=None, replicas=1)
@@ -70,7 +107,8 @@ def _is_trapped(job: Job, index: int, exaggeration: Exaggeration) -> bool | None
         steps = COMMON * method.particles * LONGEST_WAIT * mean_figure(job.evidence, index, "plain_steps")
         group = group.with_method(max_model_steps=int(min(steps, method.max_model_steps or 0)) + 1)
         probe = _run(job, group, exaggeration, "plain waits")
-        return None if probe is None else cut_weight(job.evidence, probe) > -math.inf
+        is_cut = None if probe is None else cut_weight(job.evidence, probe) > -math.inf
+        return _far_starts_matter(job, index) if is_cut and exaggeration.cause == START else is_cut
     survey = survey_of(SplittingPilots(job), SURVEYED_BURN_INS * method.cycles.burn_in)
     if exaggeration.cause != START:  # About half of the walkers are to have the cause.
         exaggeration = exaggeration.changed(amount=exaggeration.amount / SURVEYED_BURN_INS)

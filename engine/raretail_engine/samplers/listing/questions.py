@@ -19,6 +19,7 @@ from raretail_engine.samplers.listing.transients import Transient
 
 # Every path is ended at this share of the fastest rate. So one that never leaves a set of states needs no special care.
 ENDING_RATE = 1e-280
+POCKET_EXITS = 1e-3  # For each move within it.
 NEGLIGIBLE = 1e-9  # Within what the bounds allow for rounding.
 
 
@@ -92,11 +93,30 @@ class Projection:
         ended[moves] = remaining
         return Flow(ended, spent, float((spent * self.fastest).sum()) * ENDING_RATE * (time is None))
 
+    def _without_pockets(self) -> Mask:
+        """A pocket is some states at the edge that paths soon leave, but only out of the list. It is no trap."""
+        listed = self.chain.is_expanded.copy()
+        while True:
+            rates, leaving = self.within(listed)
+            _, classes = csgraph.connected_components(rates, connection="strong")
+            is_suspect = _is_recurrent(rates) & (classes != classes[0]) & (classes != np.bincount(classes).argmax())
+            if not leaving[is_suspect].any():
+                return listed
+            inner = rates[is_suspect][:, is_suspect]
+            time = self.eliminated(inner, np.zeros(inner.shape[0])).time_in_each(np.ones(inner.shape[0]))
+            exits, moves = (
+                np.bincount(classes[is_suspect], time * each) for each in (leaving[is_suspect], inner.sum(axis=1))
+            )
+            pockets = np.flatnonzero(exits > POCKET_EXITS * moves)
+            if not len(pockets):
+                return listed
+            listed[np.flatnonzero(listed)[np.isin(classes, pockets)]] = False
+
     @cached_property
     def _long_run(self) -> tuple[Array, Array]:
         """Moves out of the list are held back. What they might change is reckoned from how often they would come."""
         chain = self.chain
-        listed = chain.is_expanded
+        listed = self._without_pockets()
         rates, _ = self.within(listed)
         time = np.zeros(len(chain))
         first = (np.flatnonzero(listed) == 0).astype(float)
@@ -107,7 +127,10 @@ class Projection:
         shares[listed] = time[listed] * is_recurrent / (time[listed] @ is_recurrent)
         exposure = shares * (LONGEST_ABSENCE / slowest)
         exposure[np.flatnonzero(listed)[~is_recurrent]] = time[listed][~is_recurrent] / self.fastest
-        return shares, (exposure @ self.moves) * ~listed
+        leaks = exposure @ self.moves
+        in_pockets = chain.is_expanded & ~listed
+        beyond_them = (in_pockets @ self.moves > 0) & ~chain.is_expanded
+        return shares, leaks * ~chain.is_expanded + beyond_them * (leaks[in_pockets].sum() / max(beyond_them.sum(), 1))
 
     @cached_property
     def start(self) -> tuple[Array, Array]:
