@@ -117,6 +117,8 @@ def test_initial_assignments_share_a_draw_and_may_use_rules(imported):
         ("time >= 0", "false", 5),
         ("X > 1", "false", 5),
         ("X > 1", "true", 4),
+        ("time >= INF", "false", 4),
+        ("X < INF", "false", 5),
     ],
 )
 def test_an_event_fires_when_sbml_says(imported, test, at_first, expected):
@@ -157,6 +159,10 @@ COMP = ' xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" com
         (sbml(Reactions=reaction("3 - X", reversible="true")), "line 4: the reaction 'r' is reversible.* split it"),
         (sbml(Reactions=reaction("")), "line 4: the reaction 'r' has no kinetic law"),
         (sbml(Reactions=reaction("1", count=0.5)), "line 4: the reaction 'r' has a stoichiometry of 0.5"),
+        (
+            sbml(Reactions=reaction("1"), Parameters=parameter("k", 0.3)).replace('"4"', '"4" conversionFactor="k"'),
+            "line 4: the reaction 'r' changes X by 0.3",
+        ),
         (sbml(Reactions=reaction("delay(X, 1)")), "line 4: the reaction 'r' uses 'delay'.* chain"),
         (sbml(Reactions=reaction("factorial(X)")), "the reaction 'r' uses 'factorial'"),
         (sbml(Reactions=reaction("k")), "uses 'k', which the model does not define"),

@@ -299,3 +299,34 @@ def test_a_delay_beyond_the_longest_fails_the_job():
     spec = {"model": one_variable(drift="1 + 0*lag(x, x, 0.5)"), "horizon": 1, "dt": 0.01, "method": brute_force(2)}
     with pytest.raises(raretail.JobFailedError, match=r"drift has a delay of 0\.5\d*, which is not between 0 and the"):
         raretail.estimate(spec)
+
+
+@pytest.mark.parametrize("noise", [0.3, None])
+@pytest.mark.parametrize("observable", [{"expression": "x", "over": "max"}, "running_max(x)"])
+def test_no_extreme_sees_beyond_a_reset(observable, noise):
+    x = {"initial": "uniform(0, 0.2)", "drift": "2 - x", "noise": noise}
+    model = {"state": {"x": x}, "events": [{"when": "x > 1", "set": {"x": 0}}]}
+    highest = final_values(model, observable, particles=500, horizon=3)
+    assert np.median(highest) == pytest.approx(1, abs=0.002)
+    assert highest.max() < 1.002
+
+
+def test_a_short_window_of_time_is_not_passed_over():
+    events = [{"when": "t >= 3.02 and t <= 3.03", "change": {"n": 1}}]
+    model = {"state": {"x": {"initial": 0}, "n": {"initial": 0}}, "jumps": [{"rate": 0.1, "change": {"x": 1}}]}
+    assert (final_values(model | {"events": events}, "n", particles=50, horizon=103) == 1).all()
+    events = [{"when": "t % 24 < 0.1", "change": {"n": 1}}]
+    assert (final_values(model | {"events": events}, "n", particles=50, horizon=250) == 10).all()
+
+
+def test_an_event_at_the_start_leaves_the_past_as_it_was_and_starts_the_running_extremes():
+    state = {"x": {"initial": 0, "step": "x"}, "y": {"initial": 0, "step": "y + lag(x, 2)"}}
+    model = {"state": state, "events": [{"at": 0, "set": {"x": 1}}]}
+    assert final_values(model, "10*y + running_min(x)", horizon=5) == [31]
+
+
+def test_no_two_times_of_an_event_share_a_step():
+    model = {"state": {"x": {"initial": 0, "drift": 0}}, "events": [{"at": [1.001, 1.002], "change": {"x": 1}}]}
+    assert final_values(model, "x", horizon=365) == [2]
+    with pytest.raises(raretail.SpecError, match=r"shortest time between an event's firings, 0\.001"):
+        final_values(model, "x", horizon=365, dt=0.5)

@@ -85,7 +85,7 @@ class Conversion:
                 raise refusal_of(reaction, "is marked fast, and so has no rate of its own; give it finite rates")
             if reaction.getReversible() and rate.subtracts:
                 why = "is reversible with one net rate, which does not say how often each direction fires"
-                raise refusal_of(reaction, f"{why}; split it into two reactions, each with its own rate")
+                raise refusal_of(reaction, f'{why}; split it into two reactions, or set reversible="false"')
             if changes := self._changes(reaction):
                 self.sources[f"model.jumps[{len(jumps)}]"] = reaction
                 jumps.append({"name": reaction.getId(), "rate": rate.text, "change": changes})
@@ -188,7 +188,8 @@ class Conversion:
             if model.getUnitDefinition(name)
             for unit in model.getUnitDefinition(name).getListOfUnits()
         }
-        if "mole" in units or libsbml.UNIT_KIND_MOLE in kinds:
+        is_the_default = model.getLevel() < 3 and "substance" in units and not model.getUnitDefinition("substance")
+        if is_the_default or "mole" in units or libsbml.UNIT_KIND_MOLE in kinds:
             self.notes.append(
                 "The file gives amounts in a unit of moles. Each such unit is taken here as ONE molecule."
             )
@@ -217,7 +218,12 @@ class Conversion:
             part = self.sources.get(key[0] if key else "")
             raise SbmlError(f"{described(part)} cannot be carried over: {fault}" if part else str(fault)) from None
 
-    def _check_counts(self, state: dict[str, Table], system: System) -> None:
+    def _check_counts(self, state: dict[str, Table], jumps: list[Table], system: System) -> None:
+        for index, jump in enumerate(jumps):
+            for name, text in jump["change"].items():
+                if (count := _at_the_start(system, text)) is not None and not _is_whole(count):
+                    why = f"changes {name} by {count:g}; a jump needs a whole number of molecules"
+                    raise refusal_of(self.sources[f"model.jumps[{index}]"], why)
         for id in sorted(self.reacting):
             amount = _at_the_start(system, name := self.symbols.names[id])
             if amount is not None and not _is_whole(amount):
@@ -240,7 +246,7 @@ class Conversion:
         }
         table: Table = {"parameters": symbols.parameters, "state": state, "let": symbols.lets, "jumps": jumps}
         system = self._system_of(table)
-        self._check_counts(state, system)
+        self._check_counts(state, jumps, system)
         table["events"] = []
         for event, own in events:
             for each in self._in_our_terms(event, own, system):

@@ -29,6 +29,7 @@ _FUNCTIONS = {name: name for name in ("abs", "exp", "floor", "sin", "cos", "tan"
 _FUNCTIONS |= {"ln": "log", "ceiling": "ceil"} | {f"arc{name}": f"a{name}" for name in _FUNCTIONS if name[1] in "ioa"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _UNBOUNDED = {"normal": 2, "lognormal": 2, "gamma": 2, "binomial": 2, "cauchy": 2, "laplace": 2}  # Arguments; else 1.
+INFINITY = "1e300"  # A spec's numbers are finite.
 _INSTEAD = {"delay": "write a delay as a chain of reactions", "rateof": "write out the rate that it stands for"}
 
 
@@ -43,12 +44,12 @@ class Formula(NamedTuple):
 
     @property
     def is_infinite(self) -> bool:
-        return self.text.lstrip("-") == "np.inf"
+        return self.text.lstrip("-") == INFINITY
 
 
 def number(value: float) -> Formula:
     is_whole = math.isfinite(value) and value == round(value) and abs(value) < 1e15
-    size = "np.inf" if math.isinf(value) else str(round(abs(value))) if is_whole else repr(abs(value))
+    size = INFINITY if math.isinf(value) else str(round(abs(value))) if is_whole else repr(abs(value))
     return Formula(f"-{size}", NEGATION) if value < 0 else Formula(size)
 
 

@@ -29,8 +29,8 @@ def check_delays_and_rates(problem: Problem) -> None:
         raise refusal("observable", "lag needs equations; keep the past in the model's own state")
     if dynamics.extremes and not problem.traits.has_equations:
         raise refusal("observable", "a running extreme needs equations; keep it in the model's own state")
-    if problem.dt * (1 - 1e-9) > (period := min(system.scope.event_periods, default=problem.dt)):
-        raise refusal("dt", f"must be at most the shortest time between an event's firings, {period:.6g}")
+    if problem.dt * (1 - 1e-9) > (gap := min(system.scope.event_gaps, default=problem.dt)):
+        raise refusal("dt", f"must be at most the shortest time between an event's firings, {gap:.6g}")
     for index, event in enumerate(dynamics.events.each if dynamics.events else ()):
         if event.test and problem.is_differential and _slides(dynamics, event.test, "t"):
             field = field_of("events", index, (problem.spec.model.events or [])[index])
@@ -142,10 +142,8 @@ def _about_steps(problem: Problem, given: JobSpec) -> Iterator[str]:
 
 def _about_events(problem: Problem) -> Iterator[str]:
     if not problem.hits_its_events:
-        yield (
-            f"Some events' times fall between steps of {problem.dt:.6g}, so those fire at the end of their step. Times "
-            "with fewer digits, as shares of the horizon, are met exactly."
-        )
+        advice = " Times with fewer digits, as shares of the horizon, are met exactly." * problem.is_continuous
+        yield f"Some events' times fall between steps of {problem.dt:.6g}, so they fire at their step's end.{advice}"
 
 
 def _about_tails(given: JobSpec) -> Iterator[str]:

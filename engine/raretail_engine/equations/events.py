@@ -34,6 +34,7 @@ def _count_of_times(scope: Scope, given: spec.Event, field: str) -> Node:
     if times.ndim > 1 or times[0] < 0 or (np.diff(times) <= 0).any():
         raise refusal(field, "must be a time, or a list of times that increase, and none before 0")
     scope.event_times += times.tolist()
+    scope.event_gaps += np.diff(times).tolist()
     times = times - EARLY * (times + scope.constants[HORIZON])
     if len(times) <= COMPARED_TIMES:
         return sum_of([Term(Term(scope.lift(parameter(time))) <= TIME) for time in times]).node
@@ -47,6 +48,7 @@ def _count_of_periods(scope: Scope, text: str, field: str) -> Node:
     if period.ndim or period <= 0:
         raise refusal(field, "must be one time, above 0")
     scope.event_periods.append(float(period))
+    scope.event_gaps.append(float(period))
     frequency = Term(scope.lift(parameter((1 + EARLY) / float(period))))
     return larger(applied("floor", TIME * frequency), 0).node
 

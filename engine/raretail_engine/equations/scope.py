@@ -32,6 +32,7 @@ class Scope:
     extremes: dict[str, str] = field(default_factory=dict)  # The variable that holds each running one, by spelling.
     event_times: list[float] = field(default_factory=list)
     event_periods: list[float] = field(default_factory=list)
+    event_gaps: list[float] = field(default_factory=list)  # Between one event's firings. A step holds only one.
     hints: list[str] = field(default_factory=list)  # About what is legal, and seldom meant.
     is_discrete: bool = False
     arrays: list[Array] = field(default_factory=list)  # What `array` nodes stand for...

@@ -62,7 +62,7 @@ def _factor_of(copula: Copula, scope: Scope) -> Array:
     try:
         return np.linalg.cholesky(matrix).astype(float)
     except np.linalg.LinAlgError:
-        message = "no variables can have these correlations: each lies between -1 and 1, and they must agree"
+        message = "no variables can have these correlations: each lies strictly between -1 and 1, and they must agree"
         raise refusal(field, f"{message}, so that the matrix is positive definite") from None
 
 

@@ -89,6 +89,11 @@ def has_events_on_the_way(dynamics: Dynamics) -> bool:
     return dynamics.depends_on(roots, "t") or any(moves_with_the_flow(dynamics, root) for root in roots)
 
 
+def comparisons_in_events(dynamics: Dynamics) -> list[Node]:
+    tests = [event.test for event in dynamics.events.each if event.test] if dynamics.events else []
+    return [node for node in dynamics.nodes(*tests) if node.op in ORDERINGS]
+
+
 def has_switches(dynamics: Dynamics, roots: list[Node]) -> bool:
     """Whether the expressions jump as the state moves smoothly."""
     return any(

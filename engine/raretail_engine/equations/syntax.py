@@ -32,7 +32,7 @@ _SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
 _LOWERED = str.maketrans(_RAISED + "⁺⁻", "0123456789+-")
 _HINTS = {
     ".": "attributes are not allowed; only np. and math. may come before a name",
-    "=": "write == to compare; an expression has no assignment, and the only keywords are a draw's mean and sd",
+    "=": "the only keywords are a draw's mean and sd, and an expression has no assignment; write == to compare",
     "&": "write 'and'",
     "|": "write 'or', or abs(x)",
     "!": "write 'not'",

@@ -114,6 +114,7 @@ class Problem:
         if first.hits_its_events:
             return first
         shortest = min([self.horizon / STEPS_IN_A_SPAN, *self.system.scope.event_periods]) / STEPS_IN_A_SPAN
+        shortest = min([shortest, *self.system.scope.event_gaps])
         return self.with_dt(self.horizon / steps_that_hit(max(fewest, self.horizon / shortest), self.horizon, *times))
 
     @property

@@ -110,8 +110,9 @@ class Eventer:
                 self.on_fault(fault, kernel.time(step + 1))
                 self.cancel(self._is_due())
 
-    def fire(self, step: Value, look: Callable[[Value], None]) -> None:
-        """`look` is called at each state that a path comes to rest in, with the lanes in which anything has fired."""
+    def fire(self, step: Value, look: Callable[[Value, bool], None]) -> None:
+        """`look` is called at each state that a path comes to rest in. It gets the lanes in which anything has fired,
+        and whether that state is the one on the boundary."""
         kernel = self.kernel
         if not self.steps.landing:
             return
@@ -119,9 +120,9 @@ class Eventer:
         with kernel.when(has_fired.any(), likely=False):
             if self.steps.back:
                 self.assign(self.steps.back, step + 1)
-                look(has_fired)
+                look(has_fired, True)
             for phase in kernel.loop(0, 2 if self.steps.forth else 1):
                 self._cascade(step, phase)
-                look(has_fired)
+                look(has_fired, False)
                 if self.steps.forth:
                     self._change(self.steps.forth, step)

@@ -27,7 +27,7 @@ def _row_in_history(dynamics: Dynamics, row: int, step: Value) -> Value:
     place = dynamics.rows
     for history in dynamics.histories:
         if history.row == row:
-            return step % history.slots * history.rows + place
+            return (step + history.slots) % history.slots * history.rows + place
         place += history.rows * history.slots
     raise LookupError(row)
 
@@ -47,11 +47,12 @@ def _remembered(dynamics: Dynamics, state: Memory, row: int, site: Index, step: 
 def lagged(dynamics: Dynamics, state: Memory, row: int, site: Index, position: Value) -> Value:
     """`position` is in steps, for all lanes or for each. One that is not a number gives a value that is none either.
 
-    Between two steps the value goes in a line, and before the first it stays.
+    Between two steps the value goes in a line, and before the start it is the initial one. That is still kept for
+    step -1, where an event at the start has changed step 0.
     """
     nearest = position.intrinsic("rint")
     position = abs(position - nearest).test("<", ON_A_STEP).choose(nearest, position)
-    whole = position.intrinsic("maxnum", 0).intrinsic("floor")
+    whole = position.intrinsic("maxnum", -1).intrinsic("floor")
     before, after = (_remembered(dynamics, state, row, site, whole.to(I64) + k) for k in (0, 1))
     share = position.test("<", 0).choose(0, position - whole)
     return (after - before).times_plus(share.to(before.element), before)

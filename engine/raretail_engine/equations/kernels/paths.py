@@ -37,6 +37,7 @@ class Path:
         # At the last look: the observable, and the variance of its noise over a step.
         self.observed = Local(zero)
         self.variance = Local(zero)
+        self.before_the_step = Local(zero)  # The extreme until then.
         self.notes = kernel.reserve(kernel.shape.note_rows, F64)
         self.events: Eventer | None = None
 
@@ -92,12 +93,20 @@ class Path:
             self.extend(self.so_far, step, self.observed.get())
             self.so_far.set_where(~has_fired, so_far)
 
+    def _look_on_the_boundary(self, step: Value, has_fired: Value) -> None:
+        """An observable that has been moved back never went as far as the step took it."""
+        if self.is_extreme:
+            has_moved = self.value(self.kernel.shape.observable, step + 1).test("!=", self.observed.get())
+            self.so_far.set_where(has_fired & has_moved, self.before_the_step.get())
+
     def fire_events(self, step: Value, is_observed: bool = True) -> None:
         """At the end of this step or piece. A map's and the start's come before anything is observed."""
 
-        def come_to_rest(has_fired: Value) -> None:
+        def come_to_rest(has_fired: Value, has_gone_back: bool) -> None:
             for history in self.kernel.dynamics.histories:
                 self._remember(history, step + 1)
+            if is_observed and has_gone_back:
+                self._look_on_the_boundary(step, has_fired)
             if is_observed and self.kernel.shape.over not in ("final", "sum"):
                 self._look_after_events(step, has_fired)
 
@@ -111,6 +120,7 @@ class Path:
 
     def move(self, step: Value) -> None:
         if events := self.events:
+            self.before_the_step.set(self.so_far.get())
             events.remember(events.steps.on_the_way or events.steps.at_a_change, step)
         if self.kernel.dynamics.flows:
             with self.kernel.fusing():

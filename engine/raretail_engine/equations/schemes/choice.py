@@ -7,12 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from raretail_engine.equations.interpreter import Array
-from raretail_engine.equations.schemes.forcing import MOST_NUMBERS, Forcing
+from raretail_engine.equations.schemes.forcing import MOST_NUMBERS, Forcing, Window
 from raretail_engine.equations.schemes.implicit import MAX_IMPLICIT_ROWS
 from raretail_engine.equations.schemes.stability import Rates, rates_at
 from raretail_engine.equations.schemes.start import initial_state, interpreter_at, usual_rate_of_jumps
 from raretail_engine.equations.schemes.stepping import SCHEMES
-from raretail_engine.equations.structure import forcings, has_additive_noise, has_linear_drift, is_noiseless
+from raretail_engine.equations.structure import (
+    comparisons_in_events,
+    forcings,
+    has_additive_noise,
+    has_linear_drift,
+    is_noiseless,
+)
 from raretail_engine.equations.system import System, has_a_matrix_in_its_noise
 from raretail_engine.equations.tree import Node
 
@@ -85,20 +91,22 @@ class Timescales:
         repays = rows <= CHEAP_IMPLICIT_ROWS or self.fastest * dt > rows * RESOLVED
         return self.scheme_for(dt) if repays else explicit
 
-    def _forcings_in(self, roots: list[Node]) -> list[Forcing]:
-        nodes = dict.fromkeys(forcings(self.system.dynamics, roots))
-        return [Forcing(self.system, node, -self.spin_up, self.horizon) for node in nodes]
-
     @cached_property
     def forcings(self) -> list[Forcing]:
-        """Those of the steps, and of an observable that is followed all the time."""
-        return self._forcings_in([*self.system.dynamics.step_roots, *[self.observable] * self.is_followed])
+        """Those of the steps, of events' tests, and of an observable that is followed all the time."""
+        dynamics = self.system.dynamics
+        roots = [*dynamics.step_roots, *[self.observable] * self.is_followed]
+        tests = comparisons_in_events(dynamics)
+        kinds = {node: Window if node in tests else Forcing for node in forcings(dynamics, tests)}
+        kinds |= dict.fromkeys(forcings(dynamics, roots), Forcing)
+        return [kind(self.system, node, -self.spin_up, self.horizon) for node, kind in kinds.items()]
 
     @cached_property
     def can_be_averaged(self) -> set[Node]:
         """Only a drift adds its forcing up, and only over whole steps, which jumps would cut short."""
         dynamics = self.system.dynamics
-        elsewhere = forcings(dynamics, [*dynamics.noise_factors, *[self.observable] * self.is_followed])
+        others = [*dynamics.noise_factors, *comparisons_in_events(dynamics), *[self.observable] * self.is_followed]
+        elsewhere = forcings(dynamics, others)
         of_drifts = forcings(dynamics, [equation.change for equation in dynamics.equations])
         return {
             node for node in of_drifts if self.has_an_end and not (node.size or dynamics.jumps or node in elsewhere)

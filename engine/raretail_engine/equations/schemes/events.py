@@ -18,6 +18,7 @@ from raretail_engine.equations.schemes.until import (
     JUST_OVER,
     Boundary,
     boundaries_of,
+    further_on,
     margins_of,
     rate_of_change,
     written_out,
@@ -87,7 +88,7 @@ class _Writer:
         dynamics = system.dynamics
         self.system = system
         self.algebra = algebra
-        self.is_continuous = is_continuous and dynamics.flows
+        self.is_continuous = is_continuous and (dynamics.flows or has_events_on_the_way(dynamics))
         self.events = dynamics.events.each if dynamics.events else ()
         self.rows = FIRST_DUE_ROW + sum(event.due.rows for event in self.events)
         self.before: list[Assignment] = []
@@ -105,6 +106,7 @@ class _Writer:
         sizes = dict.fromkeys(event.due.size for event in watched if not is_stiff)
         self.overdue = {size: self.note(size) for size in sizes}  # The time since the crossing.
         self.cleared_rows = self.rows
+        self.extremes_before: dict[Extreme, Term] = {}
         self.uniforms = self.note(max((event.due.size or 0 for event in watched), default=0) or None).node
 
     def note(self, size: int | None) -> Term:
@@ -141,7 +143,9 @@ class _Writer:
         sign = 1 if extreme.over == "max" else -1
         further = larger if sign > 0 else smaller
         held, end = Term(extreme.variable), Term(extreme.value)
-        is_early = Term(self.earlier(TIME) < 0)
+        is_early = either(self.earlier(TIME) < 0, TIME <= 0)
+        if is_bridged and (self.carried or self.overdue):
+            self.extremes_before[extreme] = self.earlier(held)
         is_near = either(is_early, sign * (end - held) > 0)
         reached = further(held, end)
         effects = effects_of_noises(self.algebra, extreme.value) if is_bridged and self.is_continuous else {}
@@ -252,6 +256,17 @@ class _Writer:
             pairs += [] if shift.is_zero else [(state, where(shift, moved, state))]
         return pairs
 
+    def going_back(self, bounds: tuple[tuple[int, Bound], ...]) -> list[tuple[Term, Term]]:
+        """A running extreme of what is moved back never went as far as the step took it."""
+        pairs = self.carrying(-1, bounds)
+        way = {state.node.index: Term(moved - state) for state, moved in pairs}
+        on_the_boundary = further_on(self.algebra, way, Term(0), Term(1))
+        for extreme, before in self.extremes_before.items():
+            held, reached = Term(extreme.variable), on_the_boundary(extreme.value)
+            further = larger if extreme.over == "max" else smaller
+            pairs.append((held, where(reached != Term(extreme.value), further(before, reached), held)))
+        return pairs
+
 
 def event_steps(
     system: System, algebra: Algebra, bounds: tuple[tuple[int, Bound], ...], is_continuous: bool, is_stiff: bool
@@ -276,7 +291,7 @@ def event_steps(
         at_the_start=writer.at_once(writer.as_due(at_zero))
         if dynamics.events and dynamics.events.fires_at_zero
         else (),
-        back=writer.at_once(writer.carrying(-1, bounds)),
+        back=writer.at_once(writer.going_back(bounds)),
         landing=dynamics.events.landing + served if dynamics.events else (),
         forth=writer.at_once(writer.carrying(1, bounds)) + spent,
         times_so_far=sum_of([Term(event.level) for event in at_zero]).node,

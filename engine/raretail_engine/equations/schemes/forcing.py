@@ -43,15 +43,17 @@ class Forcing:
         return [node for node in dynamics.nodes(self.node) if node.args and dynamics.depends_on([node], "t")]
 
     def _pieces(self, times: Array) -> Array:
-        """A row for each part, which changes where that changes its sign or a table its segment.
+        """Rows that change where a part changes its sign, a remainder its period or a table its segment.
 
         A pulse lies at such a place, however narrow it is: `abs(t - 3) < 0.01` has `t - 3` for a part.
         """
         lookups = [node for node in self._parts if node.op == "interp"]
-        values = self._evaluate(times, [*self._parts, *(node.args[0] for node in lookups)])
-        pairs = zip(lookups, values[len(self._parts) :], strict=True)
+        periods = [apply("floor", apply("/", *node.args)) for node in self._parts if node.op == "mod"]
+        parts = [*(apply("sign", part) for part in self._parts), *periods]
+        values = self._evaluate(times, [*parts, *(node.args[0] for node in lookups)])
+        pairs = zip(lookups, values[len(parts) :], strict=True)
         segments = [tables.segment_of(node, self.system.constants, x) for node, x in pairs]
-        return np.vstack([0 * times, *map(np.sign, values[: len(self._parts)]), *segments])
+        return np.vstack([0 * times, *values[: len(parts)], *segments])
 
     @cached_property
     def even_times(self) -> Array:
@@ -98,6 +100,14 @@ class Forcing:
         later = Term(apply("minimum", (Term(Node("t")) + STEP * 0.5).node, end))
         low, high = (Term(Node("interp", (at.node,), index=place, number=len(integral) + 1)) for at in (earlier, later))
         return Term((high - low) / (later - earlier)).node
+
+
+class Window(Forcing):
+    """A comparison in an event's test. All that counts is that no two steps have a turn and its return between them."""
+
+    def missed_by(self, dt: float, times: Array) -> float:
+        before, after = (self.at((times // dt + end) * dt) for end in (0, 1))
+        return float(((before == after) & (before != self.at(times))).any())
 
 
 def with_averaged_forcings(system: System, forcings: list[Forcing]) -> System:

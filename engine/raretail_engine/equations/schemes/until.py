@@ -65,7 +65,7 @@ def margins_of(algebra: Algebra, test: Node, sign: int = 1) -> Iterator[tuple[Te
             yield from ((margin, Term(decides * allows)) for margin, decides in margins_of(algebra, own, sign))
 
 
-def _moved(algebra: Algebra, way: Vector, time: Term, share: Term) -> Callable[[Node], Term]:
+def further_on(algebra: Algebra, way: Vector, time: Term, share: Term) -> Callable[[Node], Term]:
     """Expressions at a point that lies this share of the way from the state, and of the time from t."""
     share = algebra.named(share)
     point = algebra.each_named({row: state + share * way.get(row, Term(0)) for row, state in algebra.state.items()})
@@ -81,7 +81,7 @@ def _moved(algebra: Algebra, way: Vector, time: Term, share: Term) -> Callable[[
 def rate_of_change(algebra: Algebra, margin: Term) -> Term:
     """By the drifts, and by time itself."""
     drifts = algebra.each_named({equation.row: Term(equation.change) for equation in algebra.equations})
-    by_time = (margin - _moved(algebra, {}, Term(1), -STEP)(margin.node)) / STEP
+    by_time = (margin - further_on(algebra, {}, Term(1), -STEP)(margin.node)) / STEP
     return algebra.named(along(algebra, drifts)(margin.node) + by_time)
 
 
@@ -96,7 +96,7 @@ def _by_noise(algebra: Algebra, margin: Term, decides: Term, observable: Node) -
     noises = columns(algebra).items()
     rows = [row for row, size in algebra.sizes.items() if sites in (None, size)]
     way = {row: sum_of([column[row] * effects[draw] for draw, column in noises if row in column]) for row in rows}
-    on_the_boundary = _moved(algebra, way, Term(0), -margin * per_variance) if decides.node != ONE else Term
+    on_the_boundary = further_on(algebra, way, Term(0), -margin * per_variance) if decides.node != ONE else Term
     pull = Term(0) if sites else covariance(effects, effects_of_noises(algebra, observable)) * per_variance
     shares = tuple((row, Term(term * per_variance).node) for row, term in way.items() if not term.is_zero)
     return Boundary(margin.node, on_the_boundary(decides.node).node, Term(variance * STEP).node, pull.node, shares)
@@ -107,10 +107,10 @@ def _by_drift(algebra: Algebra, margin: Term, decides: Term, observable: Node) -
     if decides.node == ONE or margin.node.size:
         return None
     way = {equation.row: Term(equation.change) for equation in algebra.equations}
-    before = _moved(algebra, way, Term(1), -STEP)
+    before = further_on(algebra, way, Term(1), -STEP)
     rise = algebra.named(Term(margin - before(margin.node)))
     per_rise = algebra.named(where(Term(rise != 0), 1 / rise, 0))
-    on_the_boundary = _moved(algebra, way, Term(1), -STEP * margin * per_rise)
+    on_the_boundary = further_on(algebra, way, Term(1), -STEP * margin * per_rise)
     pull = (Term(observable) - before(observable)) * per_rise
     return Boundary(margin.node, on_the_boundary(decides.node).node, Node("number"), pull.node)
 

@@ -63,7 +63,9 @@ def check_solvable(problem: Problem, rule: FluctuationPath, field: str) -> None:
         )
         raise refusal(f"{field}.kind", f"a fluctuation path needs noisy equations, and {kind}; use the auto method")
     if not problem.traits.is_differentiable:
-        raise refusal(f"{field}.kind", "a fluctuation path is not found for jumps or delays; use the auto method")
+        raise refusal(
+            f"{field}.kind", "a fluctuation path is not found for jumps, events or delays; use the auto method"
+        )
     if dynamics.step_draws("uniform") or not dynamics.step_draws("normal"):
         raise refusal(f"{field}.kind", "a fluctuation path needs normal noise, with no uniform(); use the auto method")
     if problem.is_survival:
