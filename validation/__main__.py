@@ -23,6 +23,7 @@ from validation.chaos import FURTHER_CHAOS
 from validation.events import EVENTS
 from validation.few import FEW
 from validation.models import FURTHER_MODELS, MODELS
+from validation.ratios import ratios
 from validation.stopping import ESCAPES, FURTHER_STOPPING, LEVELS, PROBABILITIES, STOPPING
 from validation.tables import finish, header, is_off_twofold, mean_with_error, require, row, workers
 from validation.trust.suite import trust
@@ -317,6 +318,7 @@ PARTS = {
     "exponential_tails": partial(exact_cases, cases=EXPONENTIAL_TAILS, seeds=100),
     "events": partial(exact_cases, cases=EVENTS, seeds=OTHER_SEEDS),
     "levels": levels,
+    "ratios": ratios,
     "few": few_trajectories,
     "ring": deep_ring,
     "generated_routes": partial(family, make=generated.routes),

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import io
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -28,6 +29,7 @@ from raretail_engine.results.estimates import (
     Tail,
 )
 from raretail_engine.results.jobs import Cost, Tuning
+from raretail_engine.results.ratios import Ratio
 from raretail_engine.results.rows import COLUMNS, event_in_words, tail_rows
 from raretail_engine.results.tables import flat_rows, table_for
 from raretail_engine.results.trajectories import USUAL_COUNT, Trajectories
@@ -150,6 +152,29 @@ class Result:
         """The scaled cumulant generating function of a time average."""
         return cast(Scgf, self._ask("scgf", k=None if k is None else finite("k", k)))
 
+    def ratio(self, other: "Result") -> Ratio:
+        """This job's probabilities over the other's, at this job's thresholds."""
+        from raretail_engine.estimates.ratios import ratio
+
+        if not isinstance(other, Result):
+            raise TypeError("ratio takes another Result; of a job, pass job.wait()")
+        return ratio(self._whole()[1], other._whole()[1])
+
+    @cached_property
+    def report(self) -> str:
+        """A page of Markdown: the question, the method, what was checked, the table, and references."""
+        from raretail_engine.estimates.report import report
+
+        manifest, evidence = self._whole()
+        return report(evidence, manifest.engine_version, manifest.warnings)
+
+    def _whole(self) -> tuple["Manifest", "Evidence"]:
+        """Through the archive, which a result has wherever it came from."""
+        stream = io.BytesIO()
+        self._write(stream)
+        stream.seek(0)
+        return _opened(stream)
+
     def plot(
         self,
         file: File | None = None,
@@ -198,12 +223,8 @@ class Result:
 
     @staticmethod
     def load(file: File) -> "Result":
-        from raretail_engine.estimates.evidence import Evidence
-        from raretail_engine.storage.archive import read_archive
-
         with Path(file).open("rb") as stream:
-            manifest, runs = read_archive(stream)
-        return held_result(manifest, Evidence(manifest.spec, manifest.plan, runs))
+            return held_result(*_opened(stream))
 
     def __repr__(self) -> str:
         return as_plain_text(self.spec, self._points, self.tail.notes, self.warnings)
@@ -221,6 +242,14 @@ class Result:
         image = f'<img alt="The tail" width="640" src="data:image/png;base64,{png}">'
         title = f"<p><b>{html.escape(self.spec.name or '')}</b> {html.escape(event_in_words(self.spec))}</p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{table}</table>{notes}{image}</div>'
+
+
+def _opened(archive: IO[bytes]) -> tuple["Manifest", "Evidence"]:
+    from raretail_engine.estimates.evidence import Evidence
+    from raretail_engine.storage.archive import read_archive
+
+    manifest, runs = read_archive(archive)
+    return manifest, Evidence(manifest.spec, manifest.plan, runs)
 
 
 def finite(name: str, numbers: float | Iterable[float]) -> list[float]:

@@ -6,6 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from raretail_service.pages.form import _to_document
 from tests import starters
 from tests.conftest import needs
 from tests.servers import Server
@@ -132,10 +133,17 @@ def test_jobs_are_told_apart_compared_and_swept(site, page, width):
     page.get_by_role("button", name="Compare").click()
     shows_figure(page, "The tails, overlaid")
     expect(page.get_by_role("row", name=f"model.parameters.spread{width} 1.25 0.8")).to_be_visible()
+    ratio = site.client(site.token).job(second.id).result().ratio(site.client(site.token).job(first.id).result())
+    expect(page.get_by_role("cell", name=f"{ratio.points[0].ratio:.4g}", exact=True)).to_be_visible()
     assert fits(page, width)
     page.locator("th a").first.click()
     expect(page.locator("#model")).to_contain_text(f"spread{width} = 1.25")
     expect(page.get_by_role("columnheader", name="Weight")).to_have_count(0)
+    expect(page.locator(".answer strong")).to_contain_text("e-03")
+    expect(page.get_by_role("columnheader", name="95% interval")).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="a report").click()
+    assert download.value.path().read_text() == site.client(site.token).job(second.id).result().report
     page.get_by_role("link", name="Its sweep").click()
     shows_figure(page, "The results against the swept value")
     expect(page.locator("tr.ok")).to_have_count(2)
@@ -164,6 +172,11 @@ def test_the_form_previews_before_anything_is_spent(site, page, width):
     page.get_by_role("button", name="Preview").click()
     expect(page.locator("#field-model .error")).to_contain_text('go in quotes, as in drift = "-x<b>"')
     assert len(list(site.client(site.token).jobs())) == before
+
+
+def test_the_form_takes_a_key_by_its_whole_name():
+    model = '[state.x]\ninitial = "k"\n[model.parameters]\nk = 2'
+    assert _to_document({"model": model})["model"] == {"state": {"x": {"initial": "k"}}, "parameters": {"k": 2}}
 
 
 def test_the_starters_are_the_examples():

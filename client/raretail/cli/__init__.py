@@ -21,7 +21,7 @@ app = typer.Typer(
 )
 for command in (
     *(jobs.run, specs.new, specs.validate, jobs.jobs, jobs.show, jobs.cancel, jobs.extend, jobs.resume),
-    *(jobs.reproduce, server.serve, server.worker, server.migrate),
+    *(jobs.ratio, jobs.reproduce, server.serve, server.worker, server.migrate),
     *(storage.delete, storage.storage, storage.backup, storage.restore),
 ):
     app.command()(command)

@@ -140,6 +140,25 @@ def show(
         _report(job, job.wait() if wait else job.result(), as_json, _named(plot, job.id, kind), save, kind)
 
 
+def ratio(
+    job_id: JobId,
+    other_id: Annotated[str, typer.Argument(metavar="OTHER", help="The job to compare it with.")],
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print how much likelier each threshold is in one job than in another."""
+    from raretail.cli.connection import connect
+    from raretail.terminal import columns
+    from raretail_engine.results.ratios import RATIO_HEADINGS, ratio_in_words
+
+    with connect(url, data_dir) as client:
+        found = client.job(job_id).result().ratio(client.job(other_id).result())
+    table = columns(RATIO_HEADINGS, list(map(ratio_in_words, found.points)))
+    reasons = [printable(f"At {ratio_in_words(point)[0]}, {point.reason}.") for point in found.points if point.reason]
+    print(found.model_dump_json() if as_json else "\n".join([table, *reasons]))
+
+
 def cancel(job_id: JobId, url: Url = None, data_dir: DataDir = None) -> None:
     """Stop a job, and keep its finished runs."""
     from raretail.cli.connection import connect

@@ -75,15 +75,19 @@ def table_for(spec: JobSpec) -> Table:
     return PASSAGE_TIMES if spec.passage_time else QUANTILES if spec.probabilities else tail
 
 
-def headline(spec: JobSpec, points: Sequence[Any]) -> str:
-    """The rarest result that is ok, or else that was reached."""
-    if not (reached := [point for point in points if point.status != "not_reached"]):
-        return "not reached" if points else ""
+def rarest(spec: JobSpec, points: Sequence[Any]) -> Any:
+    """Of the points that are ok, or else that were reached. None if there are none."""
 
     def rarity(point: Any) -> float:
         return float(-point.probability if spec.probabilities else sign_of(spec) * point.threshold)
 
-    point = max(reached, key=lambda point: (point.status == "ok", rarity(point)))
+    reached = (point for point in points if point.status != "not_reached")
+    return max(reached, key=lambda point: (point.status == "ok", rarity(point)), default=None)
+
+
+def headline(spec: JobSpec, points: Sequence[Any]) -> str:
+    if not (point := rarest(spec, points)):
+        return "not reached" if points else ""
     asked, found, *_ = table_for(spec).in_words(point)
     words = "level {1} at {0}" if spec.probabilities else "{1} until {0}" if spec.passage_time else "{1} at {0}"
     return words.format(asked, found) + ("" if point.status == "ok" else ", unreliable")

@@ -11,9 +11,9 @@ from raretail_engine.spec.fields import canonical
 from raretail_engine.spec.job import JobSpec
 from raretail_engine.spec.model import Event, Jump, Model, Variable
 
-FUNCTION_NAMES = sorted({*FUNCTIONS, *REDUCTIONS, "interp", "lag"})
+FUNCTION_NAMES = sorted({*FUNCTIONS, *REDUCTIONS, "interp", "lag", "running_max", "running_min"})
 LONGEST_SYMBOL = 2
-DRAW_NAMES = sorted({*LAWS, "normal", "uniform"})
+DRAW_NAMES = sorted({*LAWS, "normal", "truncated", "uniform"})
 
 
 def _factor(text: str) -> str:

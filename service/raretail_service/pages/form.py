@@ -15,7 +15,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
 from raretail_engine.admission.job import admit
-from raretail_engine.errors import Fault, SpecError, refusal
+from raretail_engine.errors import Fault, SpecError, printable, refusal
 from raretail_engine.models.listing import list_models
 from raretail_engine.spec.model import Model
 from raretail_engine.spec.reading import load_spec, parse_document, validate
@@ -46,6 +46,14 @@ def _to_fields(document: dict[str, Any]) -> dict[str, str]:
     return fields | {"passage_time": "on" if rest.pop("passage_time", None) else "", "more": as_toml(rest)}
 
 
+def _merged(field: str, table: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+    """Messages and the manual give a key's whole name, such as model.parameters, so a field takes that too."""
+    for key in table.keys() & more.keys():
+        if not (isinstance(table[key], dict) and isinstance(more[key], dict)):
+            raise refusal(field, f"{printable(key, 64)} is given twice")
+    return table | {key: _merged(field, table[key], value) if key in table else value for key, value in more.items()}
+
+
 def _table(fields: dict[str, str], key: str) -> dict[str, Any]:
     try:
         table = parse_document(fields.get(key, "").encode())
@@ -53,7 +61,7 @@ def _table(fields: dict[str, str], key: str) -> dict[str, Any]:
         raise SpecError(replace(error.faults[0], field=key)) from None
     if not isinstance(table, dict):
         raise refusal(key, "must be a table")
-    return table
+    return _merged(key, table, table.pop(key)) if isinstance(table.get(key), dict) and key in TABLES else table
 
 
 def _to_document(fields: dict[str, str]) -> dict[str, Any]:

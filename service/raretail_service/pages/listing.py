@@ -6,18 +6,20 @@ from typing import Annotated, Any, get_args
 from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
-from raretail_engine.errors import refusal
+from raretail_engine.errors import SpecError, refusal
 from raretail_engine.results.differences import differences, labels_of, settings_in_words, value_in_words
 from raretail_engine.results.jobs import ACTIVE, JobStatus, JobSummary
+from raretail_engine.results.ratios import RATIO_HEADINGS, RatioPoint, ratio_in_words
 from raretail_engine.results.rows import event_in_words
 from raretail_engine.results.tables import headline, table_for
 from raretail_engine.spec.job import JobSpec
 from raretail_service.context import Call, Caller
 from raretail_service.pages.rendering import render
 from raretail_service.routes.jobs import Cursor, NamePart, list_jobs, read_job
-from raretail_service.routes.results import asker, pictured, usable_evidence
+from raretail_service.routes.results import asker, get_ratio, pictured, usable_evidence
 from raretail_service.routes.sweeps import read_sweep
 from raretail_store import finding, runs
+from raretail_store.errors import ConflictError
 
 PAGE_SIZE = 50
 LISTED_SETTINGS = 4
@@ -67,16 +69,28 @@ def _picked(ids: list[str] | None) -> list[str]:
     return picked
 
 
+def _ratio_rows(call: Call, job_id: str, other_id: str) -> list[tuple[RatioPoint, list[str]]]:
+    """None for jobs that have no ratio."""
+    try:
+        return [(point, ratio_in_words(point)) for point in get_ratio(call, job_id, other_id).points]
+    except (SpecError, ConflictError):
+        return []
+
+
 @router.get("/compare")
 def comparison_page(call: Caller, job: Picked = None) -> Response:
     jobs = [read_job(call, job_id) for job_id in _picked(job)]
     specs = [each.spec for each in jobs]
     drawn = [each for each in jobs if each.status != "failed"]
     rows = [(field, list(map(value_in_words, values))) for field, values in differences(specs).items()]
+    labelled = list(zip(jobs, labels_of(specs), strict=True))
+    ratios = [(label, _ratio_rows(call, each.id, jobs[-1].id)) for each, label in labelled[:-1]]
     return render(
         call.request,
         "compare.html",
-        jobs=list(zip(jobs, labels_of(specs), strict=True)),
+        jobs=labelled,
+        ratios=[pair for pair in ratios if pair[1]],
+        ratio_headings=RATIO_HEADINGS,
         rows=rows[:MOST_FIELDS],
         hidden=max(len(rows) - MOST_FIELDS, 0),
         headlines=_headlines(call, list(jobs)),

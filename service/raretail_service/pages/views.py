@@ -14,7 +14,7 @@ from raretail_engine.results.audit import AuditPoint
 from raretail_engine.results.estimates import Tail
 from raretail_engine.results.jobs import ACTIVE, JobInfo
 from raretail_engine.results.rows import event_in_words
-from raretail_engine.results.tables import table_for
+from raretail_engine.results.tables import rarest, table_for
 from raretail_engine.spec.job import JobSpec, is_first_passage, stops_early
 from raretail_engine.spec.method import Selecting
 from raretail_engine.spec.writing import as_toml
@@ -118,6 +118,20 @@ def _audit(call: Caller, job: JobInfo, labels: list[str]) -> list[tuple[AuditPoi
     return list(zip(points, labels, strict=False))[-MOST_AUDITED_POINTS:]
 
 
+def _answer(spec: JobSpec, points: list[Any]) -> dict[str, str] | None:
+    if not (point := rarest(spec, points)):
+        return None
+    _, headings, in_words = table_for(spec)
+    cells = in_words(point)
+    asked = f"Level at which {event_in_words(spec, 'level')} = {cells[0]}"
+    return {
+        "question": asked if spec.probabilities else event_in_words(spec, cells[0]),
+        "value": cells[1],
+        "interval": cells[headings.index("95% interval")],
+        "status": point.status,
+    }
+
+
 @router.get("/jobs/{id}")
 def job_page(call: Caller, id: str, part: bool = False) -> Response:
     """With `part`, only what changes while the job runs."""
@@ -142,6 +156,7 @@ def job_page(call: Caller, id: str, part: bool = False) -> Response:
         may_change=job.owner == call.viewer.name or call.viewer.is_admin,
         event=event_in_words(job.spec),
         question=question,
+        answer=_answer(job.spec, points),
         headings=headings,
         rows=[(point, in_words(point)) for point in points] if figures or job.status not in ACTIVE else [],
         notes=tail.notes,

@@ -14,6 +14,8 @@ from pydantic import BeforeValidator
 from raretail_engine.errors import refusal
 from raretail_engine.estimates.evidence import Evidence
 from raretail_engine.estimates.questions import answer
+from raretail_engine.estimates.ratios import ratio
+from raretail_engine.estimates.report import report
 from raretail_engine.results.audit import Audit
 from raretail_engine.results.estimates import (
     CheckReport,
@@ -28,6 +30,7 @@ from raretail_engine.results.estimates import (
     Scgf,
     Tail,
 )
+from raretail_engine.results.ratios import Ratio
 from raretail_engine.results.rows import tail_csv
 from raretail_engine.results.tables import as_csv, points_csv
 from raretail_engine.results.trajectories import MOST_TRAJECTORIES, USUAL_COUNT, Trajectories
@@ -150,6 +153,20 @@ def get_quantiles(call: Caller, id: str, probabilities: Numbers = None, format: 
 def get_audit(call: Caller, id: str) -> Any:
     """For each point of the job's question: what was checked, what was found, and what was not checked."""
     return _ask(call, id, "audit")
+
+
+@router.get("/ratio", response_model=Ratio)
+def get_ratio(call: Caller, id: str, to: Annotated[str, Query(description="The other job's id")]) -> Ratio:
+    """This job's probabilities over another's, with intervals and attributable fractions."""
+    return ratio(usable_evidence(call, id)[1], usable_evidence(call, to)[1])
+
+
+@router.get("/report", response_class=Response, responses={200: {"content": {"text/markdown": {}}}})
+def get_report(call: Caller, id: str) -> Response:
+    """A page for a paper's methods section: the question, the method, what was checked, the table, and references."""
+    job, evidence = usable_evidence(call, id)
+    text = report(evidence, job.engine_version, finding.summary_of(job).warnings)
+    return Response(text, media_type="text/markdown", headers=_download(job, "-report.md"))
 
 
 @router.get("/errors", response_model=Errors)
