@@ -98,7 +98,7 @@ def test_greek_names_keywords_and_pasted_signs():
     [
         ({"model": {"name": "lorentz96"}}, "model.name", "did you mean 'lorenz96'"),
         ({"model": {"name": "lorenz96", "parameters": {"forcng": 8}}}, "model.parameters.forcng", "'forcing'"),
-        ({"model": one_variable(drift="-x/dt")}, "dt", "required, since model.state.x uses it"),
+        ({"model": one_variable(drift="-x/dt")}, "dt", "required, since model.state.x.drift uses it"),
         ({"model": one_variable(step="x"), "dt": "auto"}, "dt", "steps of its own"),
         ({"model": one_variable(drift="-1e30*x", noise=1)}, "dt", "so fast"),
         ({"model": one_variable(drift="99*x") | {"scheme": "implicit"}, "dt": 1}, "dt", "too long for the implicit"),

@@ -34,7 +34,7 @@ def test_a_name_of_the_spec_wins_over_a_built_in_one():
     assert final_values(model, "x")[0] == 4321
 
 
-@pytest.mark.parametrize("typed", ["T1", "k3", "Tt", "lgamma(T)", "expo(T)", "ex(T)", "beta", "gamma_1", "sigmax"])
+@pytest.mark.parametrize("typed", ["T1", "k3", "Tt", "lgamma(T)", "expo(T)", "ex(T)", "eta", "gamma_1", "sigmax"])
 def test_no_hint_offers_what_is_merely_alike(typed):
     parameters = dict.fromkeys(["k1", "k2", "zeta", "gamma_2", "sigma"], 1)
     model = {"parameters": parameters, "state": {"T": {"initial": 0, "drift": typed}}}

@@ -88,7 +88,7 @@ def _is_valid(checker: "Checker", law: Law, given: list[Node]) -> bool:
 def _note_an_absurd_size(checker: "Checker", at: ast.Call, name: str, given: list[Node]) -> None:
     law = LAWS[name]
     size = float(np.abs(_at_draw(checker, law.tree(Node(law.draw), *given), LARGE_DRAW)).max())
-    if not size > ABSURD * max(1, *(np.abs(checker.scope.value_of(arg)).max() for arg in given)):
+    if not size > ABSURD * max(1.0, *(float(np.abs(checker.scope.value_of(arg)).max()) for arg in given)):
         return
     advice = BY_MOMENTS.format(name) if law.by_moments else "Check their order."
     hint = f"{checker.syntax.field} often draws numbers as large as {size:.0e}, since it is {_form(name)}. {advice}"

@@ -1,5 +1,6 @@
 """The ancestral paths that pass a threshold."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,18 @@ def _killed_segments(stored: list[Arrays], row: int, times: list[float]) -> list
 def _sampled(values: NDArray[np.float64], weights: NDArray[np.float64], count: int) -> list[list[float]]:
     picks = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum()))
     return [path.tolist() for path in values[:, picks].T]
+
+
+def _standard_errors(
+    values: NDArray[np.float64], weights: NDArray[np.float64], families: NDArray[np.int64]
+) -> list[float] | None:
+    """By a jackknife over families, which are all but independent."""
+    _, family = np.unique(families, return_inverse=True)
+    others = 1 - np.bincount(family, weights)
+    if others.min() < 1e-9:
+        return None
+    deviations = (values - (values @ weights)[:, None]) * weights
+    return [math.hypot(*(np.bincount(family, at_time) / others)) for at_time in deviations]
 
 
 def _by_route(
@@ -131,7 +144,9 @@ def paths(
         if min(taken) >= 0 and (names := route_names(evidence, index)):
             known = evidence.plan.routes.get(threshold, [])
             found["routes"] = _by_route(np.array(names)[taken], values, weights, known)
+        families = [run["family"][passes].astype(np.int64) + (k << 32) for k, (run, passes) in enumerate(passing)]
         found |= {
+            "standard_error": _standard_errors(values, weights, np.concatenate(families)),
             "status": verdict_on_a_summary(evidence, threshold, replace(pooled, needed_families=MIN_FAMILIES)).status,
             "families": pooled.families,
             "mean": (values * weights).sum(axis=1).tolist(),

@@ -17,11 +17,11 @@ ENOUGH_PAIRS = 16  # Of runs. Fewer tell their correlation too poorly, and then 
 
 
 class _Shares(NamedTuple):
-    """An estimate as a sum of `count` independent terms, runs or families. Those that are not listed are 0."""
+    """An estimate as a sum of so many independent terms, runs or families. Those that are not listed are 0."""
 
     numbers: NDArray[np.int64]  # The run's in the upper half, and the family's in the lower.
     shares: NDArray[np.float64]
-    count: int
+    terms: int
 
 
 class _Side(NamedTuple):
@@ -59,20 +59,22 @@ class _Side(NamedTuple):
         return math.hypot(self.pooled.half_width, allowance_for(self.evidence.plan, self.level))
 
 
-def _shares(runs: NDArray[np.int64], terms: NDArray[np.int64], log_weights: NDArray[np.float64], count: int) -> _Shares:
-    numbers, place = np.unique(runs << 32 | terms, return_inverse=True)
+def _shares(
+    runs: NDArray[np.int64], families: NDArray[np.int64], log_weights: NDArray[np.float64], terms: int
+) -> _Shares:
+    numbers, place = np.unique(runs << 32 | families, return_inverse=True)
     sums = np.bincount(place, np.exp(log_weights - log_weights.max(initial=-np.inf)))
-    return _Shares(numbers, sums / sums.sum(), count)
+    return _Shares(numbers, sums / sums.sum(), terms)
 
 
 def _correlation(first: _Shares, second: _Shares, runs: NDArray[np.int64], terms: int) -> float:
     """The two have these runs in common, and so many terms in each."""
     _, in_first, in_second = np.intersect1d(first.numbers, second.numbers, return_indices=True)
-    covariance = first.shares[in_first] @ second.shares[in_second] + len(runs) * terms / first.count / second.count
+    covariance = first.shares[in_first] @ second.shares[in_second] + len(runs) * terms / first.terms / second.terms
     for own, other in ((first, second), (second, first)):
         is_paired = np.isin(own.numbers >> 32, runs) & (own.numbers % 2**32 < terms)
-        covariance -= own.shares[is_paired].sum() / other.count
-    variances = [each.shares @ each.shares - 1 / each.count for each in (first, second)]
+        covariance -= own.shares[is_paired].sum() / other.terms
+    variances = [each.shares @ each.shares - 1 / each.terms for each in (first, second)]
     return float(np.clip(covariance / math.sqrt(math.prod(variances)), -1, 1)) if min(variances) > 0 else 0.0
 
 

@@ -138,6 +138,7 @@ class Paths(Reply):
     families: float | None = None
     times: list[float]
     mean: list[float] | None = None
+    standard_error: list[float] | None = Field(None, description="Of the mean. Null if one family has all the weight")
     quantiles: dict[str, list[float]] = Field({}, description="By level: 0.05, 0.25, 0.5, 0.75 and 0.95")
     samples: list[list[float]] = []
     killed_samples: list[Curve] = Field([], description="The last stretch of some paths that were killed")
