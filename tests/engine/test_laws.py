@@ -181,3 +181,9 @@ def test_an_argument_that_turns_bad_during_a_run_fails_the_job():
     spec = {"model": one_variable(step="x + poisson(2.5 - t)"), "horizon": 5, "method": "brute_force"}
     with pytest.raises(raretail.JobFailedError, match=r"model\.state\.x\.step"):
         raretail.estimate(spec)
+
+
+def test_bounds_that_come_to_leave_no_room_fail_the_job():
+    model = one_variable(step="truncated(uniform(0, 1), x, x + 0.5) + 1")
+    with pytest.raises(raretail.JobFailedError, match=r"model\.state\.x"):
+        raretail.estimate({"model": model, "horizon": 3, "thresholds": [2], "method": {"name": "brute_force"}})

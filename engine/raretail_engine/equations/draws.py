@@ -160,6 +160,9 @@ def truncated(checker: "Checker", at: ast.Call, inner: ast.Call, name: str) -> N
         raise checker.fault(at, "a draw inside this one needs a name of its own, under model.let")
     if law.draw == "uniform":
         ends = [_within(checker, at, end, bounds) for end in given]
+        if not _are_known(ends):  # Bounds that leave no room give no number, so that the run fails.
+            width = apply("-", ends[1], ends[0])
+            ends[1] = apply("*", ends[1], apply("/", width, width))
     else:
         ends = [
             _bound_of_the_normal(checker, at, law, given, bound, side) if bound else checker.known(at, side * NO_BOUND)
