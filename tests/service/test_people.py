@@ -35,6 +35,7 @@ def test_every_route_needs_a_token_and_hides_private_jobs(team):
         *(("GET", page) for page in ("/", "/new", "/docs", "/openapi.json", "/jobs/{id}", "/new?copy={id}")),
     ]:
         url = path.format(id=sweep.id if "sweeps" in path else job.id, name="owner")
+        url += f"?to={job.id}" * path.endswith("/ratio")
         body = {"shared": True} if method == "PATCH" else None
         for token in (None, "rt_wrong"):
             assert team.session(token).request(method, url, json=body).status_code == (
@@ -121,3 +122,12 @@ def test_a_small_job_passes_a_queue_of_endless_ones_and_limits_are_named(team):
         reply = team.session(team.tokens["other"]).post("/v1/jobs", content=body)
         assert reply.status_code == 413
         assert "max_body_bytes is 20,000" in reply.json()["detail"]
+
+
+def test_a_ratio_is_only_to_a_job_that_one_may_see(team):
+    own, private = (team.client(team.tokens[name]).submit(SMALL) for name in ("other", "owner"))
+    expected = own.wait().ratio(private.wait())
+    ask = team.session(team.tokens["other"]).get
+    assert ask(f"/v1/jobs/{own.id}/ratio", params={"to": private.id}).status_code == 404
+    private.share()
+    assert ask(f"/v1/jobs/{own.id}/ratio", params={"to": private.id}).json() == expected.model_dump(mode="json")
