@@ -32,6 +32,7 @@ FURTHEST_START = 6.0  # In standard deviations: a mean time must survive a start
 LONGEST_WAIT = 1000  # Times the mean, after which a path is taken never to pass.
 SURVEYED_BURN_INS = 4
 CYCLES = 4000
+BURN_IN = 0.1  # Of the usual wait, at most. A longer one would spend the budget of those cycles before they begin.
 
 
 def applies(problem: Problem) -> bool:
@@ -79,14 +80,16 @@ def _far_starts_matter(job: Job, index: int) -> bool | None:
     if job.problem.depends_on_time or job.problem.traits.is_deterministic or any(draw.size for draw in draws):
         return True
     pilots = SplittingPilots(job)
-    cycling = survey_of(pilots, SURVEYED_STEPS[0] * job.problem.dt * pilots.coarsening)
+    threshold = [job.evidence.sign * levels[-1]]
+    log_mean = job.evidence.pooled(index, threshold)[0].log_mean
+    steps = math.ceil(min(SURVEYED_STEPS[0], BURN_IN * math.exp(log_mean) / job.problem.dt / pilots.coarsening))
+    cycling = survey_of(pilots, max(steps, 1) * job.problem.dt * pilots.coarsening)
     cycling = cycling.changed(traces=False, level_range=level_range).with_method(
         killed_fraction=KILLED_FRACTION, particles=CYCLES
     )
     moves = product(range(len(draws)), (FURTHEST_START, -FURTHEST_START))
     probes = [_run(job, cycling, Exaggeration(cause=START, amount=depth, draw=k), f"cycles {k}") for k, depth in moves]
-    threshold = [job.evidence.sign * levels[-1]]
-    longest = job.evidence.pooled(index, threshold)[0].log_mean + (math.log(HARMLESS) - log_ndtr(-FURTHEST_START)) / 2
+    longest = log_mean + (math.log(HARMLESS) - log_ndtr(-FURTHEST_START)) / 2
 
     def matters(probe: int) -> bool:
         (rate,) = job.evidence.pooled(probe, threshold)
