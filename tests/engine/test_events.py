@@ -25,6 +25,8 @@ from tests.specs import (
 from validation.events import DIVIDING, SPIKING, chance_of_spikes
 from validation.trust.events import drawdown_by, spikes_by
 
+pytestmark = pytest.mark.slow
+
 NEURON = {"model": SPIKING, "horizon": 5, "observable": "spikes", "inclusive": True, "seed": 1}
 COUNTING = {"x": {"initial": 0, "step": "x + 1"}, "a": {"initial": 1}, "b": {"initial": 2}}
 

@@ -7,6 +7,8 @@ from scipy import stats
 import raretail
 from tests.specs import genealogical
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("method", [genealogical(3.5, replicas=20), {"name": "splitting"}])
 def test_the_standard_error_is_as_large_as_the_errors_are(method):

@@ -11,6 +11,8 @@ from raretail.spec_files import read_spec
 from tests.specs import admitted, assert_agrees, fault_in, final_values, one_variable
 from validation.events import JOINED, STORED, load_beyond_strength
 
+pytestmark = pytest.mark.slow
+
 RELAXING = {"drift": "-x", "noise": 1}
 LOADED = JOINED["state"]
 
